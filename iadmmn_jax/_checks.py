@@ -1,0 +1,71 @@
+"""Checks of arguments. A traced value cannot be inspected, so it passes."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _values(name: str, value: Any) -> list[np.ndarray]:
+    arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(value) if not is_traced(leaf)]
+    if value is None or any(array.dtype.kind not in "biuf" for array in arrays):
+        raise TypeError(f"{name} must hold real numbers, got {value!r}")
+    return arrays
+
+
+def require(name: str, array: np.ndarray, good: np.ndarray, wanted: str) -> None:
+    """Raise, naming the first entry of `array` that is not `good`."""
+    if not good.all():
+        at = tuple(int(k) for k in np.unravel_index(np.argmin(good), good.shape))
+        place = f" at index {at}" if at else ""
+        raise ValueError(f"{name} must be {wanted}, got {array[at]}{place}")
+
+
+def finite(name: str, value: Any) -> None:
+    for array in _values(name, value):
+        require(name, array, np.isfinite(array), "finite")
+
+
+def nonnegative(name: str, value: Any) -> None:
+    for array in _values(name, value):
+        require(name, array, np.isfinite(array) & (array >= 0), "finite and not negative")
+
+
+def positive(name: str, value: Any) -> None:
+    for array in _values(name, value):
+        require(name, array, np.isfinite(array) & (array > 0), "finite and positive")
+
+
+def scalar(name: str, value: Any) -> None:
+    if np.ndim(value) != 0:
+        raise ValueError(f"{name} must be one number, got shape {np.shape(value)}")
+
+
+def count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+
+
+def choice(name: str, value: Any, options: tuple[Any, ...]) -> None:
+    if value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
+
+
+def matrix(name: str, value: Any) -> None:
+    if np.ndim(value) != 2 or 0 in np.shape(value):
+        raise ValueError(f"{name} must be a non-empty matrix, got shape {np.shape(value)}")
+
+
+def as_array(value: Any) -> Any:
+    """A JAX array as it is, and anything else as a NumPy array, which keeps its precision."""
+    return value if isinstance(value, jax.Array) else np.asarray(value)
+
+
+def as_number(value: Any) -> Any:
+    """Make 1 and 1.0 the same to the compilation cache."""
+    return value.astype(float) if is_traced(value) else float(value)

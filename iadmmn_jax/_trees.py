@@ -1,0 +1,102 @@
+"""Pytree arithmetic that stays finite at zero and never reshapes a sharded array."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Tree = Any
+Blocks = tuple[Any, ...]
+LinearMap = Callable[[Tree], Tree]
+
+tmap = jax.tree.map
+leaves = jax.tree.leaves
+
+
+def total(tree: Tree) -> Array:
+    first, *rest = [jnp.sum(leaf) for leaf in leaves(tree)]
+    return sum(rest, first)
+
+
+def dot(a: Tree, b: Tree) -> Array:
+    return total(tmap(jnp.multiply, a, b))
+
+
+def norm(tree: Tree) -> Array:
+    return jnp.sqrt(dot(tree, tree))
+
+
+def size(tree: Tree) -> int:
+    return sum(leaf.size for leaf in leaves(tree))
+
+
+def nbytes(tree: Tree) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in leaves(tree))
+
+
+def largest(tree: Tree) -> Array:
+    return jnp.max(jnp.stack([jnp.max(jnp.abs(leaf)) for leaf in leaves(tree)]))
+
+
+def all_finite(tree: Tree) -> Array:
+    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in leaves(tree)]))
+
+
+def dtype_of(tree: Tree) -> Any:
+    return leaves(tree)[0].dtype
+
+
+def eps_of(tree: Tree) -> float:
+    return float(jnp.finfo(dtype_of(tree)).eps)
+
+
+def shapes_of(tree: Tree) -> Tree:
+    return tmap(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
+
+
+def fill(like: Tree, value: Any) -> Tree:
+    return tmap(lambda leaf: jnp.full(leaf.shape, value, leaf.dtype), like)
+
+
+def select(condition: Any, yes: Tree, no: Tree) -> Tree:
+    return tmap(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def with_block(x: Blocks, i: int, block: Tree) -> Blocks:
+    return (*x[:i], block, *x[i + 1 :])
+
+
+def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
+    """`top / bottom`, or `otherwise` where `bottom` is not positive."""
+    usable = bottom > 0
+    return jnp.where(usable, top / jnp.where(usable, bottom, 1), otherwise)
+
+
+def probe(like: Tree, seed: Any = 0) -> Tree:
+    """Reproducible noise of mean 0 and variance 1, with no entry near 0.
+
+    A hash of each entry's position compiles far faster than `jax.random`, fuses into its
+    consumer, and gives the same numbers however the array is sharded.
+    """
+
+    def noise(number: int, leaf: Any) -> Array:
+        bits = jnp.full(leaf.shape, jnp.asarray(seed, jnp.uint32) * 7919 + number + 1, jnp.uint32)
+        for axis in range(len(leaf.shape)):
+            bits = bits * jnp.uint32(0x9E3779B1) + lax.broadcasted_iota("uint32", leaf.shape, axis)
+        for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+            bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+        uniform = (bits >> 8).astype(leaf.dtype) / 2**24 - 0.5
+        return (uniform + jnp.where(uniform < 0, -0.5, 0.5)) * (12 / 7) ** 0.5
+
+    flat, structure = jax.tree.flatten(like)
+    return structure.unflatten([noise(number, leaf) for number, leaf in enumerate(flat)])
+
+
+def when(flag: Array, function: Callable[[Tree], Tree], value: Tree) -> Tree:
+    """`function(value)` if `flag`, else `value`.
+
+    Under `vmap`, `lax.cond` always pays for the branch. This pays only if some member needs it.
+    """
+    return lax.while_loop(lambda c: c[0], lambda c: (False, function(c[1])), (flag, value))[1]

@@ -1,0 +1,1 @@
+"""The methods. Import `Adaptive` and `IADMMn` from the top-level package."""

@@ -1,0 +1,33 @@
+"""The default method: which of its two forms a problem gets."""
+
+import dataclasses
+
+import jax
+
+from .._model import Model, Reduced
+from .._trees import Blocks, fill
+from ._alternating import Alternating
+from ._base import Iteration, Method
+from ._joint import Joint
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Adaptive(Method):
+    """The default method. It has no settings, and returns the best point that it has checked.
+
+    It replaces the paper's scalar bounds on curvature by the Gauss-Newton metric of h and the
+    local curvature of G. Where h is affine in each block, with rows that share one Gram matrix,
+    and G is elementwise, it is an over-relaxed ADMM with exact block steps and an adaptive beta.
+    On any other problem the penalty is the curvature of G itself, which keeps y = h(x), and all
+    blocks move together by a damped Gauss-Newton or Newton step. docs/methods.md gives the
+    steps, the safeguard and what is guaranteed.
+    """
+
+    def _iteration(self, model: Model, x: Blocks, recording: bool) -> Iteration:
+        reduced = Reduced(model)
+        if not model.coupling.wide and model.G_elementwise:
+            forms = [reduced.block_form(fill(x, 0), i) for i in range(len(x))]
+            if all(form.axis is not None for form in forms):
+                return Alternating(reduced, forms)
+        return Joint(reduced)

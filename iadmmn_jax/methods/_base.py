@@ -1,0 +1,80 @@
+"""What the loop asks of a method."""
+
+import abc
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from .._model import Bound, Model
+from .._stationarity import Residuals
+from .._trees import Blocks, Tree
+
+
+class Record(NamedTuple):
+    """A point that a solve can return, and what was measured there."""
+
+    point: Tree
+    objective: Array
+    residuals: Residuals
+    steps: Blocks  # the proximal steps that the residuals were measured with
+
+
+class Assessment(NamedTuple):
+    """What a check finds at the current iterate."""
+
+    record: Record
+    finite: Array
+    reference: Array  # see `Gauge`
+    beta: Array
+    failed: Any = False  # no step can be found
+    settled: Any = float("inf")  # the distance from the limit, where that is not stationary
+    lyapunov: Any = float("nan")
+    details: Any = None  # passed on to `review`
+
+
+class Iteration(abc.ABC):
+    """A method applied to one model. It lives for one trace; its iterate is a pytree with `x`.
+
+    Every `period` steps the loop calls `assess` and, unless the solve ends, `review`.
+    """
+
+    period: int
+    patience: int  # checks without progress before a solve counts as stalled
+    recovers = False  # whether `review` can come back from a point that is not finite
+
+    @abc.abstractmethod
+    def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Any:
+        """The first iterate. `y` and `multiplier` may be None."""
+
+    @abc.abstractmethod
+    def assess(self, iterate: Any, reference: Array) -> Assessment:
+        """Measure the iterate, without changing it."""
+
+    @abc.abstractmethod
+    def prefers(self, new: Record, old: Record, tol: Array) -> Any:
+        """Whether to return the finite `new` in place of `old`."""
+
+    def review(self, iterate: Any, seen: Assessment, best: Record, steps: Array) -> Any:
+        """Act on a check."""
+        return iterate
+
+    def advance(self, iterate: Any, steps: Array) -> Any:
+        """One step."""
+        return iterate
+
+    @abc.abstractmethod
+    def finish(
+        self, iterate: Any, record: Record, diverged: Array
+    ) -> tuple[Blocks, Tree, Tree, Residuals]:
+        """The x, y, multiplier and residuals to return."""
+
+
+class Method(abc.ABC):
+    """A method's settings, as a pytree."""
+
+    def _check(self, bound: Bound, x: Blocks, y: Tree) -> None:  # noqa: B027
+        """Raise or warn about settings that do not suit the problem."""
+
+    @abc.abstractmethod
+    def _iteration(self, model: Model, x: Blocks, recording: bool) -> Iteration:
+        """Specialise to a model. `x` gives shapes only."""

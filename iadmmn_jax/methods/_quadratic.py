@@ -1,0 +1,235 @@
+"""The local quadratic model of the joint form of `Adaptive`: a matrix, or only its products."""
+
+import abc
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import cho_solve
+from optax import tree as ot
+
+from .._curvature import as_matrix, gradient_and_diagonal, hessian_product
+from .._model import Reduced
+from .._trees import (
+    Blocks,
+    LinearMap,
+    Tree,
+    dot,
+    fill,
+    probe,
+    ratio,
+    select,
+    size,
+    tmap,
+    total,
+    with_block,
+)
+from ._inner import proximal_descent, truncated_cg
+
+_PROBES = 4
+
+
+def is_small(model: Reduced, x: Blocks) -> bool:
+    """Whether forming the Jacobian costs about as much as a run of conjugate gradients."""
+    return size(x) <= 100 and size(x) * size(model.y_like) <= 30_000_000
+
+
+class Quadratic(abc.ABC):
+    """The objective's smooth part around x, with Hessian  J'(W + beta) J + F'' [+ omega . h''].
+
+    W is the curvature of G. The last term is there in a Newton step, and not in a Gauss-Newton one.
+    """
+
+    columns: Blocks  # squared column norms of J
+    curvature: Blocks  # the diagonal of J'W J + |F''|
+    bend: Blocks  # the size of the diagonal of omega . h''
+    pattern: Any = None  # what to remember for the next model
+
+    def __init__(self, model: Reduced, x: Blocks) -> None:
+        self.model, self.x = model, x
+        self.h, self.pull_back = jax.vjp(model.h, x)
+        self.G, self.multiplier = jax.value_and_grad(model.G)(self.h)
+        self.F, self.F_gradient = jax.value_and_grad(model.F)(x)
+        self.gradient = ot.add(self.F_gradient, self.pull_back(self.multiplier)[0])
+        if model.G_elementwise:
+            diagonal = gradient_and_diagonal(model.G, self.h)[1]
+            self.weights = tmap(lambda d: jnp.maximum(d, 0), diagonal)
+            self.W: LinearMap = functools.partial(ot.mul, self.weights)
+        else:
+            self.W, noise = hessian_product(model.G, self.h), probe(self.h)
+            self.weights = fill(self.h, jnp.abs(dot(noise, self.W(noise))) / dot(noise, noise))
+        self.mean_weight = total(self.weights) / size(self.h)
+        self.constrained = any(term is not None for term in model.terms)
+
+    @abc.abstractmethod
+    def minimise(
+        self, beta: Array, newton: Array, damping: Blocks, steps: Blocks, stiffness: Array
+    ) -> tuple[Blocks, Array, Array]:
+        """The damped model's minimiser, the move's undamped curvature, and the new stiffness."""
+
+
+class Dense(Quadratic):
+    def __init__(self, model: Reduced, x: Blocks) -> None:
+        super().__init__(model, x)
+        self.flat, self.unravel = ravel_pytree(x)
+        units = jax.vmap(self.unravel)(jnp.eye(self.flat.size, dtype=self.flat.dtype))
+
+        def lagrangian_gradient(point: Blocks) -> tuple[Tree, Array]:
+            h, pull_back = jax.vjp(model.h, point)
+            return h, _flat(pull_back(self.multiplier)[0])
+
+        images, second = jax.vmap(lambda u: jax.jvp(lagrangian_gradient, (x,), (u,))[1])(units)
+        self.second = jnp.where(jnp.isfinite(second), second, 0)
+        self.rows = jax.vmap(_flat)(images)
+        self.weighted = jax.vmap(lambda image: _flat(self.W(image)))(images)
+        self.F_hessian = as_matrix(hessian_product(model.F, x), x)
+        diagonal = jnp.abs(jnp.sum(self.rows * self.weighted, 1))
+        self.columns = self.unravel(jnp.sum(self.rows**2, 1))
+        self.curvature = self.unravel(diagonal + jnp.abs(jnp.diagonal(self.F_hessian)))
+        self.bend = self.unravel(jnp.abs(jnp.diagonal(self.second)))
+
+    def minimise(
+        self, beta: Array, newton: Array, damping: Blocks, steps: Blocks, stiffness: Array
+    ) -> tuple[Blocks, Array, Array]:
+        hessian = (self.weighted + beta * self.rows) @ self.rows.T + self.F_hessian
+        hessian += jnp.where(newton, self.second, 0)
+        damped = hessian + jnp.diag(_flat(damping))
+        if self.constrained:
+            point, stiffness = self._with_terms(damped, steps, stiffness)
+        else:
+            point = self.flat - _solve(damped, _flat(self.gradient))
+        move = point - self.flat
+        return self.unravel(point), move @ hessian @ move, stiffness
+
+    def _with_terms(self, damped: Array, steps: Blocks, stiffness: Array) -> tuple[Array, Array]:
+        model, gradient = self.model, _flat(self.gradient)
+
+        def prox(point: Array, lengths: Array) -> Array:
+            return _flat(model.prox_all(self.unravel(point), self.unravel(lengths)))
+
+        point, stiffness = proximal_descent(
+            damped.__matmul__,
+            gradient,
+            self.flat,
+            prox,
+            _flat(steps),
+            stiffness=stiffness,
+            limit=200,
+            reduction=0.01,
+        )
+        if not all(term is None or term.separable for term in model.terms):
+            return point, stiffness
+
+        # First-order steps find the active set, but crawl on an ill-conditioned model. A
+        # semismooth Newton step on the free entries finishes the job.
+        lengths = _flat(steps) / stiffness
+
+        def forward(u: Array) -> Array:
+            return u - lengths * (gradient + damped @ (u - self.flat))
+
+        mapped, slopes = jax.jvp(
+            lambda v: prox(v, lengths), (forward(point),), (jnp.ones_like(point),)
+        )
+        free = slopes > 0.5 * (mapped == point) * (slopes == 0.5)  # a bound just touched is active
+        extra = jnp.where(free, (ratio(1, slopes) - 1) / lengths, 1)
+        system = jnp.where(free & free[:, None], damped, 0) + jnp.diag(extra)
+        right = jnp.where(free, ratio(mapped - point, slopes * lengths), 0)
+        polished = prox(forward(point + _solve(system, right)), lengths)
+        jump = polished - point
+        gain = jump @ (gradient + damped @ (point - self.flat + jump / 2))
+        gain += model.f(self.unravel(polished)) - model.f(self.unravel(point))
+        return jnp.where(gain < 0, polished, point), stiffness
+
+
+def _flat(tree: Tree) -> Array:
+    return ravel_pytree(tree)[0]
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    """NaN where the matrix is not positive definite, which rejects the step."""
+    scale = lax.rsqrt(jnp.diagonal(matrix))
+    factor = lax.linalg.cholesky(matrix * scale * scale[:, None], symmetrize_input=False)
+    return scale * cho_solve((factor, True), scale * right)
+
+
+class MatrixFree(Quadratic):
+    """Estimates the diagonal from random products. `pattern` averages it over the steps."""
+
+    def __init__(
+        self, model: Reduced, x: Blocks, pattern: Blocks, count: Array, bend: Array
+    ) -> None:
+        super().__init__(model, x)
+        # Some weight on every entry keeps a column visible where G is flat.
+        weights = tmap(lambda w: ratio(w, self.mean_weight, 1) + 0.05, self.weights)
+
+        def sample(k: Array, sums: Blocks) -> Blocks:
+            noise = ot.mul(tmap(jnp.sqrt, weights), probe(self.h, count * _PROBES + k))
+            return tmap(lambda s, v: s + v**2 / _PROBES, sums, self.pull_back(noise)[0])
+
+        fresh = lax.fori_loop(0, _PROBES, sample, fill(x, 0))
+        share = 1 / jnp.minimum(count + 1, 3).astype(model.dtype)
+        self.pattern = tmap(
+            lambda old, new: old + share * (ratio(new, jnp.mean(new)) - old), pattern, fresh
+        )
+        self.columns = tmap(
+            lambda new, shape: jnp.mean(new) * _denoised(shape, _PROBES / share),
+            fresh,
+            self.pattern,
+        )
+        if model.original.coupling.wide:  # a projection, whose columns are all alike
+            self.columns = with_block(self.columns, len(x) - 1, fill(x[-1], 1))
+        noise = probe(x)
+        F_curvature = tmap(
+            lambda v, image: jnp.abs(jnp.mean(v * image)), noise, hessian_product(model.F, x)(noise)
+        )
+        self.curvature = tmap(lambda c, k: self.mean_weight * c + k, self.columns, F_curvature)
+        self.bend = fill(x, bend)
+
+    def minimise(
+        self, beta: Array, newton: Array, damping: Blocks, steps: Blocks, stiffness: Array
+    ) -> tuple[Blocks, Array, Array]:
+        model, x = self.model, self.x
+        carried = select(newton, self.multiplier, fill(self.multiplier, 0))
+
+        def model_gradient(point: Blocks) -> Blocks:
+            h, pull_back = jax.vjp(model.h, point)
+            shift = ot.sub(h, lax.stop_gradient(h))
+            weighted = ot.add_scale(ot.add(carried, self.W(shift)), beta, shift)
+            return ot.add(pull_back(weighted)[0], jax.grad(model.F)(point))
+
+        hessian = jax.linearize(model_gradient, x)[1]
+
+        def damped(move: Blocks) -> Blocks:
+            return ot.add(hessian(move), ot.mul(damping, move))
+
+        if self.constrained:
+            point, stiffness = proximal_descent(
+                damped,
+                self.gradient,
+                x,
+                model.prox_all,
+                steps,
+                stiffness=stiffness,
+                limit=100,
+                reduction=0.05,
+            )
+            move = ot.sub(point, x)
+            return point, dot(move, hessian(move)), stiffness
+        move = truncated_cg(damped, self.gradient, steps, limit=300)
+        # A conjugate-gradient iterate minimises the damped model along itself.
+        curvature = -dot(self.gradient, move) - dot(move, ot.mul(damping, move))
+        return ot.add(x, move), curvature, stiffness
+
+
+def _denoised(pattern: Array, samples: Array) -> Array:
+    """Shrink the logarithms to their mean, as far as sampling noise explains their spread."""
+    seen = pattern > 0
+    logs = jnp.log(jnp.where(seen, pattern, 1))
+    centre = ratio(jnp.sum(logs), jnp.sum(seen))
+    deviation = jnp.where(seen, logs - centre, 0)
+    spread = ratio(jnp.sum(deviation**2), jnp.sum(seen))
+    trust = jnp.maximum(1 - ratio(4 / (samples - 1), spread, 1), 0)
+    return jnp.exp(centre + trust * deviation).astype(pattern.dtype)

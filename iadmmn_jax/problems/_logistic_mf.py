@@ -1,0 +1,157 @@
+"""Logistic matrix factorization."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _checks
+from .._problem import Hints, Problem
+from .._trees import Blocks
+
+MISSING = -1
+
+
+class Data(NamedTuple):
+    labels: Any  # int8: 0, 1 or MISSING, a quarter of the memory traffic of floats
+    c: Any
+    lambda_d: Any
+    lambda_t: Any
+
+
+@jax.custom_jvp
+def _sigmoid(w: Array) -> Array:
+    return 1 / (1 + jnp.exp(-w))
+
+
+@_sigmoid.defjvp
+def _sigmoid_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value = _sigmoid(primals[0])
+    return value, value * (1 - value) * tangents[0]
+
+
+@jax.custom_jvp
+def _softplus(w: Array) -> Array:
+    """log(1 + exp(w)), several times faster on a CPU than `log1p`, and as accurate."""
+    small = jnp.exp(-jnp.abs(w))
+    if w.dtype != jnp.float32:
+        return jnp.maximum(w, 0) + jnp.log1p(small)
+    # log(1 + s) = 2 artanh(s / (2 + s)), whose series converges fast for s <= 1.
+    t = small / (2 + small)
+    series = jnp.zeros_like(t)
+    for power in range(13, 0, -2):
+        series = series * t * t + 2 / power
+    return jnp.maximum(w, 0) + t * series
+
+
+@_softplus.defjvp
+def _softplus_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _softplus(primals[0]), _sigmoid(primals[0]) * tangents[0]
+
+
+def logistic_loss(logits: Array, data: Any) -> Array:
+    """c log(1 + exp(-w)) for each 1, and log(1 + exp(w)) for each 0."""
+    positive = data.labels == 1
+    weight = jnp.where(positive, data.c, (data.labels == 0).astype(logits.dtype))
+    return jnp.sum(weight * _softplus(jnp.where(positive, -logits, logits)))
+
+
+def check_factors(x: Blocks, shape: tuple[int, ...]) -> None:
+    if len(x) != 2:
+        raise ValueError(f"x0 must be the two blocks (U, V), got {len(x)}")
+    U, V = x
+    if U.ndim != 2 or V.ndim != 2 or (U.shape[0], V.shape[1]) != shape or U.shape[1] != len(V):
+        raise ValueError(
+            f"Y is {shape[0]} by {shape[1]}, so U must be {shape[0]} by r and V must be r by "
+            f"{shape[1]}; got U {U.shape} and V {V.shape}"
+        )
+
+
+def _product(x: Blocks, data: Data) -> Array:
+    check_factors(x, data.labels.shape)
+    return x[0] @ x[1]
+
+
+def ridge(x: Blocks, data: Any) -> Array:
+    return data.lambda_d / 2 * jnp.sum(x[0] ** 2) + data.lambda_t / 2 * jnp.sum(x[1] ** 2)
+
+
+def settings(c: Any, reg: Any) -> tuple[Any, Any, Any]:
+    """c, lambda_d and lambda_t, checked."""
+    if not isinstance(reg, tuple | list) and np.ndim(reg) == 0:
+        reg = (reg, reg)
+    if len(reg) != 2:
+        raise ValueError(f"reg must be one number or (lambda_d, lambda_t), got {len(reg)} values")
+    for name, value in (("c", c), ("reg", reg[0]), ("reg", reg[1])):
+        _checks.scalar(name, value)
+        (_checks.positive if name == "c" else _checks.nonnegative)(name, value)
+    return _checks.as_number(c), _checks.as_number(reg[0]), _checks.as_number(reg[1])
+
+
+def encode(Y: Any, mask: Any) -> tuple[Any, Any]:
+    """The labels as int8, and whether every observed entry is 0 or 1."""
+    Y = _checks.as_array(Y)
+    if Y.dtype.kind not in "biuf":
+        raise TypeError(f"Y must hold the numbers 0 and 1, got dtype {Y.dtype}")
+    if mask is not None and np.shape(mask) != Y.shape:
+        raise ValueError(f"mask has shape {np.shape(mask)}, but Y has shape {Y.shape}")
+    xp: Any = jnp if isinstance(Y, jax.Array) or isinstance(mask, jax.Array) else np
+    good, labels = (Y == 0) | (Y == 1), (Y == 1).astype(np.int8)
+    if mask is not None:
+        observed = xp.asarray(mask) != 0
+        good, labels = good | ~observed, xp.where(observed, labels, np.int8(MISSING))
+    valid = xp.all(good)
+    if not _checks.is_traced(valid) and not valid:
+        _checks.require("Y", np.asarray(Y), np.asarray(good), "0 or 1 wherever it is observed")
+    return jnp.asarray(labels), valid
+
+
+def from_labels(labels: Any, c: Any, lambda_d: Any, lambda_t: Any) -> Problem:
+    xp: Any = jnp if _checks.is_traced((labels, c)) or isinstance(labels, jax.Array) else np
+    # L_G = max(1 + (c - 1) Y) / 4 over the observed entries.
+    ones, zeros = xp.any(labels == 1), xp.any(labels == 0)
+    if _checks.is_traced((ones, c)):
+        L_G = jnp.where(ones, jnp.maximum(c, zeros), 1) / 4
+    else:
+        L_G = (max(c, float(zeros)) if ones else 1.0) / 4
+    hints = Hints(L_G=L_G, surrogate="F", F_convex=True, G_elementwise=True)
+    data = Data(labels, c, lambda_d, lambda_t)
+    return Problem(h=_product, G=logistic_loss, F=ridge, args=data, hints=hints)
+
+
+def logistic_mf(Y: Any, c: Any = 1.0, reg: Any = 0.25, mask: Any = None) -> Problem:
+    """Logistic matrix factorization, with x = (U, V) and h = U V = W:
+
+        sum (1 + (c - 1) Y) log(1 + exp(W)) - c Y W  +  lambda_d |U|^2 / 2  +  lambda_t |V|^2 / 2
+
+    Args:
+        Y: An m by n matrix of 0 and 1. Inside `jit` another value cannot raise, so it gives the
+            status `NOT_FINITE_START`.
+        c: The weight of a 1 against a 0.
+        reg: One number, or (lambda_d, lambda_t).
+        mask: True where an entry is observed. The other entries of Y may hold anything.
+
+    >>> import iadmmn_jax as ia, jax, numpy as np
+    >>> Y = np.kron(np.eye(2), np.ones((3, 4)))
+    >>> start = ia.problems.logistic_mf_start(jax.random.key(0), Y.shape, rank=2)
+    >>> U, V = ia.solve(ia.problems.logistic_mf(Y), start).x
+    >>> bool(np.all((U @ V > 0) == Y))
+    True
+    """
+    _checks.matrix("Y", Y)
+    c, lambda_d, lambda_t = settings(c, reg)
+    labels, valid = encode(Y, mask)
+    if _checks.is_traced(valid):
+        lambda_d = jnp.where(valid, lambda_d, jnp.nan)
+    return from_labels(labels, c, lambda_d, lambda_t)
+
+
+def logistic_mf_start(key: Array, shape: tuple[int, int], rank: int, dtype: Any = float) -> Blocks:
+    """Random factors (U, V) for a Y of this shape, with orthogonal columns and rows on average."""
+    _checks.count("rank", rank)
+    m, n = shape
+    noise = jax.random.uniform(key, (m + n, rank), dtype, -1, 1)
+    scale = (3 / rank) ** 0.25
+    return scale * noise[:m], scale * noise[m:].T

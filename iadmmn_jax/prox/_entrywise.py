@@ -1,0 +1,113 @@
+"""Terms that are sums over entries. A weight or bound is a number, an array or a pytree."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.tree_util import Partial
+
+from .. import _checks
+from .._trees import Tree, total
+from ._term import Term, each_leaf, indicator, parameter
+
+
+def _weight(name: str, value: Any) -> Any:
+    _checks.nonnegative(name, value)
+    return parameter(value)
+
+
+def _shrink(v: Array, amount: Array) -> Array:
+    return jnp.where(jnp.abs(v) >= amount, v - jnp.sign(v) * amount, 0 * v)
+
+
+def _box_value(lower: Any, upper: Any, x: Tree) -> Array:
+    return indicator(each_leaf(lambda v, lo, hi: (v >= lo) & (v <= hi), x, lower, upper))
+
+
+def _box_prox(lower: Any, upper: Any, v: Tree, step: Any) -> Tree:
+    return each_leaf(optax.projections.projection_box, v, lower, upper)
+
+
+def box(lower: Any = -np.inf, upper: Any = np.inf) -> Term:
+    """The constraint lower <= x <= upper. Convex."""
+    lower, upper = parameter(lower), parameter(upper)
+    if not _checks.is_traced((lower, upper)):
+        widest = max(lower, upper, key=lambda bound: len(jax.tree.leaves(bound)))
+        ordered = each_leaf(
+            lambda _, lo, hi: np.all(np.less_equal(lo, hi) & np.less(lo, np.inf))
+            and np.all(np.greater(hi, -np.inf)),
+            widest,
+            lower,
+            upper,
+        )
+        if not all(jax.tree.leaves(ordered)):
+            raise ValueError("the bounds leave no feasible point: lower must be at most upper")
+    return Term(Partial(_box_value, lower, upper), Partial(_box_prox, lower, upper), True, True)
+
+
+def nonnegative() -> Term:
+    """The constraint x >= 0. Convex."""
+    return box(0.0, np.inf)
+
+
+def _elastic_value(l1: Any, l2: Any, x: Tree) -> Array:
+    return total(each_leaf(lambda v, a, b: a * jnp.abs(v) + b / 2 * v**2, x, l1, l2))
+
+
+def _elastic_prox(l1: Any, l2: Any, v: Tree, step: Any) -> Tree:
+    return each_leaf(lambda z, t, a, b: _shrink(z, t * a) / (1 + t * b), v, step, l1, l2)
+
+
+def elastic_net(l1: Any = 1.0, l2: Any = 1.0) -> Term:
+    """The sum of l1 |x| + l2 x^2 / 2. Convex."""
+    weights = _weight("the weight l1", l1), _weight("the weight l2", l2)
+    return Term(Partial(_elastic_value, *weights), Partial(_elastic_prox, *weights), True, True)
+
+
+def l1(weight: Any = 1.0) -> Term:
+    """The sum of weight |x|. Convex."""
+    return elastic_net(_weight("weight", weight), 0.0)
+
+
+def _l0_value(weight: Any, x: Tree) -> Array:
+    return total(each_leaf(lambda v, w: w * (v != 0), x, weight))
+
+
+def _l0_prox(weight: Any, v: Tree, step: Any) -> Tree:
+    return each_leaf(lambda z, t, w: jnp.where(z**2 > 2 * t * w, z, 0 * z), v, step, weight)
+
+
+def l0(weight: Any = 1.0) -> Term:
+    """The sum of `weight` over the nonzero entries. Not convex."""
+    weight = _weight("weight", weight)
+    return Term(Partial(_l0_value, weight), Partial(_l0_prox, weight), False, True)
+
+
+def _mcp_value(weight: Any, gamma: Any, x: Tree) -> Array:
+    def penalty(v: Array, w: Array, g: Array) -> Array:
+        capped = jnp.minimum(jnp.abs(v), g * w)
+        return w * capped - capped**2 / (2 * g)
+
+    return total(each_leaf(penalty, x, weight, gamma))
+
+
+def _mcp_prox(weight: Any, gamma: Any, v: Tree, step: Any) -> Tree:
+    def threshold(z: Array, t: Array, w: Array, g: Array) -> Array:
+        # From step = gamma on, the subproblem is concave inside the knot: a hard threshold.
+        firm = _shrink(z, t * w) / jnp.where(t < g, 1 - t / g, jnp.inf)
+        return jnp.where(jnp.abs(z) > w * jnp.sqrt(g * jnp.maximum(g, t)), z, firm)
+
+    return each_leaf(threshold, v, step, weight, gamma)
+
+
+def mcp(weight: Any = 1.0, gamma: Any = 3.0) -> Term:
+    """The minimax concave penalty. Not convex.
+
+    It is weight |x| - x^2 / (2 gamma) up to |x| = gamma weight, and constant from there.
+    """
+    _checks.positive("gamma", gamma)
+    settings = _weight("weight", weight), parameter(gamma)
+    return Term(Partial(_mcp_value, *settings), Partial(_mcp_prox, *settings), False, True)

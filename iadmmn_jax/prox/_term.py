@@ -1,0 +1,65 @@
+"""The form of a term f_i."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._closure import as_tree
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Term:
+    """A term f_i: its value and its proximal map.
+
+    Attributes:
+        value: `(x) ->` a scalar. An indicator gives 0 on its set and infinity off it; it must
+            give 0 at every result of `prox`, so allow for rounding.
+        prox: `(v, step) ->` a minimiser of `value(x) + |x - v|^2 / (2 step)`.
+        convex: Whether the term is convex. A convex term allows more inertia.
+        separable: Whether the term is a sum over entries. If so, the solver passes a `step`
+            shaped like `v`, with a length for each entry; otherwise it passes a scalar.
+
+    >>> import iadmmn_jax as ia, jax.numpy as jnp
+    >>> ridge = ia.prox.Term(lambda x: jnp.sum(x**2) / 2, lambda v, step: v / (1 + step))
+    >>> float(ridge.prox(3.0, 0.5))
+    2.0
+    """
+
+    value: Any
+    prox: Any
+    convex: bool = dataclasses.field(default=False, metadata={"static": True})
+    separable: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        for name in ("value", "prox"):
+            if not callable(getattr(self, name)):
+                raise TypeError(f"a Term's {name} must be a function")
+            object.__setattr__(self, name, as_tree(getattr(self, name)))
+
+
+def each_leaf(function: Callable[..., Any], x: Any, *parameters: Any) -> Any:
+    """Map over the leaves of x. A parameter is a pytree like x, or is shared by every leaf."""
+    structure = jax.tree.structure(x)
+    spread = [
+        p if jax.tree.structure(p) == structure else jax.tree.map(lambda _, p=p: p, x)
+        for p in parameters
+    ]
+    return jax.tree.map(function, x, *spread)
+
+
+def indicator(inside: Any) -> Array:
+    """0 if every leaf of `inside` is true throughout, and infinity otherwise."""
+    flags = jnp.stack([jnp.all(leaf) for leaf in jax.tree.leaves(inside)])
+    return jnp.where(jnp.all(flags), 0.0, jnp.inf)
+
+
+def parameter(value: Any) -> Any:
+    """Numbers and lists of numbers as floats, so that 1 and 1.0 compile alike."""
+    if isinstance(value, list) and all(isinstance(v, int | float) for v in value):
+        return jnp.asarray(value, float)
+    return jax.tree.map(lambda v: float(v) if isinstance(v, int) else v, value)
