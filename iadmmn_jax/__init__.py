@@ -1,6 +1,7 @@
 """Inertial ADMM for nonconvex problems with nonlinear coupling constraints, in JAX."""
 
 from . import problems, prox
+from ._multistart import Runs, multistart
 from ._problem import Hints, Problem
 from ._solution import Solution, State
 from ._solve import init, solve, step
@@ -14,10 +15,12 @@ __all__ = [
     "Hints",
     "IADMMn",
     "Problem",
+    "Runs",
     "Solution",
     "State",
     "Status",
     "init",
+    "multistart",
     "problems",
     "prox",
     "solve",

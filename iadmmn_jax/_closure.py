@@ -45,6 +45,7 @@ class Closed:
         return jax.tree.structure(self.output).unflatten(results)
 
 
+_SHAPES_KEPT = 32
 # A compiled solver keeps its programs alive, and they go when it is evicted.
 _programs: weakref.WeakValueDictionary[Hashable, _Program] = weakref.WeakValueDictionary()
 _traces: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
@@ -78,6 +79,8 @@ def close(name: str, function: Partial, dtype: Any, *examples: Tree) -> Closed:
         entry = _trace(name, function.func, dtype, structure.unflatten(shapes))
         if not is_traced(entry[1]):
             cache[key] = entry
+            for stale in list(cache)[:-_SHAPES_KEPT]:
+                cache.pop(stale, None)
     return Closed(entry[0], [*entry[1], *own])
 
 

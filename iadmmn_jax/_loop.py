@@ -175,7 +175,10 @@ class Loop:
 
     def run(self, start: Start | State, limits: Limits) -> Run:
         state = self.resume(start) if isinstance(start, State) else self.init(start)
-        return lax.while_loop(lambda r: ~r.done, lambda r: self.round(r, limits), self.begin(state))
+        return self.complete(self.begin(state), limits)
+
+    def complete(self, run: Run, limits: Limits) -> Run:
+        return lax.while_loop(lambda r: ~r.done, lambda r: self.round(r, limits), run)
 
 
 def _ulp(value: Array) -> Array:

@@ -6,6 +6,7 @@ The compiled loop holds only a token, so a new callback compiles nothing.
 import contextlib
 import itertools
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from tqdm import tqdm
+
+from ._compile import inside_trace
 
 Callback = Callable[[int, float, float], None]
 
@@ -36,9 +39,23 @@ class _Bar:
             self.bar = None
 
 
+def _counting(listener: Callable[..., None], total: int) -> Callable[..., None]:
+    """Pass on how many reports have come, from whichever thread or device."""
+    numbers, lock = itertools.count(), threading.Lock()
+
+    def count(_: int, objective: float, residual: float, last: bool) -> None:
+        with lock:
+            if (number := next(numbers) + 1) <= total:  # the rest are padding
+                listener(number, objective, residual, number == total)
+
+    return count
+
+
 @contextlib.contextmanager
-def listening(progress: bool | Callback, total: int | None, unit: str) -> Iterator[Any]:
-    """A token for `report` and `deliver`, or None where progress is off."""
+def listening(
+    progress: bool | Callback, total: int | None, unit: str, counting: bool = False
+) -> Iterator[Any]:
+    """A token for `report`, or None where progress is off."""
     if progress is False or progress is None:
         yield None
         return
@@ -49,14 +66,16 @@ def listening(progress: bool | Callback, total: int | None, unit: str) -> Iterat
         _listeners[token] = lambda *values: progress(*values[:3])
     else:
         _listeners[token] = _Bar(total, unit)
+    if counting and total is not None:
+        _listeners[token] = _counting(_listeners[token], total)
     yield np.int32(token)
     # Inside `jit` the loop has yet to run, and may run many times, so the listener stays.
-    if not isinstance(jnp.zeros(()) + 0, jax.core.Tracer):
+    if not inside_trace():
         jax.effects_barrier()
         del _listeners[token]
 
 
-def deliver(token: Any, count: Any, objective: Any, residual: Any, last: Any) -> None:
+def _deliver(token: Any, count: Any, objective: Any, residual: Any, last: Any) -> None:
     if listener := _listeners.get(int(np.ravel(token)[0])):
         listener(int(count), float(objective), float(residual), bool(last))
 
@@ -73,6 +92,6 @@ def _summarise_batch(_: int, batched: Any, *values: Array) -> Any:
     return _summarise(*summary), (False,) * 4
 
 
-def report(token: Array, count: Array, objective: Array, residual: Array, last: Array) -> None:
+def report(token: Array, count: Array, objective: Array, residual: Array, last: Any) -> None:
     """Call the listener; under `vmap`, once for the whole batch."""
-    jax.debug.callback(deliver, token, *_summarise(count, objective, residual, last))
+    jax.debug.callback(_deliver, token, *_summarise(count, objective, residual, last))

@@ -10,6 +10,7 @@ import numpy as np
 from . import _checks, _progress
 from ._bind import as_blocks, bind, cast, same_shape
 from ._closure import full_precision
+from ._compile import tuned_jit
 from ._implicit import differentiable_solve
 from ._loop import Limits, Loop, Start
 from ._model import Bound
@@ -81,7 +82,7 @@ def history_length(history: bool | int, max_steps: Any) -> int:
     return int(max_steps) + 1
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(tuned_jit, static_argnums=0)
 def compiled_solve(history: int, bound: Bound, start: Start | State, limits: Limits) -> Solution:
     return differentiable_solve(history, bound, start, limits)[0]
 

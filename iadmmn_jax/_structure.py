@@ -189,10 +189,26 @@ def _row_rule(equation: Any, operands: list[Any]) -> list[Any]:
     return [r if axis is None else _Row(r, axis) for r in results]
 
 
+def _sole_factor(closed: Any, axis: int) -> Array | None:
+    """Where the map is one product of two matrices, the other factor: the slice's Jacobian."""
+    jaxpr = closed.jaxpr
+    if [e.primitive.name for e in jaxpr.eqns] != ["dot_general"] or len(closed.consts) != 1:
+        return None
+    product = jaxpr.eqns[0]
+    contracted, batched = product.params["dimension_numbers"]
+    side = int(product.invars[1] is jaxpr.invars[0])
+    plain = all(v.aval.ndim == 2 for v in product.invars) and not batched[0]
+    if not plain or tuple(contracted[side]) != (1 - axis,) or jaxpr.outvars != product.outvars:
+        return None
+    return jnp.moveaxis(closed.consts[0], contracted[1 - side][0], 0)
+
+
 def shared_gram(linear: LinearMap, like: Array, axis: int) -> Array:
     """J'J for one slice of the input along `axis`, where `linear` treats all slices alike."""
     jaxpr = jax.make_jaxpr(linear)(shapes_of(like))
     shape = (*like.shape[:axis], 1, *like.shape[axis + 1 :])
+    if (factor := _sole_factor(jaxpr, axis)) is not None:
+        return factor @ factor.T
 
     def apply(unit: Array) -> list[Array]:
         results = _walk(jaxpr, [_Row(unit.reshape(shape), axis)], _row_rule, lambda c: c)

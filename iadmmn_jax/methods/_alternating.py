@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from optax import tree as ot
 
 from .._curvature import (
@@ -18,6 +18,7 @@ from .._curvature import (
     power_iteration,
     unit_probe,
 )
+from .._linalg import inverse
 from .._model import Reduced, in_block
 from .._stationarity import Scales
 from .._trees import (
@@ -128,7 +129,7 @@ class Alternating(FeasibleIteration):
         gradient = form.penalty_gradient(h, x[i], target, gram)
         gradient = ot.add_scale(gradient, 1 / beta, jax.grad(in_block(model.F, x, i))(x[i]))
         if model.terms[i] is None:
-            return ot.sub(x[i], form.multiply(_inverse(metric), gradient))
+            return ot.sub(x[i], form.multiply(inverse(metric), gradient))
         return proximal_descent(
             lambda move: form.multiply(metric, move),
             gradient,
@@ -225,14 +226,6 @@ class Alternating(FeasibleIteration):
             kappa.append(jnp.maximum(local, jnp.minimum(secant, 10 * (local + iterate.kappa[i]))))
             directions.append(direction)
         return tuple(kappa), tuple(directions)
-
-
-def _inverse(matrix: Array) -> Array:
-    """An explicit inverse turns a solve with many right sides into one fast product."""
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    half = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
-    return half.T @ half
 
 
 def _safe_steps(metric: Array) -> Array:

@@ -11,6 +11,12 @@ from ._conditions import default_beta
 
 RETREATS = 12  # after this many, the iteration takes only steps that the paper's theory covers
 MOST_INERTIA = 0.9
+SLOW=1.5
+KK=1.3
+UP=1.2
+B0=20
+RE=1.
+DN=1.
 
 
 class Loss(NamedTuple):
@@ -25,12 +31,12 @@ class Loss(NamedTuple):
         # The first term keeps the multiplier's shift of the target smaller than y itself. The
         # second makes least squares alternating least squares.
         floor = self.mean_curvature if quadratic else self.mean_curvature / 2
-        return jnp.maximum(1.3 * ratio(self.slope, self.y_size, jnp.inf), floor)
+        return jnp.maximum(KK * ratio(self.slope, self.y_size, jnp.inf), floor)
 
     def reach(self, quadratic: bool) -> Array:
         """How far one Newton step on y may go: the curvature is taken to hold that far."""
         reach = jnp.maximum(ratio(self.slope, self.mean_curvature, jnp.inf), 0.3 * self.y_size)
-        return jnp.where(quadratic, jnp.inf, reach)
+        return jnp.where(quadratic, jnp.inf, RE*reach)
 
 
 class Control(NamedTuple):
@@ -44,6 +50,7 @@ class Control(NamedTuple):
     failures: Array  # retreats since the last best point
     retreats: Array
     first_objective: Array
+    change: Array  # of the objective, at the last check
 
     @property
     def covered(self) -> Array:
@@ -56,13 +63,13 @@ class Control(NamedTuple):
     @classmethod
     def initial(cls, model: Model) -> "Control":
         one, zero = model.scalar(1), jnp.int32(0)
-        return cls(one, one, one, one, MOST_INERTIA * one, zero, zero, zero, zero, one)
+        return cls(one, one, one, one, MOST_INERTIA * one, zero, zero, zero, zero, one, -jnp.inf * one)
 
     def begin(self, model: Model, loss: Loss) -> "Control":
         flat = ratio(loss.slope, loss.y_size, 1)
         L_G = jnp.where(loss.peak_curvature > 0, loss.peak_curvature, jnp.where(flat > 0, flat, 1))
         # A fitted loss is far flatter than L_G, so start low. A quadratic one is not.
-        low = jnp.where(loss.peak_curvature > 0, L_G / 20, L_G)
+        low = jnp.where(loss.peak_curvature > 0, L_G / B0, L_G)
         beta = jnp.minimum(loss.natural_beta(model.G_quadratic), L_G if model.G_quadratic else low)
         beta = jnp.where(beta > 0, beta, L_G)
         return self._replace(beta=beta, L_G=L_G, reach=loss.reach(model.G_quadratic))
@@ -83,7 +90,7 @@ class Control(NamedTuple):
         failures = jnp.where(retreat, self.failures + 1, jnp.where(behind, self.failures, 0))
         retreats = self.retreats + retreat
 
-        caution = jnp.minimum(self.caution * jnp.where(rose | retreat, 1.2, 1), 20)
+        caution = jnp.minimum(self.caution * jnp.where(rose | retreat, UP, DN), 20).clip(1)
         L_G = jnp.where(retreat, self.L_G, jnp.maximum(self.L_G, loss.peak_curvature))
         wanted = caution * jnp.minimum(loss.natural_beta(model.G_quadratic), L_G)
         if model.G_quadratic:  # only the extrapolation can have made the objective rise
@@ -100,6 +107,8 @@ class Control(NamedTuple):
         inertia = jnp.minimum(self.inertia * jnp.where(rose, 0.6, 1.05), MOST_INERTIA)
         streak = jnp.where(rose | retreat, 0, self.streak + 1)
         alpha = jnp.clip(0.5 * (streak - 1).astype(model.dtype), 0, inertia)
+        # While the objective's gains shrink fast, there is no slow direction to push along.
+        alpha = jnp.minimum(alpha, SLOW * jnp.sqrt(ratio(jnp.abs(change), jnp.abs(self.change))))
         control = self._replace(
             beta=beta,
             L_G=L_G,
@@ -110,5 +119,6 @@ class Control(NamedTuple):
             idle=jnp.where(behind & ~retreat, self.idle + 1, 0),
             failures=failures,
             retreats=retreats,
+            change=jnp.where(retreat, self.change, change),
         )
         return control, retreat, jnp.where(covered, 0, alpha)

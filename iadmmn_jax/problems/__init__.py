@@ -1,5 +1,33 @@
-"""Ready-made problems. Each constructor `name` has a `name_start` that gives a good start."""
+"""Ready-made problems, each with a function that gives a good start."""
 
+from ._conductivity import conductivity, conductivity_start, potentials
+from ._factorization import cp, factorization_start, nmf, sparse_mf
+from ._logistic_entries import logistic_mf_entries
 from ._logistic_mf import logistic_mf, logistic_mf_start
+from ._lsgan import lsgan_discriminator, lsgan_generator
+from ._phase_retrieval import phase_retrieval, phase_retrieval_start
+from ._regression import network, network_start, regression, regression_start
+from ._risk_parity import risk_parity, risk_parity_start
 
-__all__ = ["logistic_mf", "logistic_mf_start"]
+__all__ = [
+    "conductivity",
+    "conductivity_start",
+    "cp",
+    "factorization_start",
+    "logistic_mf",
+    "logistic_mf_entries",
+    "logistic_mf_start",
+    "lsgan_discriminator",
+    "lsgan_generator",
+    "network",
+    "network_start",
+    "nmf",
+    "phase_retrieval",
+    "phase_retrieval_start",
+    "potentials",
+    "regression",
+    "regression_start",
+    "risk_parity",
+    "risk_parity_start",
+    "sparse_mf",
+]

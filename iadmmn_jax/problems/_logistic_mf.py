@@ -34,16 +34,9 @@ def _sigmoid_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _softplus(w: Array) -> Array:
-    """log(1 + exp(w)), several times faster on a CPU than `log1p`, and as accurate."""
     small = jnp.exp(-jnp.abs(w))
-    if w.dtype != jnp.float32:
-        return jnp.maximum(w, 0) + jnp.log1p(small)
-    # log(1 + s) = 2 artanh(s / (2 + s)), whose series converges fast for s <= 1.
-    t = small / (2 + small)
-    series = jnp.zeros_like(t)
-    for power in range(13, 0, -2):
-        series = series * t * t + 2 / power
-    return jnp.maximum(w, 0) + t * series
+    # In float32, log is twice as fast as log1p, and its absolute error is far below the sum's.
+    return jnp.maximum(w, 0) + (jnp.log(1 + small) if w.dtype == jnp.float32 else jnp.log1p(small))
 
 
 @_softplus.defjvp
@@ -53,9 +46,9 @@ def _softplus_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def logistic_loss(logits: Array, data: Any) -> Array:
     """c log(1 + exp(-w)) for each 1, and log(1 + exp(w)) for each 0."""
-    positive = data.labels == 1
-    weight = jnp.where(positive, data.c, (data.labels == 0).astype(logits.dtype))
-    return jnp.sum(weight * _softplus(jnp.where(positive, -logits, logits)))
+    labels, dtype = data.labels, logits.dtype
+    weight = jnp.where(labels == 1, data.c, (labels == 0).astype(dtype))
+    return jnp.sum(weight * _softplus((1 - 2 * labels).astype(dtype) * logits))
 
 
 def check_factors(x: Blocks, shape: tuple[int, ...]) -> None:
@@ -90,8 +83,8 @@ def settings(c: Any, reg: Any) -> tuple[Any, Any, Any]:
     return _checks.as_number(c), _checks.as_number(reg[0]), _checks.as_number(reg[1])
 
 
-def encode(Y: Any, mask: Any) -> tuple[Any, Any]:
-    """The labels as int8, and whether every observed entry is 0 or 1."""
+def encode(Y: Any, mask: Any, setting: Any) -> tuple[Any, Any]:
+    """The labels as int8, and `setting`; which turns NaN if a traced Y is not all 0 or 1."""
     Y = _checks.as_array(Y)
     if Y.dtype.kind not in "biuf":
         raise TypeError(f"Y must hold the numbers 0 and 1, got dtype {Y.dtype}")
@@ -103,22 +96,19 @@ def encode(Y: Any, mask: Any) -> tuple[Any, Any]:
         observed = xp.asarray(mask) != 0
         good, labels = good | ~observed, xp.where(observed, labels, np.int8(MISSING))
     valid = xp.all(good)
-    if not _checks.is_traced(valid) and not valid:
+    if _checks.is_traced(valid):
+        setting = jnp.where(valid, setting, jnp.nan)
+    elif not valid:
         _checks.require("Y", np.asarray(Y), np.asarray(good), "0 or 1 wherever it is observed")
-    return jnp.asarray(labels), valid
+    return jnp.asarray(labels), setting
 
 
-def from_labels(labels: Any, c: Any, lambda_d: Any, lambda_t: Any) -> Problem:
-    xp: Any = jnp if _checks.is_traced((labels, c)) or isinstance(labels, jax.Array) else np
-    # L_G = max(1 + (c - 1) Y) / 4 over the observed entries.
-    ones, zeros = xp.any(labels == 1), xp.any(labels == 0)
+def loss_constant(labels: Any, c: Any) -> Any:
+    """L_G = max(1 + (c - 1) Y) / 4 over the observed entries."""
+    ones, zeros = jnp.any(labels == 1), jnp.any(labels == 0)
     if _checks.is_traced((ones, c)):
-        L_G = jnp.where(ones, jnp.maximum(c, zeros), 1) / 4
-    else:
-        L_G = (max(c, float(zeros)) if ones else 1.0) / 4
-    hints = Hints(L_G=L_G, surrogate="F", F_convex=True, G_elementwise=True)
-    data = Data(labels, c, lambda_d, lambda_t)
-    return Problem(h=_product, G=logistic_loss, F=ridge, args=data, hints=hints)
+        return jnp.where(ones, jnp.maximum(c, zeros), 1) / 4
+    return (max(c, float(zeros)) if ones else 1.0) / 4
 
 
 def logistic_mf(Y: Any, c: Any = 1.0, reg: Any = 0.25, mask: Any = None) -> Problem:
@@ -142,10 +132,10 @@ def logistic_mf(Y: Any, c: Any = 1.0, reg: Any = 0.25, mask: Any = None) -> Prob
     """
     _checks.matrix("Y", Y)
     c, lambda_d, lambda_t = settings(c, reg)
-    labels, valid = encode(Y, mask)
-    if _checks.is_traced(valid):
-        lambda_d = jnp.where(valid, lambda_d, jnp.nan)
-    return from_labels(labels, c, lambda_d, lambda_t)
+    labels, lambda_d = encode(Y, mask, lambda_d)
+    hints = Hints(L_G=loss_constant(labels, c), surrogate="F", F_convex=True, G_elementwise=True)
+    data = Data(labels, c, lambda_d, lambda_t)
+    return Problem(h=_product, G=logistic_loss, F=ridge, args=data, hints=hints)
 
 
 def logistic_mf_start(key: Array, shape: tuple[int, int], rank: int, dtype: Any = float) -> Blocks:

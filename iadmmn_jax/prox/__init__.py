@@ -1,6 +1,23 @@
 """Terms f_i, each with its value and its proximal map."""
 
 from ._entrywise import box, elastic_net, l0, l1, mcp, nonnegative
+from ._groups import group_l2, l2_ball, nuclear_norm, orthonormal
+from ._sets import projection, simplex, top_k
 from ._term import Term
 
-__all__ = ["Term", "box", "elastic_net", "l0", "l1", "mcp", "nonnegative"]
+__all__ = [
+    "Term",
+    "box",
+    "elastic_net",
+    "group_l2",
+    "l0",
+    "l1",
+    "l2_ball",
+    "mcp",
+    "nonnegative",
+    "nuclear_norm",
+    "orthonormal",
+    "projection",
+    "simplex",
+    "top_k",
+]

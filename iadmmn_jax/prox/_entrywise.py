@@ -11,12 +11,7 @@ from jax.tree_util import Partial
 
 from .. import _checks
 from .._trees import Tree, total
-from ._term import Term, each_leaf, indicator, parameter
-
-
-def _weight(name: str, value: Any) -> Any:
-    _checks.nonnegative(name, value)
-    return parameter(value)
+from ._term import Term, each_leaf, indicator, parameter, weight_of
 
 
 def _shrink(v: Array, amount: Array) -> Array:
@@ -63,13 +58,13 @@ def _elastic_prox(l1: Any, l2: Any, v: Tree, step: Any) -> Tree:
 
 def elastic_net(l1: Any = 1.0, l2: Any = 1.0) -> Term:
     """The sum of l1 |x| + l2 x^2 / 2. Convex."""
-    weights = _weight("the weight l1", l1), _weight("the weight l2", l2)
+    weights = weight_of("the weight l1", l1), weight_of("the weight l2", l2)
     return Term(Partial(_elastic_value, *weights), Partial(_elastic_prox, *weights), True, True)
 
 
 def l1(weight: Any = 1.0) -> Term:
     """The sum of weight |x|. Convex."""
-    return elastic_net(_weight("weight", weight), 0.0)
+    return elastic_net(weight_of("weight", weight), 0.0)
 
 
 def _l0_value(weight: Any, x: Tree) -> Array:
@@ -82,7 +77,7 @@ def _l0_prox(weight: Any, v: Tree, step: Any) -> Tree:
 
 def l0(weight: Any = 1.0) -> Term:
     """The sum of `weight` over the nonzero entries. Not convex."""
-    weight = _weight("weight", weight)
+    weight = weight_of("weight", weight)
     return Term(Partial(_l0_value, weight), Partial(_l0_prox, weight), False, True)
 
 
@@ -109,5 +104,5 @@ def mcp(weight: Any = 1.0, gamma: Any = 3.0) -> Term:
     It is weight |x| - x^2 / (2 gamma) up to |x| = gamma weight, and constant from there.
     """
     _checks.positive("gamma", gamma)
-    settings = _weight("weight", weight), parameter(gamma)
+    settings = weight_of("weight", weight), parameter(gamma)
     return Term(Partial(_mcp_value, *settings), Partial(_mcp_prox, *settings), False, True)

@@ -6,8 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .. import _checks
 from .._closure import as_tree
 
 
@@ -61,5 +63,15 @@ def indicator(inside: Any) -> Array:
 def parameter(value: Any) -> Any:
     """Numbers and lists of numbers as floats, so that 1 and 1.0 compile alike."""
     if isinstance(value, list) and all(isinstance(v, int | float) for v in value):
-        return jnp.asarray(value, float)
+        return np.asarray(value, float)
     return jax.tree.map(lambda v: float(v) if isinstance(v, int) else v, value)
+
+
+def weight_of(name: str, value: Any) -> Any:
+    _checks.nonnegative(name, value)
+    return parameter(value)
+
+
+def slack(x: Any) -> float:
+    """The relative error that a projection may leave, by rounding."""
+    return float(jnp.finfo(jnp.result_type(*jax.tree.leaves(x), float)).eps) ** 0.6

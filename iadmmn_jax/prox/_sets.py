@@ -1,0 +1,125 @@
+"""Constraints that couple the entries of a block."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
+from optax import tree as ot
+
+from .. import _checks
+from .._closure import as_tree
+from .._trees import Tree, norm, ratio
+from ._term import Term, indicator, parameter, slack
+
+
+def _projection_value(project: Any, arguments: Any, x: Tree) -> Array:
+    return indicator(norm(ot.sub(project(x, *arguments), x)) <= slack(x) * norm(x))
+
+
+def _projection_prox(project: Any, arguments: Any, v: Tree, step: Any) -> Tree:
+    return project(v, *arguments)
+
+
+def projection(project: Callable[..., Tree], *arguments: Any, convex: bool = True) -> Term:
+    """The constraint that `project(x, *arguments)` leaves x where it is.
+
+    Every function in `optax.projections` fits. Pass `convex=False` for a sphere.
+
+    >>> import iadmmn_jax as ia, jax.numpy as jnp, optax
+    >>> ball = ia.prox.projection(optax.projections.projection_l1_ball, 2.0)
+    >>> ball.prox(jnp.array([3.0, 0.5]), 1.0).tolist()
+    [2.0, 0.0]
+    """
+    if not callable(project):
+        raise TypeError(f"project must be a function, got {project!r}")
+    convex = convex and not getattr(project, "__name__", "").endswith("sphere")
+    bound = as_tree(project), tuple(map(parameter, arguments))
+    return Term(Partial(_projection_value, *bound), Partial(_projection_prox, *bound), convex)
+
+
+def _simplex_value(total: Any, lower: Any, upper: Any, x: Tree) -> Array:
+    flat = ravel_pytree(x)[0]
+    on_plane = jnp.abs(jnp.sum(flat) - total) <= slack(x) * jnp.sum(jnp.abs(flat))
+    return indicator((on_plane, flat >= jnp.ravel(lower), flat <= jnp.ravel(upper)))
+
+
+def _simplex_prox(total: Any, lower: Any, upper: Any, v: Tree, step: Any) -> Tree:
+    """clip(v - shift), for the shift that gives the total. optax's has no bounds, and sorts."""
+    flat, unravel = ravel_pytree(v)
+    lower, upper = (jnp.broadcast_to(jnp.ravel(b), flat.shape) for b in (lower, upper))
+
+    def excess(flat: Array, shift: Array, total: Any, lower: Array, upper: Array) -> Any:
+        moved = flat - shift
+        free = (moved > lower) & (moved < upper)
+        clipped = jnp.where(free, moved, jnp.where(moved <= lower, lower, upper))
+        return clipped, jnp.sum(clipped) - total, free
+
+    fixed = lax.stop_gradient((flat, jnp.asarray(total, flat.dtype), lower, upper))
+
+    def search(carry: Any) -> Any:
+        # Newton's method on a piecewise linear function, inside a bracket.
+        shift, low, high, count, _ = carry
+        clipped, error, free = excess(fixed[0], shift, *fixed[1:])
+        low, high = jnp.where(error > 0, shift, low), jnp.where(error > 0, high, shift)
+        newton = shift + ratio(error, jnp.sum(free), jnp.inf)
+        following = jnp.where((newton > low) & (newton < high), newton, (low + high) / 2)
+        found = jnp.abs(error) <= 8 * jnp.finfo(flat.dtype).eps * jnp.sum(jnp.abs(clipped))
+        found |= (newton == shift) | (following == shift)
+        return jnp.where(found, shift, following), low, high, count + 1, found
+
+    high = jnp.max(fixed[0] - fixed[2])
+    low = jnp.min(fixed[0] - jnp.minimum(fixed[3], fixed[2] + fixed[1] - jnp.sum(fixed[2])))
+    start = (jnp.clip((jnp.sum(fixed[0]) - fixed[1]) / flat.size, low, high), low, high, 0, False)
+    shift = lax.while_loop(lambda c: ~c[4] & (c[3] < 100), search, start)[0]
+    # A last Newton step removes the rounding of the shift, and carries the derivative.
+    clipped, error, free = excess(flat, shift, total, lower, upper)
+    result = clipped - free * ratio(error, jnp.sum(free))
+    return unravel(jnp.where(result < lower, lower, jnp.where(result > upper, upper, result)))
+
+
+def check_simplex(total: Any, lower: Any, upper: Any, entries: int | None) -> None:
+    if _checks.is_traced((total, lower, upper)):
+        return
+    _checks.finite("total", total)
+    _checks.finite("lower", lower)
+    feasible = np.all(np.less_equal(lower, upper))
+    if entries is not None:
+        least, most = (np.sum(np.broadcast_to(np.ravel(b), entries)) for b in (lower, upper))
+        margin = 1e-6 * abs(total)
+        feasible &= least - margin <= total <= most + margin
+    if not feasible:
+        raise ValueError(
+            "the bounds leave no feasible point: lower must be at most upper, with "
+            f"sum(lower) <= {total:g} <= sum(upper)"
+        )
+
+
+def simplex(total: Any = 1.0, lower: Any = 0.0, upper: Any = np.inf) -> Term:
+    """The constraints sum(x) = total and lower <= x <= upper, over the whole block. Convex."""
+    settings = parameter(total), parameter(lower), parameter(upper)
+    entries = max(np.size(settings[1]), np.size(settings[2]))
+    check_simplex(*settings, entries if entries > 1 else None)
+    if not _checks.is_traced(settings) and np.all(np.equal(lower, 0)):
+        _checks.nonnegative("total", total)
+    return Term(Partial(_simplex_value, *settings), Partial(_simplex_prox, *settings), True)
+
+
+@functools.cache
+def top_k(k: int) -> Term:
+    """The constraint that at most k entries of the block are nonzero. Not convex."""
+    _checks.count("k", k)
+
+    def value(x: Tree) -> Array:
+        return indicator(jnp.count_nonzero(ravel_pytree(x)[0]) <= k)
+
+    def prox(v: Tree, step: Any) -> Tree:
+        flat, unravel = ravel_pytree(v)
+        kept = lax.top_k(jnp.abs(flat), min(k, flat.size))[1]
+        return unravel(jnp.zeros_like(flat).at[kept].set(flat[kept]))
+
+    return Term(value, prox)
