@@ -64,6 +64,23 @@ def spectral_norm(symmetric: LinearMap, like: Tree) -> Array:
     return jnp.sqrt(jnp.nan_to_num(top[0]))
 
 
+def fixed_point_system(
+    P: LinearMap, hessian: LinearMap, steps: Tree, shift: Tree
+) -> tuple[LinearMap, Tree]:
+    """(I - P + P T H) dx = shift, for the Jacobian P of a proximal map with diagonal steps T.
+
+    With dx = shift + sqrt(T) P u, the system for u is symmetric, and semidefinite at a minimum.
+    This returns it and its right side.
+    """
+    root = tmap(jnp.sqrt, steps)
+
+    def system(u: Tree) -> Tree:
+        free = P(u)
+        return ot.add(free, P(ot.sub(ot.mul(root, hessian(ot.mul(root, free))), free)))
+
+    return system, P(ot.sub(ot.div(shift, root), ot.mul(root, hessian(shift))))
+
+
 class BlockForm(NamedTuple):
     """What is known, while tracing, of h as a function of one block."""
 

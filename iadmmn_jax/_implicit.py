@@ -17,7 +17,7 @@ from jax.scipy.sparse.linalg import cg
 from optax import tree as ot
 
 from ._closure import full_precision
-from ._curvature import hessian_product
+from ._curvature import fixed_point_system, hessian_product
 from ._loop import Limits, Loop, Start
 from ._model import Bound, Model, Reduced
 from ._solution import Solution, State
@@ -83,14 +83,8 @@ def _tangents(
 
     shift, d_objective = jax.jvp(perturbed, (parameters,), (directions,))[1]
     P = jax.linearize(lambda point: model.prox_all(point, steps), forward)[1]
-    H, root = hessian_product(model.smooth, x), tmap(jnp.sqrt, steps)
-
-    # With dx = shift + P root u, the system for u is symmetric, and semidefinite at a minimum.
-    def symmetric(u: Blocks) -> Blocks:
-        free = P(u)
-        return ot.add(ot.sub(free, P(free)), P(ot.mul(root, H(ot.mul(root, free)))))
-
-    right = P(ot.sub(ot.div(shift, root), ot.mul(root, H(shift))))
+    symmetric, right = fixed_point_system(P, hessian_product(model.smooth, x), steps, shift)
+    root = tmap(jnp.sqrt, steps)
     slope = with_subgradient(model, x, gradient, steps)
     blur = ratio(norm(ot.mul(root, slope)), norm(ot.div(x, root)), 1)
     blur = lax.stop_gradient(jnp.minimum(blur, solution.residuals.worst))

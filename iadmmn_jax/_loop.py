@@ -158,7 +158,8 @@ class Loop:
 
         state = when(due & ~done, lambda s: self._review(s, seen, watch), state)
         count = jnp.minimum(1 if self.history else period - state.steps % period, left)
-        state = self._advance(state, jnp.where(done, 0, count).astype(jnp.int32))
+        count, resting = _in_step(jnp.where(done, 0, count).astype(jnp.int32))
+        state = select(resting, state, self._advance(state, count))
         return Run(state, watch.best, status, done, run.first_step, history)
 
     def finish(self, run: Run, tol: Any) -> Solution:
@@ -179,6 +180,21 @@ class Loop:
 
     def complete(self, run: Run, limits: Limits) -> Run:
         return lax.while_loop(lambda r: ~r.done, lambda r: self.round(r, limits), run)
+
+
+@jax.custom_batching.custom_vmap
+def _in_step(count: Array) -> tuple[Array, Array]:
+    """The steps to take now, and whether to discard them.
+
+    Under `vmap` all members take the same number, so the steps need no masking one by one.
+    """
+    return count, jnp.bool_(False)
+
+
+@_in_step.def_vmap
+def _in_step_batch(_: int, batched: Any, counts: Array) -> Any:
+    least, resting = _in_step(jnp.min(jnp.where(counts > 0, counts, jnp.max(counts))))
+    return (least, resting | (counts == 0)), (False, True)
 
 
 def _ulp(value: Array) -> Array:

@@ -66,8 +66,8 @@ class Iterate(NamedTuple):
 
 
 class Alternating(FeasibleIteration):
-    period = 5
-    patience = 100
+    period = 8  # even, as over-relaxed iterates alternate in sign
+    patience = 60
     recovers = True
 
     def __init__(self, model: Reduced, forms: list[BlockForm]) -> None:
@@ -102,7 +102,9 @@ class Alternating(FeasibleIteration):
         for i in range(len(x)):
             x = with_block(x, i, self._block_step(x, i, target, control.beta, iterate.kappa[i]))
 
-        relaxation = jnp.where(control.covered, 1, RELAXATION).astype(model.dtype)
+        # The first steps are long, and over-relaxing them fully overshoots.
+        relaxation = jnp.minimum(1.3 + 0.02 * model.scalar(steps), RELAXATION)
+        relaxation = jnp.where(control.covered, 1, relaxation)
         z = tmap(lambda z, h, y: z + relaxation * (h - y), iterate.z, model.h(x), iterate.y)
 
         def newton(y: Array, z: Array, gradient: Array, diagonal: Array) -> Array:

@@ -3,11 +3,15 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from optax import tree as ot
 
-from .._trees import LinearMap, Tree, dot, dtype_of, fill, ratio, select, tmap
+from .._curvature import fixed_point_system
+from .._trees import LinearMap, Tree, dot, dtype_of, eps_of, fill, norm, ratio, select, tmap
+
+_CG_LIMIT = 300
 
 
 class _Krylov(NamedTuple):
@@ -20,11 +24,13 @@ class _Krylov(NamedTuple):
     going: Array
 
 
-def truncated_cg(product: LinearMap, gradient: Tree, steps: Tree, limit: int) -> Tree:
-    """The move u - x by conjugate gradients, preconditioned by the diagonal `steps`.
+def truncated_cg(
+    product: LinearMap, gradient: Tree, precondition: LinearMap, patience: float
+) -> Tree:
+    """The move u - x by preconditioned conjugate gradients.
 
     It stops on negative curvature, or by Nash and Sofer's rule: when the last iteration gained
-    little against the mean of those before it.
+    under 1 / `patience` of the mean of those so far.
     """
 
     def iterate(s: _Krylov) -> _Krylov:
@@ -32,9 +38,9 @@ def truncated_cg(product: LinearMap, gradient: Tree, steps: Tree, limit: int) ->
         curvature = dot(s.direction, image)
         length = ratio(s.energy, curvature, s.count == 0)
         residual = ot.add_scale(s.residual, -length, image)
-        scaled = ot.mul(steps, residual)
+        scaled = precondition(residual)
         energy, gain = dot(residual, scaled), length * s.energy / 2
-        going = (curvature > 0) & ((s.count + 1) * gain > 0.2 * (s.decrease + gain))
+        going = (curvature > 0) & (patience * (s.count + 1) * gain > s.decrease + gain)
         return _Krylov(
             move=ot.add_scale(s.move, length, s.direction),
             residual=residual,
@@ -42,11 +48,11 @@ def truncated_cg(product: LinearMap, gradient: Tree, steps: Tree, limit: int) ->
             energy=energy,
             decrease=s.decrease + gain,
             count=s.count + 1,
-            going=going & (energy > 0) & (s.count + 1 < limit),
+            going=going & (energy > 0) & (s.count < _CG_LIMIT),
         )
 
     residual = ot.scale(-1, gradient)
-    scaled = ot.mul(steps, residual)
+    scaled = precondition(residual)
     energy = dot(residual, scaled)
     start = _Krylov(
         fill(gradient, 0), residual, scaled, energy, 0 * energy, jnp.int32(0), energy > 0
@@ -112,3 +118,43 @@ def proximal_descent(
     )
     end = lax.while_loop(lambda s: s.going, iterate, start)
     return end.point, end.stiffness
+
+
+def polish(
+    product: LinearMap,
+    gradient: Tree,
+    x: Tree,
+    terms: Callable[[Tree], Array],
+    prox: Callable[[Tree], Tree],
+    steps: Tree,
+    solve: Callable[[LinearMap, Tree, LinearMap], Tree],
+) -> Tree:
+    """A semismooth Newton step from x, or x if that gains nothing. `gradient` is the model's at x.
+
+    Proximal steps find the active set, but crawl on an ill-conditioned model. This solves the
+    model on that set. `solve(system, right, P)` also gets P, the Jacobian of `prox`.
+    """
+    forward = ot.sub(x, ot.mul(steps, gradient))
+    try:
+        mapped, P = jax.linearize(prox, forward)
+    except (ValueError, NotImplementedError, TypeError):  # a user's map with no derivative
+        return x
+    shift = ot.sub(mapped, x)
+    system, right = fixed_point_system(P, product, steps, shift)
+    root = tmap(jnp.sqrt, steps)
+    move = ot.add(shift, ot.mul(root, P(solve(system, right, P))))
+    pushed = ot.sub(move, ot.mul(steps, product(move)))
+
+    def attempt(carry: Any) -> Any:
+        _, length, _ = carry
+        point = prox(ot.add_scale(forward, length, pushed))
+        jump = ot.sub(point, x)
+        change = dot(jump, ot.add_scale(gradient, 0.5, product(jump))) + terms(point) - terms(x)
+        # A move that the map leaves alone keeps the active set, and gains even if rounding hides it.
+        intact = norm(ot.sub(jump, move)) <= 1e-3 * norm(move)
+        hidden = 10 * eps_of(x) * (jnp.abs(terms(x)) + norm(ot.mul(gradient, x)))
+        return point, length / 4, change < jnp.where(intact, hidden, 0)
+
+    start = (x, jnp.ones((), dtype_of(x)), False)
+    point, _, gained = lax.while_loop(lambda c: ~c[2] & (c[1] > 0.01), attempt, start)
+    return select(gained, point, x)

@@ -68,8 +68,6 @@ class Joint(FeasibleIteration):
         scale = tmap(lambda new, old: jnp.maximum(new, 0.7 * old), diagonal, iterate.scale)
         usable = tmap(lambda d: jnp.where(d > 0, d, 1), scale)
         steps = tmap(lambda d: 1 / ((1 + iterate.damping) * d), usable)
-        steps = tuple(model.steps_for(i, block) for i, block in enumerate(steps))
-        steps = tmap(lambda t, v: jnp.broadcast_to(t, v.shape), steps, x)
 
         metric = ot.add(local.curvature, local.bend)
         scales = Scales(local.columns, metric, ot.scale(1 / iterate.stiffness, steps))

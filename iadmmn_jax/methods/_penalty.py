@@ -11,12 +11,6 @@ from ._conditions import default_beta
 
 RETREATS = 12  # after this many, the iteration takes only steps that the paper's theory covers
 MOST_INERTIA = 0.9
-SLOW=1.5
-KK=1.3
-UP=1.2
-B0=20
-RE=1.
-DN=1.
 
 
 class Loss(NamedTuple):
@@ -28,15 +22,15 @@ class Loss(NamedTuple):
     peak_curvature: Array
 
     def natural_beta(self, quadratic: bool) -> Array:
-        # The first term keeps the multiplier's shift of the target smaller than y itself. The
+        # The first term keeps the multiplier's shift of the target no larger than y itself. The
         # second makes least squares alternating least squares.
         floor = self.mean_curvature if quadratic else self.mean_curvature / 2
-        return jnp.maximum(KK * ratio(self.slope, self.y_size, jnp.inf), floor)
+        return jnp.maximum(ratio(self.slope, self.y_size, jnp.inf), floor)
 
     def reach(self, quadratic: bool) -> Array:
         """How far one Newton step on y may go: the curvature is taken to hold that far."""
         reach = jnp.maximum(ratio(self.slope, self.mean_curvature, jnp.inf), 0.3 * self.y_size)
-        return jnp.where(quadratic, jnp.inf, RE*reach)
+        return jnp.where(quadratic, jnp.inf, 1.5 * reach)
 
 
 class Control(NamedTuple):
@@ -69,7 +63,7 @@ class Control(NamedTuple):
         flat = ratio(loss.slope, loss.y_size, 1)
         L_G = jnp.where(loss.peak_curvature > 0, loss.peak_curvature, jnp.where(flat > 0, flat, 1))
         # A fitted loss is far flatter than L_G, so start low. A quadratic one is not.
-        low = jnp.where(loss.peak_curvature > 0, L_G / B0, L_G)
+        low = jnp.where(loss.peak_curvature > 0, L_G / 20, L_G)
         beta = jnp.minimum(loss.natural_beta(model.G_quadratic), L_G if model.G_quadratic else low)
         beta = jnp.where(beta > 0, beta, L_G)
         return self._replace(beta=beta, L_G=L_G, reach=loss.reach(model.G_quadratic))
@@ -84,13 +78,13 @@ class Control(NamedTuple):
         """
         behind, rose = excess > 0, ~(change <= 0)
         gained = jnp.maximum(self.first_objective - objective, 0)
-        retreat = (excess > 0.1 * gained) & rose | behind & (self.idle >= 12)
+        retreat = (excess > 0.1 * gained) & rose | behind & (self.idle >= 8)
         # The covered steps do not lower the objective at every check, only a Lyapunov function.
         retreat = jnp.isinf(excess) | retreat & ~self.covered
         failures = jnp.where(retreat, self.failures + 1, jnp.where(behind, self.failures, 0))
         retreats = self.retreats + retreat
 
-        caution = jnp.minimum(self.caution * jnp.where(rose | retreat, UP, DN), 20).clip(1)
+        caution = jnp.minimum(self.caution * jnp.where(rose | retreat, 1.15, 1), 20)
         L_G = jnp.where(retreat, self.L_G, jnp.maximum(self.L_G, loss.peak_curvature))
         wanted = caution * jnp.minimum(loss.natural_beta(model.G_quadratic), L_G)
         if model.G_quadratic:  # only the extrapolation can have made the objective rise
@@ -108,7 +102,7 @@ class Control(NamedTuple):
         streak = jnp.where(rose | retreat, 0, self.streak + 1)
         alpha = jnp.clip(0.5 * (streak - 1).astype(model.dtype), 0, inertia)
         # While the objective's gains shrink fast, there is no slow direction to push along.
-        alpha = jnp.minimum(alpha, SLOW * jnp.sqrt(ratio(jnp.abs(change), jnp.abs(self.change))))
+        alpha = jnp.minimum(alpha, 1.5 * jnp.sqrt(ratio(jnp.abs(change), jnp.abs(self.change))))
         control = self._replace(
             beta=beta,
             L_G=L_G,

@@ -18,6 +18,7 @@ from .._trees import (
     LinearMap,
     Tree,
     dot,
+    eps_of,
     fill,
     probe,
     ratio,
@@ -27,7 +28,7 @@ from .._trees import (
     total,
     with_block,
 )
-from ._inner import proximal_descent, truncated_cg
+from ._inner import polish, proximal_descent, truncated_cg
 
 _PROBES = 4
 
@@ -70,6 +71,38 @@ class Quadratic(abc.ABC):
     ) -> tuple[Blocks, Array, Array]:
         """The damped model's minimiser, the move's undamped curvature, and the new stiffness."""
 
+    @abc.abstractmethod
+    def _solve_free(self, system: LinearMap, right: Blocks, P: LinearMap, spread: Blocks) -> Blocks:
+        """Solve the system of `polish`, whose inverse is roughly P diag(spread) P."""
+
+    def _with_terms(
+        self, damped: LinearMap, wanted: Blocks, stiffness: Array
+    ) -> tuple[Blocks, Array]:
+        model, x = self.model, self.x
+        steps = tuple(model.steps_for(i, block) for i, block in enumerate(wanted))
+        steps = tmap(lambda t, v: jnp.broadcast_to(t, v.shape), steps, x)
+        point, stiffness = proximal_descent(
+            damped,
+            self.gradient,
+            x,
+            model.prox_all,
+            steps,
+            stiffness=stiffness,
+            limit=30,
+            reduction=0.03,
+        )
+        lengths = ot.scale(1 / stiffness, steps)
+        point = polish(
+            damped,
+            ot.add(self.gradient, damped(ot.sub(point, x))),
+            point,
+            model.f,
+            lambda v: model.prox_all(v, lengths),
+            lengths,
+            functools.partial(self._solve_free, spread=ot.div(wanted, lengths)),
+        )
+        return point, stiffness
+
 
 class Dense(Quadratic):
     def __init__(self, model: Reduced, x: Blocks) -> None:
@@ -98,50 +131,19 @@ class Dense(Quadratic):
         hessian += jnp.where(newton, self.second, 0)
         damped = hessian + jnp.diag(_flat(damping))
         if self.constrained:
-            point, stiffness = self._with_terms(damped, steps, stiffness)
+            blocks, stiffness = self._with_terms(
+                lambda move: self.unravel(damped @ _flat(move)), steps, stiffness
+            )
+            point = _flat(blocks)
         else:
             point = self.flat - _solve(damped, _flat(self.gradient))
         move = point - self.flat
         return self.unravel(point), move @ hessian @ move, stiffness
 
-    def _with_terms(self, damped: Array, steps: Blocks, stiffness: Array) -> tuple[Array, Array]:
-        model, gradient = self.model, _flat(self.gradient)
-
-        def prox(point: Array, lengths: Array) -> Array:
-            return _flat(model.prox_all(self.unravel(point), self.unravel(lengths)))
-
-        point, stiffness = proximal_descent(
-            damped.__matmul__,
-            gradient,
-            self.flat,
-            prox,
-            _flat(steps),
-            stiffness=stiffness,
-            limit=200,
-            reduction=0.01,
-        )
-        if not all(term is None or term.separable for term in model.terms):
-            return point, stiffness
-
-        # First-order steps find the active set, but crawl on an ill-conditioned model. A
-        # semismooth Newton step on the free entries finishes the job.
-        lengths = _flat(steps) / stiffness
-
-        def forward(u: Array) -> Array:
-            return u - lengths * (gradient + damped @ (u - self.flat))
-
-        mapped, slopes = jax.jvp(
-            lambda v: prox(v, lengths), (forward(point),), (jnp.ones_like(point),)
-        )
-        free = slopes > 0.5 * (mapped == point) * (slopes == 0.5)  # a bound just touched is active
-        extra = jnp.where(free, (ratio(1, slopes) - 1) / lengths, 1)
-        system = jnp.where(free & free[:, None], damped, 0) + jnp.diag(extra)
-        right = jnp.where(free, ratio(mapped - point, slopes * lengths), 0)
-        polished = prox(forward(point + _solve(system, right)), lengths)
-        jump = polished - point
-        gain = jump @ (gradient + damped @ (point - self.flat + jump / 2))
-        gain += model.f(self.unravel(polished)) - model.f(self.unravel(point))
-        return jnp.where(gain < 0, polished, point), stiffness
+    def _solve_free(self, system: LinearMap, right: Blocks, P: LinearMap, spread: Blocks) -> Blocks:
+        matrix = as_matrix(system, right)
+        ridge = len(matrix) * eps_of(right) * (jnp.diagonal(matrix) + (jnp.diagonal(matrix) <= 0))
+        return self.unravel(_solve(matrix + jnp.diag(ridge), _flat(right)))
 
 
 def _flat(tree: Tree) -> Array:
@@ -206,22 +208,19 @@ class MatrixFree(Quadratic):
             return ot.add(hessian(move), ot.mul(damping, move))
 
         if self.constrained:
-            point, stiffness = proximal_descent(
-                damped,
-                self.gradient,
-                x,
-                model.prox_all,
-                steps,
-                stiffness=stiffness,
-                limit=100,
-                reduction=0.05,
-            )
+            point, stiffness = self._with_terms(damped, steps, stiffness)
             move = ot.sub(point, x)
             return point, dot(move, hessian(move)), stiffness
-        move = truncated_cg(damped, self.gradient, steps, limit=300)
+        move = truncated_cg(damped, self.gradient, functools.partial(ot.mul, steps), patience=5)
         # A conjugate-gradient iterate minimises the damped model along itself.
         curvature = -dot(self.gradient, move) - dot(move, ot.mul(damping, move))
         return ot.add(x, move), curvature, stiffness
+
+    def _solve_free(self, system: LinearMap, right: Blocks, P: LinearMap, spread: Blocks) -> Blocks:
+        # The proximal steps have taken the quick gains, so the rest needs more patience.
+        return truncated_cg(
+            system, ot.scale(-1, right), lambda r: P(ot.mul(spread, P(r))), patience=50
+        )
 
 
 def _denoised(pattern: Array, samples: Array) -> Array:

@@ -37,10 +37,10 @@ def phase_retrieval(A: Any, intensities: Any, delta: Any = None) -> Problem:
     """Recover a real signal x = (s,), up to sign:  sum huber((A s)^2 - intensities).
 
     A gross outlier pulls on the signal with force `delta` at the most, so the error is
-    proportional to it. The default is a tenth of the median intensity.
+    proportional to it. The default is a twentieth of the median intensity.
     """
     _check(A, intensities)
-    delta = 0.1 * jnp.median(jnp.abs(jnp.asarray(intensities))) if delta is None else delta
+    delta = 0.05 * jnp.median(jnp.abs(jnp.asarray(intensities))) if delta is None else delta
     _checks.positive("delta", delta)
     data = Data(_checks.as_array(A), _checks.as_array(intensities), _checks.as_number(delta))
     return Problem(h=_misfit, G=huber, args=data, hints=Hints(L_G=1.0))
