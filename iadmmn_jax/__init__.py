@@ -6,6 +6,7 @@ from ._problem import Hints, Problem
 from ._solution import Solution, State
 from ._solve import init, solve, step
 from ._status import Status
+from .lmf._estimator import LogisticMF
 from .methods._adaptive import Adaptive
 from .methods._published import IADMMn
 
@@ -14,6 +15,7 @@ __all__ = [
     "Adaptive",
     "Hints",
     "IADMMn",
+    "LogisticMF",
     "Problem",
     "Runs",
     "Solution",

@@ -1,0 +1,174 @@
+"""The four commands."""
+
+import dataclasses
+import sys
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import LogisticMF, Status, _checks, multistart, problems
+from ..lmf import _archive
+from ..lmf._graph import as_similarity
+from ..lmf._placement import Placement
+from ..tables._read import read_interactions, read_similarity
+from ..tables._table import Interactions, Options
+from . import _output
+from ._output import tell
+
+
+def _report(options: Namespace, facts: dict[str, Any], status: Status, began: float) -> None:
+    facts |= {
+        "converged": status == Status.CONVERGED,
+        "status": status.name.lower(),
+        "seconds": round(time.monotonic() - began, 2),
+    }
+    if options.json:
+        print(_output.as_json(facts))
+        return
+    (m, n), objectives = facts["shape"], facts["objectives"]
+    print(f"{m} by {n}, {facts['positives']} ones, rank {facts['rank']}")
+    print(f"best objective of {len(objectives)} start(s): {facts['objective']:.7g}")
+    if len(objectives) > 1:
+        print(f"median {np.median(objectives):.7g}, worst {max(objectives):.7g}")
+    print(f"{facts['steps']} steps for the best, {facts['seconds']} s in all. {status.message}")
+
+
+def demo(options: Namespace) -> None:
+    _checks.count("--starts", options.starts)
+    _checks.count("--seed", options.seed, least=0)
+    began, rank = time.monotonic(), 100
+    Y = np.random.default_rng(options.seed).random((200, 200)) < 0.1
+    runs = multistart(
+        problems.logistic_mf(Y, c=1.0, reg=0.25),
+        lambda key: problems.logistic_mf_start(key, (200, 200), rank),
+        jax.random.key(options.seed),
+        options.starts,
+        progress=sys.stderr.isatty(),
+    )
+    facts = {
+        "objective": float(runs.best.objective),
+        "objectives": runs.all.objective.tolist(),
+        "steps": int(runs.best.steps),
+        "shape": Y.shape,
+        "positives": int(Y.sum()),
+        "rank": rank,
+    }
+    _report(options, facts, Status(int(runs.best.status)), began)
+
+
+def _read(options: Namespace) -> tuple[Interactions, Any, Any]:
+    names = [field.name for field in dataclasses.fields(Options) if field.name != "note"]
+    reading = Options(**{name: getattr(options, name) for name in names}, note=tell)
+    table = read_interactions(options.file, reading)
+    if not np.any(table.values == 1):
+        tell(f"warning: {options.file} holds no 1, so there is nothing to learn")
+
+    def similarity(path: str | None, labels: Any, count: int) -> Any:
+        if path is None:
+            return None
+        matrix = read_similarity(path, reading)
+        if labels is None or isinstance(matrix, np.ndarray):
+            tell(f"{path}: matched by position, as it or the data has no labels")
+        return as_similarity(path, matrix, labels, labels, (count, count))
+
+    return (
+        table,
+        similarity(options.row_similarity, table.row_labels, table.shape[0]),
+        similarity(options.col_similarity, table.column_labels, table.shape[1]),
+    )
+
+
+def _estimator(options: Namespace, *searched: str) -> LogisticMF:
+    _checks.count("--starts", options.starts)
+    names = set(LogisticMF().get_params()) & set(vars(options)) - set(searched)
+    return LogisticMF(n_starts=options.starts, **{name: getattr(options, name) for name in names})
+
+
+def _check_outputs(outputs: list[str | None], inputs: list[str | None]) -> None:
+    taken = [Path(name).resolve() for name in inputs if name]
+    for name in filter(None, outputs):
+        if Path(name).resolve() in taken:
+            raise ValueError(f"{name}: this command also reads or writes that file; choose another")
+        taken.append(Path(name).resolve())
+        _archive.check_writable(name)
+
+
+def fit(options: Namespace) -> None:
+    began, model = time.monotonic(), _estimator(options)
+    writes = Placement.of(options.distribute).writes
+    checkpoint = options.out and f"{options.out}.checkpoint"
+    if options.resume and not options.out:
+        raise ValueError("--resume needs the --out of the fit that was interrupted")
+    if writes:
+        inputs = [options.file, options.row_similarity, options.col_similarity]
+        _check_outputs([options.out, options.plot], inputs)
+        if options.plot:
+            _output.check_plot(options.plot)
+        if checkpoint and options.resume != Path(checkpoint).exists():
+            reason = "there is none yet" if options.resume else "--resume was not given"
+            tell(f"{checkpoint}: starting from the beginning, as {reason}")
+    table, *similarities = _read(options)
+    progress = sys.stderr.isatty()
+    model.fit(table, None, *similarities, checkpoint=checkpoint, resume=options.resume, progress=progress)
+    if not writes:
+        return
+    if options.out:
+        model.save(options.out)
+        Path(checkpoint).unlink(missing_ok=True)
+    if options.plot:
+        _output.plot_convergence(options.plot, model.curves_, model.objective_)
+    facts = {
+        "objective": model.objective_,
+        "objectives": [float(curve[-1, 1]) for curve in model.curves_],
+        "steps": model.n_iter_,
+        "shape": table.shape,
+        "positives": len(table.positives[0]),
+        "rank": model.rank,
+    }
+    _report(options, facts, model.status_, began)
+
+
+def top(options: Namespace) -> None:
+    _check_outputs([options.out], [options.model])
+    model = LogisticMF.load(options.model)
+    try:
+        lists = model.top_k(options.k, options.row)
+    except ValueError as error:
+        raise ValueError(f"{options.model}: {error}") from None
+    header = ("row", "rank", "column", "probability")
+    rows = [
+        (row, rank, column, probability)
+        for row, best in zip(options.row or model.row_labels_, lists, strict=True)
+        for rank, (column, probability) in enumerate(best, 1)
+    ]
+    if options.format == "json":
+        predictions = [dict(zip(header, row, strict=True)) for row in rows]
+        text = _output.as_json({"objective": model.objective_, "predictions": predictions})
+    else:
+        text = (_output.as_csv if options.format == "csv" else _output.as_table)(header, rows)
+    if options.out is None:
+        print(text)
+        return
+    # Without a byte-order mark, Excel reads a CSV file in a legacy code page.
+    marked = options.format == "csv" and not text.isascii()
+    with _archive.replacing(options.out) as file:
+        file.write(f"{text}\n".encode("utf-8-sig" if marked else "utf-8"))
+
+
+def evaluate(options: Namespace) -> None:
+    model = _estimator(options, "c", "reg")
+    table, *similarities = _read(options)
+    plan = {name: getattr(options, name) for name in ("over", "folds", "repeats", "k")}
+    scores = model.evaluate(
+        table, None, *similarities, c=options.c, reg=options.reg, progress=sys.stderr.isatty(), **plan
+    )
+    records = scores.to_dict("records")
+    if options.json:
+        print(_output.as_json({**plan, **records[0], "settings": records}))
+    else:
+        print(f"{options.folds} folds over {options.over}; NDCG at {options.k}; the best first")
+        print(_output.as_table(list(scores.columns), [list(r.values()) for r in records]))

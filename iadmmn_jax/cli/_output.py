@@ -1,0 +1,82 @@
+"""What the commands print and draw."""
+
+import csv
+import io
+import json
+import math
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..lmf import _archive
+
+# What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
+_NOT_TEXT = re.compile(
+    rf"[=+\-@'\t\r#].*|true|false|[\s($€£]*[.,]?\d[\d\s.,:/%$€£)+-]*(e[+-]?\d+|[ap]m)?"
+    rf"|(\d+[ /-]?)?{_MONTH}[ /-]?\d[\d ,/-]*|\d+[ /-]?{_MONTH}|\d+-\d+-\d+t[\d:.z+-]+",
+    re.IGNORECASE | re.DOTALL,
+)
+
+
+def tell(message: str) -> None:
+    print(f"iadmmn: {message}", file=sys.stderr)
+
+
+def as_json(value: Any) -> str:
+    def strict(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {key: strict(entry) for key, entry in item.items()}
+        if isinstance(item, list | tuple):
+            return list(map(strict, item))
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    return json.dumps(strict(value))
+
+
+def as_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    lines = [header, *([f"{v:.4g}" if isinstance(v, float) else str(v) for v in r] for r in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def _as_text(label: Any) -> Any:
+    """An apostrophe keeps a label as text. A plain whole number reads back as typed without one."""
+    if not isinstance(label, str) or re.fullmatch(r"0|[1-9]\d{0,10}", label):
+        return label
+    return f"'{label}" if _NOT_TEXT.fullmatch(label) else label
+
+
+def as_csv(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([header, *(map(_as_text, r) for r in rows)])
+    return text.getvalue().removesuffix("\n")
+
+
+def check_plot(path: str) -> None:
+    if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise ValueError(f"--plot {path}: the name must end in .png, .svg or .pdf")
+    try:
+        import matplotlib  # noqa: F401
+    except ImportError:
+        raise ValueError("--plot needs matplotlib: pip install '.[plot]'") from None
+    _archive.check_writable(path)
+
+
+def plot_convergence(path: str, curves: Sequence[np.ndarray], best: float) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    axes = figure.subplots()
+    for start, curve in enumerate(curves):
+        gap = np.maximum((curve[:, 1] - best) / abs(best), 1e-7)
+        axes.semilogy(curve[:, 0], gap, ".-", linewidth=1, label=f"start {start}")
+    axes.set(xlabel="steps", ylabel="objective above the best (relative)", title="Convergence")
+    if len(curves) <= 10:
+        axes.legend()
+    with _archive.replacing(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=120)

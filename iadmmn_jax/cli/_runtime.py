@@ -1,0 +1,58 @@
+"""The process-wide JAX settings that a command, unlike the library, may choose."""
+
+import os
+import sys
+import time
+from pathlib import Path
+from typing import NoReturn
+
+import jax
+
+from ..lmf._placement import join
+
+DEVICES = ("cpu", "gpu", "cuda", "tpu")
+
+
+def choose_device(device: str | None) -> None:
+    if device is None:
+        return
+    previous = jax.config.jax_platforms  # type: ignore[attr-defined]
+    jax.config.update("jax_platforms", "cuda" if device == "gpu" else device)
+    try:
+        jax.devices(device)
+    except (RuntimeError, AssertionError):
+        jax.config.update("jax_platforms", previous)
+        raise ValueError(
+            f"--device {device}: JAX finds no such device; an NVIDIA GPU needs its driver and "
+            "pip install '.[cuda]'"
+        ) from None
+
+
+def _keep_compilations() -> None:
+    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "iadmmn_jax"
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):  # no home to write to: compile each time
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def prepare(device: str | None, distribute: str | None) -> None:
+    join(distribute)
+    choose_device(device)
+    _keep_compilations()
+
+
+def is_network_failure(error: BaseException) -> bool:
+    words = ("gloo", "nccl", "connection", "unavailable", "deadline")
+    return any(word in str(error).lower() for word in words)
+
+
+def leave(code: int) -> NoReturn:
+    sys.stderr.flush()
+    # Process 0 hosts the coordinator, and its exit aborts the others: let them report first.
+    time.sleep(2)
+    os._exit(code)

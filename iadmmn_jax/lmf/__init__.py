@@ -1,0 +1,1 @@
+"""The estimator. Import `LogisticMF` from the top-level package."""

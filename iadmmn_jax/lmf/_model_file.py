@@ -1,0 +1,66 @@
+"""A fitted model, and its file. docs/files.md describes the format."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..tables._table import Labels
+from . import _archive
+from ._objective import with_ones
+
+KIND, VERSION = "iadmmn model", 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitted:
+    params: dict[str, Any]  # as they were at the fit
+    U: np.ndarray  # with biases, they are its last column
+    V: np.ndarray  # and its last row
+    known: sparse.csr_array
+    row_labels: Labels
+    col_labels: Labels
+    objective: float
+    status: int
+    steps: int
+    curves: list[Any]  # for each start, (steps, objective) pairs
+
+    def logits(self, rows: Any) -> np.ndarray:
+        factors = self.U[rows], self.V
+        return np.matmul(*(with_ones(*factors) if self.params["biases"] else factors))
+
+
+_FACTS = ("params", "row_labels", "col_labels", "objective", "status", "steps", "curves")
+
+
+def save(path: str | Path, fitted: Fitted) -> None:
+    known = {"known_indptr": fitted.known.indptr, "known_indices": fitted.known.indices}
+    facts = {name: getattr(fitted, name) for name in _FACTS}
+    _archive.write(path, KIND, VERSION, facts, {"U": fitted.U, "V": fitted.V, **known})
+
+
+def _tuples(value: Any) -> Any:
+    """JSON has no tuples, which a MultiIndex label or a pair of `reg` was."""
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def load(path: str | Path) -> Fitted:
+    facts, arrays = _archive.read(path, KIND, VERSION)
+    try:
+        U, V, indices = arrays["U"], arrays["V"], arrays["known_indices"]
+        entries = np.ones(len(indices), bool), indices, arrays["known_indptr"]
+        known = sparse.csr_array(entries, shape=(len(U), V.shape[1]))
+        known.check_format()
+        facts["params"] = {name: _tuples(value) for name, value in facts["params"].items()}
+        for name, count in zip(("row_labels", "col_labels"), known.shape, strict=True):
+            if facts[name] is not None:
+                facts[name] = list(map(_tuples, facts[name]))
+                if len(facts[name]) != count:
+                    raise ValueError(f"{name} does not fit the factors")
+        if U.shape[1] != len(V):
+            raise ValueError("U does not fit V")
+        return Fitted(U=U, V=V, known=known, **{name: facts[name] for name in _FACTS})
+    except (KeyError, ValueError, IndexError, TypeError, AttributeError) as error:
+        raise ValueError(f"{path}: the model file is damaged: {error}") from None

@@ -1,0 +1,1 @@
+"""Read users' files. Private: the command line is the interface."""

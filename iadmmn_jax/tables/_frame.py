@@ -1,0 +1,123 @@
+"""Find the table on a sheet: skip titles and empty margins, and tell a matrix from pairs."""
+
+import dataclasses
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+from ._cells import is_binary, is_word, number, share
+from ._sheet import SAMPLE_ROWS, Row, Sheet
+from ._table import Options, TableError
+
+_WIDEST_PAIRS = 12  # a wider table of nothing but numbers is a matrix
+_ID_NAME = re.compile(
+    r"(user|item|drug|target|row|col|column|source|movie|product|customer|gene|protein|compound"
+    r"|ligand|disease|song|book|from|to|i|j|u|v|id)s?([ _.-]?(id|idx|index|name|label))?|.*[ _.]id",
+    re.IGNORECASE,
+)
+
+
+@dataclasses.dataclass
+class Frame:
+    sheet: Sheet
+    head: list[Row]  # the first rows of the table, without the margins
+    left: int  # empty columns before the table
+    width: int
+
+    def rows(self) -> Iterator[Row]:
+        """All rows of the table. Each has `width` cells, but the first may lack the corner."""
+        for line, cells in self.sheet.rows():
+            if line < self.head[0].line:
+                continue
+            inside = cells[self.left : self.left + self.width]
+            short = len(inside) < self.width - (line == self.head[0].line)
+            if short or any(cells[: self.left]) or any(cells[self.left + self.width :]):
+                raise TableError(
+                    f"{self.sheet.place(line)}: this row has {len(cells) - self.left} cells, but "
+                    f"the others have {self.width}"
+                )
+            yield Row(line, inside)
+
+
+def _filled(cells: list[str]) -> int:
+    return sum(map(bool, cells))
+
+
+def _is_title(row: Row, following: Row, width: int, spaced: bool) -> bool:
+    cells = [cell for cell in row.cells if cell]
+    if cells[0].startswith(("#", "%", "//")) and len(row.cells) != width:
+        return True
+    if not is_word(cells[0]) or width == 1:
+        return False
+    if len(cells) == 1:
+        return bool(row.cells[0]) and (width > 2 or len(row.cells) == 1 or _filled(following.cells) > 1)
+    wordy = share(is_word, cells) >= 0.5 and not any(map(is_binary, cells[1:]))
+    if len(row.cells) not in (width, width - 1):
+        return wordy and (spaced or len(cells) <= max(2, width // 4))
+    # It is as wide as a header, so it is a title only if the real header follows.
+    labels = following.cells[1:]
+    return wordy and width > 2 and (spaced or len(cells) == 2) and share(is_word, labels) == 1 and (
+        spaced or not row.cells[-1]
+    )
+
+
+def find(sheet: Sheet, options: Options) -> Frame:
+    head = list(itertools.islice(sheet.rows(), SAMPLE_ROWS))
+    if not head:
+        raise TableError(f"{sheet.name}: the file is empty")
+    body = head[len(head) // 2 :]
+    common = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+    if len(head) == 2 and len(head[0].cells) > common:
+        common = len(head[0].cells)
+    last_is_data = share(is_word, head[-1].cells[1:]) < 1
+    while len(head) > 2 and (len(head[0].cells) != common or last_is_data or not head[0].cells[-1]):
+        if not _is_title(head[0], head[1], common, sheet.delimiter == " "):
+            break
+        options.note(f"{sheet.place(head[0].line)}: skipped as a title")
+        head = head[1:]
+    regular = [row.cells for row in head if len(row.cells) == common] or [head[0].cells]
+    used = [k for k in range(len(regular[0])) if any(cells[k] for cells in regular)]
+    left, right = used[0], used[-1] + 1
+    if len(head[0].cells) > right and len(head[0].cells) == common + 1:
+        right += bool(head[0].cells[right])
+    if any(cells[right:] for cells in regular) and len(head) == SAMPLE_ROWS:
+        # Past the sample, a column that looks like a margin may yet hold a value.
+        ends = (k + 1 for row in sheet.rows() for k in range(right, common) if any(row.cells[k : k + 1]))
+        right = max(ends, default=right)
+    trimmed = [Row(row.line, row.cells[left:right]) for row in head]
+    return Frame(sheet, trimmed, left, right - left)
+
+
+def names_an_id(cell: str) -> bool:
+    return _ID_NAME.fullmatch(cell) is not None
+
+
+def is_pairs(frame: Frame, options: Options) -> bool:
+    if options.layout is not None:
+        return options.layout == "pairs"
+    first = frame.head[0].cells
+    body = [row.cells for row in frame.head[1:] if len(row.cells) == frame.width] or [first]
+    if frame.width < 2 or len(first) < frame.width or not first[0]:
+        return False
+    left, right = ([cells[k] for cells in body] for k in (0, 1))
+    if share(is_word, right) > 0.5 or all(map(names_an_id, first[:2])):
+        return True
+    values = [cell for cells in body for cell in cells[1:]]
+    whole = all(float(number(cell) or 0).is_integer() for cell in right if cell and not is_word(cell))
+    repeats = len(set(left)) < len(left)
+    distinct = len(set(zip(left, right, strict=True))) >= 0.9 * len(left)
+    if share(is_binary, right) >= 0.8 or not whole or "" in right or frame.width > _WIDEST_PAIRS:
+        return False
+    if (repeats and distinct) or (frame.width == 2 and share(is_binary, values) < 0.5):
+        return True
+    if len(set(right)) > 20 and frame.width <= 4:
+        return True
+    if share(is_binary, values) >= 0.9 or (repeats and not distinct and share(is_word, left) == 0):
+        return False
+    if frame.width > 4 and not repeats:
+        return False
+    raise TableError(
+        f"{frame.sheet.name}: this may be a matrix or a list of pairs; pass --layout matrix or "
+        "--layout pairs"
+    )

@@ -1,0 +1,160 @@
+"""A text file or a workbook as rows of text."""
+
+import codecs
+import csv
+import dataclasses
+import datetime
+import io
+import itertools
+import re
+import zipfile
+from collections import Counter
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ._table import Options, TableError
+
+SAMPLE_ROWS = 200
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+@dataclasses.dataclass
+class Sheet:
+    name: str
+    rows: Callable[[], Iterator[Row]]  # those that are not empty, with their cells stripped
+    text: str | None = None
+    delimiter: str | None = None
+
+    def place(self, line: int, column: int | None = None) -> str:
+        return f"{self.name}, line {line}" + ("" if column is None else f", column {column + 1}")
+
+
+def _decode(path: Path, options: Options) -> str:
+    raw = path.read_bytes()
+    encoding = options.encoding or next((e for mark, e in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and b"\0" in (head := raw[:4096]):
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if max(even, odd) < len(head) / 4 or min(even, odd) > len(head) / 20:
+            raise TableError(f"{path}: this is a binary file, not a table of a known kind")
+        encoding = "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        try:
+            text = raw.decode(encoding or "utf-8")
+        except UnicodeDecodeError:
+            if encoding is not None:
+                raise
+            text = raw.decode("cp1252")
+            options.note(f"{path} is not UTF-8; read as cp1252 (--encoding changes that)")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise TableError(f"{path}, line {line}: not {error.encoding} text; pass --encoding") from None
+    except LookupError:
+        raise TableError(f"--encoding: {encoding!r} is not a known encoding") from None
+    text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    return text.lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def _lines(text: str) -> Iterator[str]:
+    return (match[0] for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
+
+
+def _text_rows(name: str, text: str, delimiter: str) -> Iterator[Row]:
+    lines = _lines(text)
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader, start = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+    try:
+        for cells in reader:
+            if reader.line_num > start and text.count('"') % 2:
+                raise csv.Error("a quotation mark is never closed")
+            if any(cells := [cell.strip() for cell in cells]):
+                yield Row(start, cells)
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise TableError(f"{name}, line {start}: {error}") from None
+
+
+def _delimiter(name: str, text: str) -> str:
+    """The first that splits most lines; a comma yields to the others, as it may be a decimal."""
+    head = "".join(itertools.islice((line for line in _lines(text) if line.strip()), 50))
+    shares = {}
+    for delimiter in "\t;|, ":
+        try:
+            rows = list(_text_rows(name, head, delimiter))
+        except TableError:
+            continue
+        rows = rows[len(rows) // 2 :]  # past any title
+        widths = Counter(len(row.cells) for row in rows)
+        shares[delimiter] = 1 - widths[1] / max(len(rows), 1)
+        spaced = all(re.fullmatch(r"\d+ +\S.*", c) for row in rows for c in row.cells[1:-1])
+        if delimiter == "," and spaced and min(widths, default=0) > 2:
+            shares[delimiter] = 0.5  # "0,5 1,0 0,5": decimal commas between spaces
+    best = max(shares.values(), default=0)
+    return next((d for d, share in shares.items() if share >= 0.75 * best), ",") if best else ","
+
+
+def _text_sheet(path: Path, options: Options) -> Sheet:
+    text, delimiter = _decode(path, options), options.delimiter
+    if declared := re.match(r'"?sep=(.)"?[ ,;\t]*\n', text, re.IGNORECASE):  # Excel's convention
+        text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
+    chosen = _NAMES.get(delimiter, delimiter) if delimiter else _delimiter(str(path), text)
+    if len(chosen) != 1:
+        raise TableError(f"--delimiter must be one character, tab or space; got {chosen!r}")
+    return Sheet(str(path), lambda: _text_rows(str(path), text, chosen), text, chosen)
+
+
+def _cell_text(cell: Any) -> str:
+    value = cell.value
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
+    if isinstance(value, int | float) and not isinstance(value, bool) and float(value).is_integer():
+        zeros = re.fullmatch("0+", cell.number_format or "")  # 7, shown as 007
+        return str(int(value)).zfill(len(zeros[0]) if zeros else 0)
+    return "" if value is None else str(value).strip()
+
+
+def _workbook_sheet(path: Path, options: Options) -> Sheet:
+    import openpyxl
+
+    filled = {}
+    try:
+        with io.BytesIO(path.read_bytes()) as stream:
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+            if options.sheet is not None and options.sheet not in book.sheetnames:
+                raise TableError(f"{path}: no sheet {options.sheet!r} among {book.sheetnames}")
+            for sheet in book.worksheets if options.sheet is None else [book[options.sheet]]:
+                sheet.reset_dimensions()
+                texts = ([_cell_text(cell) for cell in row] for row in sheet.iter_rows())
+                if rows := [Row(k, cells) for k, cells in enumerate(texts, 1) if any(cells)]:
+                    filled[sheet.title] = rows
+    except (zipfile.BadZipFile, KeyError, SyntaxError, OSError, EOFError) as error:
+        raise TableError(f"{path}: not a readable .xlsx workbook ({error})") from None
+    tables = {t: rows for t, rows in filled.items() if max(len(r.cells) for r in rows) > 1} or filled
+    if len(tables) > 1:
+        raise TableError(f"{path}: the sheets {list(tables)} all hold data; pass --sheet")
+    rows = next(iter(tables.values()), [])
+    width = max((len(row.cells) for row in rows), default=0)
+    padded = [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in rows]
+    return Sheet(str(path), lambda: iter(padded))
+
+
+def open_sheet(path: Path, options: Options) -> Sheet:
+    with path.open("rb") as file:
+        magic = file.read(4)
+    if magic == b"\xd0\xcf\x11\xe0":
+        raise TableError(f"{path}: this is an old .xls workbook; save it as .xlsx or .csv")
+    workbook = magic == b"PK\x03\x04" or path.suffix.lower() in (".xlsx", ".xlsm")
+    return (_workbook_sheet if workbook else _text_sheet)(path, options)
