@@ -142,19 +142,19 @@ def mode_shares(samples):
     return (np.linalg.norm(np.asarray(samples)[:, None] - MODES, axis=2) < 0.3).mean(0)
 
 
-def gan(real, key, rounds, solve, proximity=10.0):
+def gan(real, key, rounds, solve):
     """Alternate the two players' turns, each by `solve(problem, x0)`. Returns fresh samples."""
     keys, P = jax.random.split(key, 4), ia.problems
-    noise = jax.random.normal(keys[0], real.shape, real.dtype)
+    judge, critic = P.fourier_discriminator(keys[0], 2, lengths=(2.0, 0.7, 0.25))
 
-    def turn(players, _):
+    def turn(players, key):
         generator, critic = players
+        noise = jax.random.normal(key, real.shape)
         fake = P.network(generator, noise)
-        critic = solve(P.lsgan_discriminator(P.network, real, fake), critic)
-        reply = P.lsgan_generator(P.network, P.network, critic, noise, fake, proximity)
+        critic = solve(P.lsgan_discriminator(judge, real, fake), critic)
+        reply = P.lsgan_generator(P.network, judge, critic, noise, fake)
         return (solve(reply, generator), critic), None
 
-    shapes = ((keys[1], (2, 32, 32, 2)), (keys[2], (2, 32, 1)))
-    players = tuple(P.network_start(k, widths, real.dtype) for k, widths in shapes)
-    generator = jax.lax.scan(turn, players, length=rounds)[0][0]
-    return P.network(generator, jax.random.normal(keys[3], (2000, 2), real.dtype))
+    players = P.network_start(keys[1], (2, 32, 32, 2)), critic
+    generator = jax.lax.scan(turn, players, jax.random.split(keys[2], rounds))[0][0]
+    return P.network(generator, jax.random.normal(keys[3], (2000, 2)))

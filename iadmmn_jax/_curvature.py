@@ -1,5 +1,6 @@
 """Curvature from autodiff: Hessian products, spectral norms and Gram matrices."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from optax import tree as ot
 
 from . import _structure
-from ._trees import LinearMap, Tree, eps_of, fill, leaves, norm, probe, ratio, select, size, tmap
+from ._trees import LinearMap, Tree, dot, eps_of, fill, leaves, norm, probe, ratio, select, size, tmap
 
 _LARGEST_DENSE_SPECTRUM = 512
 
@@ -95,11 +96,19 @@ class BlockForm(NamedTuple):
         axis = _structure.row_axis(h, block) if affine else None
         return cls(affine, affine and degree == (1, 1), axis)
 
-    def gram(self, h: Callable[[Tree], Tree], block: Tree) -> Array:
+    def _row_jacobians(self, h: Callable[[Tree], Tree], block: Tree) -> list[Array]:
         assert self.axis is not None
         (leaf,), structure = jax.tree.flatten(block)
         linear = jax.linearize(lambda array: h(structure.unflatten([array])), leaf)[1]
-        return _structure.shared_gram(linear, leaf, self.axis)
+        return _structure.row_jacobians(linear, leaf, self.axis)
+
+    def gram(self, h: Callable[[Tree], Tree], block: Tree) -> Array:
+        return functools.reduce(jnp.add, (part @ part.T for part in self._row_jacobians(h, block)))
+
+    def mean_column(self, h: Callable[[Tree], Tree], block: Tree) -> Array:
+        """The mean of the Gram matrix's diagonal, without the rest of it."""
+        parts = self._row_jacobians(h, block)
+        return dot(parts, parts) / len(parts[0])
 
     def multiply(self, matrix: Array, block: Tree) -> Tree:
         """Apply a symmetric matrix to each slice of the block."""

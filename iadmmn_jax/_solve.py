@@ -15,6 +15,7 @@ from ._implicit import differentiable_solve
 from ._loop import Limits, Loop, Start
 from ._model import Bound
 from ._problem import Problem
+from ._sharding import compiler_sharded
 from ._solution import Solution, State
 from ._stationarity import default_tolerance
 from ._trees import Tree, dtype_of, shapes_of
@@ -84,7 +85,8 @@ def history_length(history: bool | int, max_steps: Any) -> int:
 
 @functools.partial(tuned_jit, static_argnums=0)
 def compiled_solve(history: int, bound: Bound, start: Start | State, limits: Limits) -> Solution:
-    return differentiable_solve(history, bound, start, limits)[0]
+    run = compiler_sharded(lambda *inputs: differentiable_solve(history, *inputs)[0])
+    return run(bound, start, limits)
 
 
 def solve(
@@ -128,12 +130,14 @@ def solve(
 
 
 @jax.jit
+@compiler_sharded
 def _init(bound: Bound, start: Start) -> State:
     with full_precision():
         return Loop(bound, start).init(start)
 
 
 @jax.jit
+@compiler_sharded
 def _step(bound: Bound, state: State) -> State:
     with full_precision():
         return Loop(bound, state).step(state)

@@ -203,12 +203,12 @@ def _sole_factor(closed: Any, axis: int) -> Array | None:
     return jnp.moveaxis(closed.consts[0], contracted[1 - side][0], 0)
 
 
-def shared_gram(linear: LinearMap, like: Array, axis: int) -> Array:
-    """J'J for one slice of the input along `axis`, where `linear` treats all slices alike."""
+def row_jacobians(linear: LinearMap, like: Array, axis: int) -> list[Array]:
+    """J' of each output for one slice along `axis`, where `linear` treats all slices alike."""
     jaxpr = jax.make_jaxpr(linear)(shapes_of(like))
     shape = (*like.shape[:axis], 1, *like.shape[axis + 1 :])
     if (factor := _sole_factor(jaxpr, axis)) is not None:
-        return factor @ factor.T
+        return [factor]
 
     def apply(unit: Array) -> list[Array]:
         results = _walk(jaxpr, [_Row(unit.reshape(shape), axis)], _row_rule, lambda c: c)
@@ -216,26 +216,26 @@ def shared_gram(linear: LinearMap, like: Array, axis: int) -> Array:
 
     width = math.prod(shape)
     images = jax.vmap(apply)(jnp.eye(width, dtype=like.dtype))
-    return sum((image @ image.T for image in images), jnp.zeros((width, width), like.dtype))
+    return images or [jnp.zeros((width, 1), like.dtype)]
 
 
 _WIDEST_GRAM = 1024
 
 
 def row_axis(function: Callable[[Tree], Tree], like: Tree) -> int | None:
-    """The longest axis along which the affine `function` has a `shared_gram`, if any."""
+    """The longest axis along which the affine `function` has `row_jacobians`, if any."""
     if len(leaves(like)) != 1:
         return None
     (leaf,), structure = jax.tree.flatten(shapes_of(like))
 
-    def gram(array: Array, axis: int) -> Array:
+    def jacobians(array: Array, axis: int) -> list[Array]:
         linear = jax.linearize(lambda a: function(structure.unflatten([a])), array)[1]
-        return shared_gram(linear, array, axis)
+        return row_jacobians(linear, array, axis)
 
     for axis in sorted(range(leaf.ndim), key=lambda a: -leaf.shape[a]):
         if leaf.shape[axis] > 1 and leaf.size // leaf.shape[axis] <= _WIDEST_GRAM:
             try:
-                jax.eval_shape(lambda array, axis=axis: gram(array, axis), leaf)
+                jax.eval_shape(lambda array, axis=axis: jacobians(array, axis), leaf)
             except _RowsMixError:
                 continue
             return axis

@@ -94,6 +94,11 @@ def probe(like: Tree, seed: Any = 0) -> Tree:
     return structure.unflatten([noise(number, leaf) for number, leaf in enumerate(flat)])
 
 
+def probe_at(value: Tree, seed: Any = 0) -> Tree:
+    """A `probe` that depends on `value`, so that XLA shards it alike and does not keep it."""
+    return tmap(lambda v, noise: jnp.where(jnp.isnan(v), v, noise), value, probe(value, seed))
+
+
 def when(flag: Array, function: Callable[[Tree], Tree], value: Tree) -> Tree:
     """`function(value)` if `flag`, else `value`.
 

@@ -50,24 +50,25 @@ class LogisticMF:
             "HOST:PORT,PROCESSES,RANK" spreads the rows over many processes.
 
     A fit sets `U_`, `V_`, `row_bias_`, `col_bias_`, `row_labels_`, `col_labels_`, `objective_`,
-    `status_`, `n_iter_`, `n_features_in_` and `curves_` (each start's steps and objectives).
+    `status_`, `n_iter_`, `n_features_in_` and `curves_` (each start's steps and objectives). The
+    logits are `U_ @ V_ + row_bias_[:, None] + col_bias_`.
 
     >>> import iadmmn_jax as ia, numpy as np
     >>> Y = np.kron(np.eye(2), np.ones((4, 4)))
     >>> Y[0, 1] = 0
-    >>> [column for column, _ in ia.LogisticMF(rank=2, reg=1.0).fit(Y).top_k(1)[0]]
+    >>> [column for column, _ in ia.LogisticMF(rank=2).fit(Y).top_k(1)[0]]
     [1]
     """
 
     rank: int = 50
     c: float = 5.0
-    reg: float | tuple[float, float] = 0.125
+    reg: float | tuple[float, float] = 1.0
     n_starts: int = 1
     seed: int = 0
     _: dataclasses.KW_ONLY
     biases: bool = False
-    row_smoothing: float = 0.5
-    col_smoothing: float = 0.5
+    row_smoothing: float = 1.0
+    col_smoothing: float = 1.0
     neighbors: int = 5
     negatives: float | None = None
     tol: float | None = None
@@ -116,12 +117,10 @@ class LogisticMF:
         ledger = _fit.fit(task, placement, checkpoint, resume, progress)
         best, table = ledger.marks[ledger.best], task.table
         assert best.factors is not None and best.status is not None
-        U, V = task.completed(*best.factors, *table.positives)
         known = np.ones(len(table.positives[0]), bool), table.positives
         fitted = Fitted(
             params={**task.params, "distribute": None},
-            U=U,
-            V=V,
+            predictor=task.predictor(best.factors, table, self.c),
             known=sparse.csr_array(known, shape=table.shape),
             row_labels=table.row_labels,
             col_labels=table.column_labels,
@@ -135,11 +134,11 @@ class LogisticMF:
         return self._adopt(fitted)
 
     def _adopt(self, fitted: Fitted) -> Self:
-        (m, n), rank, biases = fitted.known.shape, fitted.params["rank"], fitted.params["biases"]
-        self._result = fitted
-        self.U_, self.V_ = fitted.U[:, :rank], fitted.V[:rank]
-        self.row_bias_ = fitted.U[:, -1] if biases else np.zeros(m, fitted.U.dtype)
-        self.col_bias_ = fitted.V[-1] if biases else np.zeros(n, fitted.V.dtype)
+        (m, n), rank = fitted.known.shape, fitted.params["rank"]
+        U, V, row_lift, col_lift, biases = fitted.predictor
+        self._result, self.U_, self.V_ = fitted, U[:, :rank], V[:rank]
+        self.row_bias_ = row_lift + (U[:, -1] if biases else 0)
+        self.col_bias_ = col_lift + (V[-1] if biases else 0)
         self.row_labels_ = list(range(m)) if fitted.row_labels is None else fitted.row_labels
         self.col_labels_ = list(range(n)) if fitted.col_labels is None else fitted.col_labels
         self.objective_, self.status_ = fitted.objective, Status(fitted.status)
@@ -154,7 +153,7 @@ class LogisticMF:
         return self._result
 
     def _rows(self, rows: Sequence[Any] | None) -> np.ndarray:
-        every = np.arange(len(self._fitted.U))
+        every = np.arange(self._fitted.known.shape[0])
         if rows is None:
             return every
         wanted = [rows] if np.isscalar(rows) else list(rows)
@@ -168,7 +167,7 @@ class LogisticMF:
         chosen = self._rows(rows)
         needed = 12 * len(chosen) * self.n_features_in_
         _memory.require(needed, "this matrix of predictions", "pass fewer rows, or use top_k")
-        probabilities = expit(self._fitted.logits(chosen).astype(float))
+        probabilities = expit(self._fitted.predictor.logits(chosen).astype(float))
         if not frame:
             return probabilities
         return pd.DataFrame(probabilities, [self.row_labels_[i] for i in chosen], self.col_labels_)
@@ -183,7 +182,7 @@ class LogisticMF:
         k, height = min(k, self.n_features_in_), max(1, _SCORES_AT_ONCE // self.n_features_in_)
         for start in range(0, len(chosen), height):
             part = chosen[start : start + height]
-            logits = fitted.logits(part)
+            logits = fitted.predictor.logits(part)
             logits[fitted.known[part].nonzero()] = -np.inf
             for scores, best in zip(logits, np.argpartition(-logits, k - 1)[:, :k], strict=True):
                 best = best[np.lexsort((best, -scores[best]))]

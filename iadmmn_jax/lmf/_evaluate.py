@@ -19,11 +19,11 @@ from .._multistart import cores
 from .._solve import solve
 from .._trees import Blocks, tmap
 from ..problems._logistic_mf import settings
-from ..tables._table import MISSING
+from ..tables._table import MISSING, Interactions
 from . import _memory, _metrics
 from ._driver import in_threads
 from ._fit import Task
-from ._objective import Data, problem_for, with_ones
+from ._objective import Data, problem_for
 
 _BATCH_BYTES = 2**30
 
@@ -60,10 +60,10 @@ def _grid(task: Task, c: Sequence[Any] | None, reg: Sequence[Any] | None) -> lis
     return list(itertools.product(*options))
 
 
-def _score(task: Task, x: Blocks, labels: np.ndarray, held: np.ndarray, over: str, k: int) -> Any:
-    truth = labels == 1
-    U, V = task.completed(*x, *np.nonzero(truth & ~held))
-    scores = np.matmul(*(with_ones(U, V) if task.params["biases"] else (U, V)))
+def _score(task: Task, x: Blocks, c: float, held: np.ndarray, over: str, k: int) -> Any:
+    labels = task.table.dense()
+    training = Interactions.from_dense(np.where(held, np.int8(MISSING), labels))
+    truth, scores = labels == 1, task.predictor(x, training, c).logits()
     lists = (truth.T, scores.T, held.T) if over == "columns" else (truth, scores, held)
     pairs = truth[held], scores[held]
     return _metrics.average_precision(*pairs), _metrics.auc(*pairs), _metrics.ndcg(*lists, k)
@@ -111,8 +111,8 @@ def cross_validate(
             for at in range(0, len(jobs), len(starts)):
                 best = at + np.argmin(np.nan_to_num(objectives[at : at + len(starts)], nan=np.inf))
                 point, fold, _ = jobs[at]
-                held = assignment == fold
-                scores[point, repeat, fold] = _score(task, (U[best], V[best]), labels, held, over, k)
+                x, held = (U[best], V[best]), assignment == fold
+                scores[point, repeat, fold] = _score(task, x, grid[point][0], held, over, k)
 
     table = pd.DataFrame(grid, columns=["c", "reg"])
     for column, name in enumerate(("average_precision", "auc", "ndcg")):

@@ -21,6 +21,7 @@ from ._graph import Graph, as_similarity, fill_in, laplacian_graph
 from ._inputs import as_interactions
 from ._objective import Data, problem_for
 from ._placement import Placement
+from ._predictor import Predictor
 
 _SMALL_FIT = 2**28  # bytes; XLA spreads a larger fit over the cores well enough by itself
 
@@ -67,13 +68,15 @@ class Task(NamedTuple):
         keys = jax.random.split(jax.random.key(self.params["seed"]), self.params["n_starts"])
         return tmap(np.asarray, logistic_mf_start(keys[start], self.table.shape, self.width))
 
-    def completed(self, U: np.ndarray, V: np.ndarray, rows: Any, columns: Any) -> Blocks:
-        """The factors with help from the similarities, given the known interactions."""
-        count = self.params["neighbors"]
-        return (
-            fill_in(U, np.bincount(rows, minlength=len(U)), self.row_similarity, count),
-            fill_in(V.T, np.bincount(columns, minlength=len(V.T)), self.column_similarity, count).T,
-        )
+    def predictor(self, x: Blocks, table: Interactions, c: float) -> Predictor:
+        """The factors of a fit to `table`, with help for what has no known interaction."""
+        (U, V), (rows, columns), count = x, table.positives, self.params["neighbors"]
+        U = fill_in(U, np.bincount(rows, minlength=len(U)), self.row_similarity, count)
+        V = fill_in(V.T, np.bincount(columns, minlength=len(V.T)), self.column_similarity, count).T
+        predictor = Predictor.of(U, V, self.params["biases"])
+        gaps = table.unlisted == MISSING or (table.values == MISSING).any()
+        dense = self.params["negatives"] is None
+        return predictor.lifted(table.dense(), c) if gaps and dense else predictor
 
     def summary(self) -> dict[str, Any]:
         """All that decides the result, as JSON values."""

@@ -16,7 +16,7 @@ from ._objective import Data, problem_for
 
 
 def _labels_in_order(fitted: Fitted, table: Interactions) -> np.ndarray:
-    n = fitted.V.shape[1]
+    n = fitted.known.shape[1]
     if table.column_labels is None or fitted.col_labels is None:
         if table.shape[1] != n:
             raise ValueError(f"Y has {table.shape[1]} columns, but the model has {n}")
@@ -28,9 +28,10 @@ def _labels_in_order(fitted: Fitted, table: Interactions) -> np.ndarray:
 
 def fold_in(fitted: Fitted, table: Interactions, similarity: Any) -> Fitted:
     params, labels = fitted.params, _labels_in_order(fitted, table)
-    shape = len(labels), len(fitted.U)
+    old = fitted.predictor
+    shape = len(labels), len(old.U)
     similarity = as_similarity("similarity", similarity, table.row_labels, fitted.row_labels, shape)
-    data = Data(labels, *settings(params["c"], params["reg"]), trained=(fitted.U, fitted.V))
+    data = Data(labels, *settings(params["c"], params["reg"]), trained=(old.U, old.V))
     if params["negatives"] is not None and table.unlisted == 0:
         # The fit saw only a sample of the zeros. Weigh them alike, by scaling the rest up.
         ones, cells = fitted.known.nnz, np.prod(fitted.known.shape, dtype=float)
@@ -40,15 +41,15 @@ def fold_in(fitted: Fitted, table: Interactions, similarity: Any) -> Fitted:
         graph = nearest(similarity, params["neighbors"], np.diff(fitted.known.indptr) > 0)
         data = data._replace(row_graph=graph._replace(weights=params["row_smoothing"] * graph.weights))
 
-    start = (np.zeros((len(labels), len(fitted.V)), fitted.V.dtype),)
+    start = (np.zeros((len(labels), len(old.V)), old.V.dtype),)
     problem = problem_for(data, params["biases"])
     solution = solve(problem, start, tol=params["tol"], max_steps=params["max_steps"])
     U, objective, steps = np.asarray(solution.x[0]), float(solution.objective), int(solution.steps)
     if similarity is not None:
-        U = borrow(U, (labels == 1).sum(1), graph, fitted.U)
+        U = borrow(U, (labels == 1).sum(1), graph, old.U)
     return dataclasses.replace(
         fitted,
-        U=U,
+        predictor=old._replace(U=U, row_lift=np.zeros(len(U), U.dtype)),
         known=sparse.csr_array(labels == 1),
         row_labels=table.row_labels,
         objective=objective,

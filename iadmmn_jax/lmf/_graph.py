@@ -12,9 +12,7 @@ from .. import _checks
 from ..tables._table import Labels
 from ._inputs import aligned
 
-DECAY = 0.7
-BLEND = 0.0
-POWER = 1.0
+_DECAY = 0.7  # the weight of each neighbour against the one before it
 
 
 class Graph(NamedTuple):
@@ -51,7 +49,7 @@ def nearest(similarity: np.ndarray, count: int, allowed: Any = True) -> Graph:
     scores = np.where(allowed, similarity, 0)
     neighbors = np.argsort(-scores, axis=1, kind="stable")[:, :count]
     weights = np.take_along_axis(scores, neighbors, 1)
-    return Graph(neighbors.astype(np.int32), weights**POWER * DECAY ** np.arange(weights.shape[1]))
+    return Graph(neighbors.astype(np.int32), weights * _DECAY ** np.arange(weights.shape[1]))
 
 
 def laplacian_graph(similarity: np.ndarray | None, count: int, strength: float) -> Graph | None:
@@ -69,8 +67,7 @@ def borrow(factors: np.ndarray, known: np.ndarray, graph: Graph, lenders: np.nda
     total = graph.weights.sum(1, keepdims=True)
     mean = np.einsum("ik,ikr->ir", graph.weights, lenders[graph.neighbors])
     mean /= np.where(total > 0, total, 1)
-    share = np.where(known[:, None] > 0, BLEND / (known[:, None] + BLEND + 1e-30), 1) * (total > 0)
-    return (factors + share * (mean - factors)).astype(factors.dtype)
+    return np.where((known[:, None] == 0) & (total > 0), mean, factors).astype(factors.dtype)
 
 
 def fill_in(
@@ -78,5 +75,4 @@ def fill_in(
 ) -> np.ndarray:
     if similarity is None:
         return factors
-    allowed = (known > 0) & ~np.eye(len(known), dtype=bool)
-    return borrow(factors, known, nearest(similarity, count, allowed), factors)
+    return borrow(factors, known, nearest(similarity, count, known > 0), factors)

@@ -26,7 +26,7 @@ def dense_bytes(m: int, n: int, rank: int, itemsize: int) -> int:
 
 
 def listed_bytes(entries: int, m: int, n: int, rank: int, itemsize: int) -> int:
-    return itemsize * ((4 * rank + 16) * entries + 40 * (m + n) * rank)
+    return itemsize * ((6 * rank + 16) * entries + 40 * (m + n) * rank)
 
 
 def require(needed: int, job: str, remedy: str) -> None:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..tables._table import Labels
 from . import _archive
-from ._objective import with_ones
+from ._predictor import Predictor
 
 KIND, VERSION = "iadmmn model", 1
 
@@ -17,8 +17,7 @@ KIND, VERSION = "iadmmn model", 1
 @dataclasses.dataclass(frozen=True)
 class Fitted:
     params: dict[str, Any]  # as they were at the fit
-    U: np.ndarray  # with biases, they are its last column
-    V: np.ndarray  # and its last row
+    predictor: Predictor
     known: sparse.csr_array
     row_labels: Labels
     col_labels: Labels
@@ -27,18 +26,16 @@ class Fitted:
     steps: int
     curves: list[Any]  # for each start, (steps, objective) pairs
 
-    def logits(self, rows: Any) -> np.ndarray:
-        factors = self.U[rows], self.V
-        return np.matmul(*(with_ones(*factors) if self.params["biases"] else factors))
 
-
+_ARRAYS = ("U", "V", "row_lift", "col_lift")
 _FACTS = ("params", "row_labels", "col_labels", "objective", "status", "steps", "curves")
 
 
 def save(path: str | Path, fitted: Fitted) -> None:
     known = {"known_indptr": fitted.known.indptr, "known_indices": fitted.known.indices}
     facts = {name: getattr(fitted, name) for name in _FACTS}
-    _archive.write(path, KIND, VERSION, facts, {"U": fitted.U, "V": fitted.V, **known})
+    arrays = {name: getattr(fitted.predictor, name) for name in _ARRAYS}
+    _archive.write(path, KIND, VERSION, facts, {**arrays, **known})
 
 
 def _tuples(value: Any) -> Any:
@@ -49,7 +46,9 @@ def _tuples(value: Any) -> Any:
 def load(path: str | Path) -> Fitted:
     facts, arrays = _archive.read(path, KIND, VERSION)
     try:
-        U, V, indices = arrays["U"], arrays["V"], arrays["known_indices"]
+        U, V, row_lift, col_lift = (arrays[name] for name in _ARRAYS)
+        predictor = Predictor(U, V, row_lift, col_lift, facts["params"]["biases"])
+        indices = arrays["known_indices"]
         entries = np.ones(len(indices), bool), indices, arrays["known_indptr"]
         known = sparse.csr_array(entries, shape=(len(U), V.shape[1]))
         known.check_format()
@@ -59,8 +58,8 @@ def load(path: str | Path) -> Fitted:
                 facts[name] = list(map(_tuples, facts[name]))
                 if len(facts[name]) != count:
                     raise ValueError(f"{name} does not fit the factors")
-        if U.shape[1] != len(V):
-            raise ValueError("U does not fit V")
-        return Fitted(U=U, V=V, known=known, **{name: facts[name] for name in _FACTS})
+        if U.shape[1] != len(V) or row_lift.shape + col_lift.shape != known.shape:
+            raise ValueError("the arrays do not fit each other")
+        return Fitted(predictor=predictor, known=known, **{name: facts[name] for name in _FACTS})
     except (KeyError, ValueError, IndexError, TypeError, AttributeError) as error:
         raise ValueError(f"{path}: the model file is damaged: {error}") from None

@@ -163,7 +163,7 @@ class Alternating(FeasibleIteration):
         columns, metric, steps = [], [], []
         for i, form in enumerate(self.forms):
             gram, kappa = form.gram(in_block(model.h, x, i), x[i]), iterate.kappa[i]
-            column = jnp.mean(jnp.diagonal(gram))
+            column = form.mean_column(in_block(model.h, x, i), x[i])
             columns.append(tmap(lambda _, v=column: v, x[i]))
             metric.append(tmap(lambda v, k=kappa: loss.mean_curvature * v + k, columns[i]))
             steps.append(form.spread(_safe_steps(self._metric(gram, beta, kappa)) / beta, x[i]))

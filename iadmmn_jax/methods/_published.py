@@ -23,7 +23,7 @@ from .._stationarity import (
     relative,
     with_subgradient,
 )
-from .._trees import Blocks, Tree, all_finite, dot, fill, norm, probe, ratio, tmap, with_block
+from .._trees import Blocks, Tree, all_finite, dot, fill, norm, probe_at, ratio, tmap, with_block
 from . import _conditions, _y_step
 from ._base import Assessment, Iteration, Method, Record
 from ._block_rules import RULES, BlockRule, BlockState, Settings
@@ -216,10 +216,10 @@ class Published(Iteration):
             memory += _conditions.B_1 * state.eta * norm(ot.sub(block, state.previous)) ** 2
         return memory
 
-    def _scales(self, iterate: Iterate, pull_back: Any, beta: Array) -> Scales:
+    def _scales(self, iterate: Iterate, h: Tree, pull_back: Any, beta: Array) -> Scales:
         # Each block constant holds beta J'J, where the objective has only L_G J'J at the most.
         weight = iterate.L_G / self.model.coupling.spectrum[1]
-        columns = tmap(lambda v: jnp.mean(v**2), pull_back(probe(self.model.h_like))[0])
+        columns = tmap(lambda v: jnp.mean(v**2), pull_back(probe_at(h))[0])
         metric, steps = [], []
         for state, column in zip(iterate.blocks, columns, strict=True):
             share = state.constant * jnp.minimum(weight / beta, 1)
@@ -234,7 +234,7 @@ class Published(Iteration):
         F, F_gradient = jax.value_and_grad(model.F)(x)
         G_gradient, gap = jax.grad(model.G)(y), ot.add(h, B.apply(y))
 
-        scales = self._scales(iterate, pull_back, beta)
+        scales = self._scales(iterate, h, pull_back, beta)
         steps = fixed_point_steps(model, scales)
         gauge = Gauge.at(model, x, norm(omega), scales, reference)
         extent = theta * (gauge.extent + gauge.cancelling)

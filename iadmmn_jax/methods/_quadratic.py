@@ -21,6 +21,7 @@ from .._trees import (
     eps_of,
     fill,
     probe,
+    probe_at,
     ratio,
     select,
     size,
@@ -60,7 +61,7 @@ class Quadratic(abc.ABC):
             self.weights = tmap(lambda d: jnp.maximum(d, 0), diagonal)
             self.W: LinearMap = functools.partial(ot.mul, self.weights)
         else:
-            self.W, noise = hessian_product(model.G, self.h), probe(self.h)
+            self.W, noise = hessian_product(model.G, self.h), probe_at(self.h)
             self.weights = fill(self.h, jnp.abs(dot(noise, self.W(noise))) / dot(noise, noise))
         self.mean_weight = total(self.weights) / size(self.h)
         self.constrained = any(term is not None for term in model.terms)
@@ -168,7 +169,7 @@ class MatrixFree(Quadratic):
         weights = tmap(lambda w: ratio(w, self.mean_weight, 1) + 0.05, self.weights)
 
         def sample(k: Array, sums: Blocks) -> Blocks:
-            noise = ot.mul(tmap(jnp.sqrt, weights), probe(self.h, count * _PROBES + k))
+            noise = ot.mul(tmap(jnp.sqrt, weights), probe_at(self.h, count * _PROBES + k))
             return tmap(lambda s, v: s + v**2 / _PROBES, sums, self.pull_back(noise)[0])
 
         fresh = lax.fori_loop(0, _PROBES, sample, fill(x, 0))

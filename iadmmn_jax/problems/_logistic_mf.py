@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from .. import _checks
 from .._problem import Hints, Problem
@@ -21,34 +22,43 @@ class Data(NamedTuple):
     lambda_t: Any
 
 
-@jax.custom_jvp
-def _sigmoid(w: Array) -> Array:
-    return 1 / (1 + jnp.exp(-w))
+def _weighted(values: Array, labels: Array, c: Array) -> Array:
+    # Selecting among values, and not multiplying by a weight, leaves XLA no m by n array of
+    # weights to lift out of the loop and keep.
+    return jnp.where(labels == 1, c * values, jnp.where(labels == 0, values, 0))
 
 
-@_sigmoid.defjvp
-def _sigmoid_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value = _sigmoid(primals[0])
-    return value, value * (1 - value) * tangents[0]
+def _signed(values: Array, labels: Array) -> Array:
+    return jnp.where(labels == 1, -values, values)
 
 
-@jax.custom_jvp
 def _softplus(w: Array) -> Array:
     small = jnp.exp(-jnp.abs(w))
     # In float32, log is twice as fast as log1p, and its absolute error is far below the sum's.
     return jnp.maximum(w, 0) + (jnp.log(1 + small) if w.dtype == jnp.float32 else jnp.log1p(small))
 
 
-@_softplus.defjvp
-def _softplus_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _softplus(primals[0]), _sigmoid(primals[0]) * tangents[0]
+@jax.custom_jvp
+def _losses(w: Array, labels: Array, c: Array) -> Array:
+    return _weighted(_softplus(_signed(w, labels)), labels, c)
+
+
+def _losses_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (w, labels, c), (dw, _, dc), losses = primals, tangents, _losses(*primals)
+    parts = []
+    if not isinstance(dw, SymbolicZero):
+        parts.append(dw * _signed(_weighted(jax.nn.sigmoid(_signed(w, labels)), labels, c), labels))
+    if not isinstance(dc, SymbolicZero):
+        parts.append(dc * jnp.where(labels == 1, losses / c, 0))
+    return losses, sum(parts[1:], parts[0])
+
+
+_losses.defjvp(_losses_jvp, symbolic_zeros=True)
 
 
 def logistic_loss(logits: Array, data: Any) -> Array:
     """c log(1 + exp(-w)) for each 1, and log(1 + exp(w)) for each 0."""
-    labels, dtype = data.labels, logits.dtype
-    weight = jnp.where(labels == 1, data.c, (labels == 0).astype(dtype))
-    return jnp.sum(weight * _softplus((1 - 2 * labels).astype(dtype) * logits))
+    return jnp.sum(_losses(logits, data.labels, data.c))
 
 
 def check_factors(x: Blocks, shape: tuple[int, ...]) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
@@ -38,7 +39,7 @@ def _weight_decay(x: Blocks, data: Judging) -> Array:
     return data.reg / 2 * dot(x, x)
 
 
-def lsgan_discriminator(discriminator: Network, real: Any, fake: Any, reg: Any = 1e-3) -> Problem:
+def lsgan_discriminator(discriminator: Network, real: Any, fake: Any, reg: Any = 0.03) -> Problem:
     """The turn of `discriminator(x, samples)`, whose parameters are the blocks:
 
     mean (D(real) - 1)^2 / 2  +  mean (D(fake) + 1)^2 / 2  +  reg |x|^2 / 2
@@ -86,3 +87,20 @@ def lsgan_generator(
         args=Forging(critic, noise, anchor, _checks.as_number(proximity)),
         hints=Hints(L_G=1.0),
     )
+
+
+def fourier_discriminator(key: Array, dimension: int, lengths: Any, features: int = 32) -> Any:
+    """A discriminator that is linear in random Fourier features, and its start.
+
+    Its turn is convex, and it cannot grow spikes between samples, which steadies the game.
+    `lengths` are the distances that it should resolve, each with this many `features`.
+    """
+    _checks.positive("lengths", lengths)
+    scales = jnp.repeat(1 / jnp.atleast_1d(jnp.asarray(lengths, float)), features)
+    frequencies = jax.random.normal(key, (dimension, len(scales))) * scales
+    return Partial(_fourier, frequencies), (jnp.zeros(2 * len(scales)),)
+
+
+def _fourier(frequencies: Array, x: Blocks, samples: Array) -> Array:
+    angles = samples @ frequencies
+    return jnp.concatenate([jnp.cos(angles), jnp.sin(angles)], 1) @ x[0] / angles.shape[1] ** 0.5

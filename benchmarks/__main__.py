@@ -1,0 +1,53 @@
+"""Run the benchmarks, and write JSON, tables and plots."""
+
+import argparse
+import os
+from pathlib import Path
+
+from iadmmn_jax.cli._runtime import DEVICES, choose_device
+
+from . import accuracy, applications, engine, paper, scale, speed
+
+SUITES = {
+    "speed": speed.run,
+    "float64": speed.run_float64,
+    "plain": speed.run_plain,
+    "engine": engine.run,
+    "paper": paper.run,
+    "applications": applications.run,
+    "drug_target": accuracy.run_drug_target,
+    "ratings": accuracy.run_ratings,
+    "reading": accuracy.run_reading,
+    "scale": scale.run,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    add("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)} (default: all)")
+    add("--quick", action="store_true", help="tiny sizes: checks that everything runs")
+    add("--device", choices=DEVICES, help="where to compute (default: JAX's choice)")
+    add("--out", type=Path, default=Path("benchmarks/out"), help="the folder for the results")
+    add("--other-seeds", type=int, default=1, help="speed: seeds for the peers other than L-BFGS")
+    add("--fraction", type=float, default=0.02, help="paper: share of its time budget; 1 is all")
+    add("--trials", type=int, default=5, help="paper: data sets, and starts on each")
+    add("--reg", type=float, default=0.125, help="paper: lambda")
+    options = parser.parse_args()
+    if unknown := set(options.suites) - set(SUITES):
+        parser.error(f"no suite {', '.join(sorted(unknown))}; choose from {', '.join(SUITES)}")
+    try:
+        choose_device(options.device)
+    except ValueError as error:
+        parser.error(str(error))
+    if options.device:  # for the processes that `scale` starts
+        os.environ["JAX_PLATFORMS"] = options.device.replace("gpu", "cuda")
+    options.out.mkdir(parents=True, exist_ok=True)
+    extras = {"speed": ["other_seeds"], "paper": ["fraction", "trials", "reg"]}
+    for name in options.suites or SUITES:
+        settings = {key: getattr(options, key) for key in extras.get(name, [])}
+        SUITES[name](options.out, options.quick, **settings)
+
+
+if __name__ == "__main__":
+    main()

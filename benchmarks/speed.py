@@ -1,0 +1,210 @@
+"""Time to a given gap in the objective, for the default method and every peer."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import iadmmn_jax as ia
+
+from . import peers
+from .cases import Case, cases, paper_start
+from .timing import geometric_mean, report, seconds, warm_seconds
+
+RATES = (0.003, 0.01, 0.03, 0.1, 0.3)
+INERTIAS = (0.5, 0.9)
+OURS, LBFGS = "Adaptive", "optax.lbfgs"
+
+
+def first_at(values, target) -> int | None:
+    reached = np.flatnonzero(np.asarray(values) <= target)
+    return int(reached[0]) if len(reached) else None
+
+
+class Race:
+    """One problem and one start. Curves come first, then reruns to just the step that is needed."""
+
+    def __init__(self, case: Case, seed: int, dtype, tol: float, problem=None):
+        Y = case.make(seed)
+        self.x = jax.device_put(paper_start(Y.shape, case.rank, seed, dtype))
+        self.data = jax.device_put((Y.astype(dtype), dtype(case.c), dtype(case.reg)))
+        self.problem = problem or ia.problems.logistic_mf(Y, case.c, case.reg)
+        end = ia.solve(self.problem, self.x, tol=tol, max_steps=3000)
+        self.best = float(end.objective)
+        self.length = int(end.steps)
+
+    def ours(self, steps, problem=None, **more):
+        return ia.solve(problem or self.problem, self.x, tol=0, max_steps=steps, **more)
+
+    def our_values(self, gap, problem=None):
+        for steps in (40, 160, 640, 3000):
+            values = np.asarray(self.ours(steps, problem, history=3000).history.objective)
+            if np.nanmin(values) <= self.best * (1 + gap / 2) or steps > self.length:
+                break
+        return values[: steps + 1]
+
+    def lbfgs(self, steps, tuned=True):
+        return peers.compiled(peers.lbfgs, peers.objective, tuned=tuned)(self.x, self.data, steps)
+
+    def lbfgs_values(self, gap, guess):
+        for steps in (4 * guess, 12 * guess):
+            values = np.asarray(self.lbfgs(steps)[1])[:steps]
+            if np.nanmin(values) <= self.best * (1 + gap):
+                break
+        return values
+
+    def lbfgs_seconds(self, steps):
+        for tuned in (True, False):
+            self.lbfgs(0, tuned)
+        return min(seconds(lambda t=tuned: self.lbfgs(steps, t)) for tuned in (True, False))
+
+    def duel(self, gap):
+        """For us and for L-BFGS: the curve of (seconds, objective), and the seconds to the gap."""
+        ours = self.our_values(gap)
+        theirs = self.lbfgs_values(gap, max(first_at(ours, self.best * (1 + gap)) or 0, 15))
+        self.best = min(self.best, np.nanmin(theirs))
+        curves, times = {}, {}
+        for name, values in ((OURS, ours), (LBFGS, theirs)):
+            needed = first_at(values, self.best * (1 + gap))
+            steps = len(values) - 1 if needed is None else max(needed, 1)
+            took = self.lbfgs_seconds(steps) if name == LBFGS else seconds(lambda n=steps: self.ours(n))
+            curves[name] = np.arange(len(values)) * took / steps, values
+            times[name] = np.inf if needed is None else took
+        return curves, times
+
+    def _within(self, budget, solver, *arguments, variants=((),)):
+        """The curves of a jitted peer, for the steps that fit the budget."""
+
+        def run(steps, variant, record):
+            return peers.compiled(solver, *arguments, record=record)(self.x, self.data, steps, *variant)
+
+        each = warm_seconds(lambda: run(10, variants[0], False), 0.05) / 10
+        steps = int(np.clip(budget / each, 2, peers.LONGEST))
+        each = seconds(lambda: run(min(steps, 50), variants[0], False), 0.05) / min(steps, 50)
+        return [(np.arange(steps) * each, np.asarray(run(steps, v, True)[1])[:steps]) for v in variants]
+
+    def others(self, budget, target):
+        """Each other peer's best curve: the first to the target, or else the lowest."""
+        adam = self._within(budget, peers.adam, peers.objective, variants=[(r,) for r in RATES])
+        tries = {
+            "optax.adam": adam,
+            "SciPy L-BFGS-B": [peers.scipy_lbfgs(self.x, self.data, budget)],
+            "iPALM": [peers.ipalm(self.x, self.data, budget, inertia) for inertia in INERTIAS],
+            "alternating GD": self._within(budget, peers.gradient_descent),
+        }
+
+        def rank(curve):
+            return time_at(curve, target), np.nanmin(curve[1])
+
+        return {name: min(curves, key=rank) for name, curves in tries.items()}
+
+
+def time_at(curve, target) -> float:
+    at = first_at(curve[1], target)
+    return np.inf if at is None else float(curve[0][at])
+
+
+def _spread(ratios) -> str:
+    return f"{min(ratios):.1f} to {max(ratios):.1f}"
+
+
+def _ratio(times, name) -> float:
+    """inf if only the peer fails to reach the target, 0 if we do."""
+    return 0.0 if times[OURS] == np.inf else times[name] / times[OURS]
+
+
+def _plot(path, panels):
+    from matplotlib.figure import Figure
+
+    columns = min(len(panels), 4)
+    rows = -(-len(panels) // columns)
+    figure = Figure(figsize=(4 * columns, 3 * rows + 0.4), layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False).ravel()
+    for axes, (title, (best, curves)) in zip(grid, panels.items(), strict=False):
+        for name, (times, values) in curves.items():
+            gaps = np.maximum(np.fmin.accumulate(values) / best - 1, 1e-6)
+            axes.semilogy(times, gaps, label=name, linewidth=2.5 if name == OURS else 1.2)
+        axes.axhline(1e-3, color="gray", linewidth=0.5, linestyle=":")
+        reach = min(time_at(curves[LBFGS], best * 1.001), curves[LBFGS][0][-1])
+        axes.set(xlim=(0, 1.2 * reach), ylim=(3e-4, 10), xlabel="seconds", ylabel="relative gap")
+        axes.set_title(title, fontsize=10)
+    for axes in grid[len(panels) :]:
+        axes.set_visible(False)
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    figure.savefig(path, dpi=75)
+
+
+def run(out, quick, seeds=3, other_seeds=1):
+    """float32, to 0.1%. The other peers run for as long as L-BFGS needed, on `other_seeds`."""
+    rows, panels, raw = [], {}, {}
+    for case in cases(quick):
+        results = []
+        for seed in range(1 if quick else seeds):
+            race = Race(case, seed, np.float32, 3e-4)
+            curves, times = race.duel(1e-3)
+            if seed < other_seeds:
+                budget = min(times[LBFGS], curves[LBFGS][0][-1])
+                others = race.others(budget, race.best * 1.001)
+                lowest = min(np.nanmin(curve[1]) for curve in others.values())
+                if lowest < race.best * (1 - 1e-5):
+                    race.best = float(lowest)
+                    curves, times = race.duel(1e-3)
+                times |= {name: time_at(curve, race.best * 1.001) for name, curve in others.items()}
+                panels.setdefault(case.name, (race.best, curves | others))
+            results.append(times)
+        raw[case.name], ratios = results, [_ratio(times, LBFGS) for times in results]
+        row = {
+            "case": case.name,
+            "Adaptive, ms": 1e3 * float(np.median([times[OURS] for times in results])),
+            LBFGS: float(np.median(ratios)),
+            "spread": _spread(ratios),
+        }
+        for name in list(results[0])[2:]:
+            row[name] = float(np.median([_ratio(times, name) for times in results[:other_seeds]]))
+        rows.append(row)
+        print(row, flush=True)
+    design = [row for row, case in zip(rows, cases(quick), strict=True) if case.design]
+    for label, chosen in (("geometric mean", rows[:]), ("the seven design cases", design)):
+        if ratios := [row[LBFGS] for row in chosen if 0 < row[LBFGS] < np.inf]:
+            rows.append({"case": f"{label} ({len(ratios)} finite)", LBFGS: geometric_mean(ratios)})
+    report(out, "speed", rows, seconds=raw)
+    _plot(out / "speed.png", panels)
+    _plot(out / "headline.png", dict(list(panels.items())[:: max(len(panels) // 3 + 1, 1)]))
+
+
+def run_float64(out, quick):
+    """To 0.001%, from one seed. Where the two end in different minima there is no ratio."""
+    rows = []
+    with jax.enable_x64():
+        for case in cases(quick):
+            times = Race(case, 0, np.float64, 1e-4).duel(1e-5)[1]
+            both = max(times.values()) < np.inf
+            rows.append({"case": case.name, **{f"{k}, s": v for k, v in times.items()}})
+            rows[-1]["ratio"] = _ratio(times, LBFGS) if both else None
+    report(out, "float64", rows)
+
+
+def _plain(data):
+    def loss(W, args):
+        Y, c, _ = args
+        return jnp.sum((1 + (c - 1) * Y) * jax.nn.softplus(W) - c * Y * W)
+
+    def ridge(x, args):
+        return args[2] / 2 * (jnp.sum(x[0] ** 2) + jnp.sum(x[1] ** 2))
+
+    return ia.Problem(h=lambda x, args: x[0] @ x[1], G=loss, F=ridge, args=data)
+
+
+def run_plain(out, quick):
+    """The problem as plain functions with no hints, against the built-in one, to 0.1%."""
+    rows = []
+    for case in cases(quick)[::2]:
+        race, took = Race(case, 0, np.float32, 1e-3), []
+        problems = race.problem, _plain(race.data)
+        curves = [race.our_values(1e-3, problem) for problem in problems]
+        target = max(race.best * 1.001, *map(np.nanmin, curves))
+        for problem, values in zip(problems, curves, strict=True):
+            took.append(warm_seconds(functools.partial(race.ours, first_at(values, target), problem)))
+        rows.append({"case": case.name, "built in, ms": 1e3 * took[0], "plain / built in": took[1] / took[0]})
+    report(out, "plain", rows)

@@ -1,0 +1,57 @@
+"""From fitted factors to logits, with care for rows and columns that have no known 1."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from ._objective import with_ones
+
+_LARGEST_LIFT = 10.0
+
+
+class Predictor(NamedTuple):
+    U: np.ndarray  # with biases, they are its last column
+    V: np.ndarray  # and its last row
+    row_lift: np.ndarray
+    col_lift: np.ndarray
+    biases: bool
+
+    @classmethod
+    def of(cls, U: np.ndarray, V: np.ndarray, biases: bool) -> "Predictor":
+        return cls(U, V, np.zeros(len(U), U.dtype), np.zeros(V.shape[1], V.dtype), bool(biases))
+
+    def logits(self, rows: Any = slice(None), columns: Any = slice(None)) -> np.ndarray:
+        factors = self.U[rows], self.V[:, columns]
+        product = np.matmul(*(with_ones(*factors) if self.biases else factors))
+        return product + self.row_lift[rows, None] + self.col_lift[columns]
+
+    def lifted(self, labels: np.ndarray, c: float) -> "Predictor":
+        """Raise the rows and columns whose every 1 is likely to be among their missing entries."""
+        unweighted = -np.log(c)  # c multiplies the fitted odds
+        down = _lift(labels, lambda rows: self.logits(rows) + unweighted)
+        across = _lift(labels.T, lambda columns: self.logits(columns=columns).T + unweighted)
+        dtype = self.U.dtype
+        return self._replace(row_lift=down.astype(dtype), col_lift=across.astype(dtype))
+
+
+def _lift(labels: np.ndarray, logits_of: Any) -> np.ndarray:
+    """The shift of each row's logits that meets the Good-Turing estimate of its hidden ones.
+
+    If entries go missing at random, the rows with no observed 1 hide as many, per missing entry,
+    as the rows with a single one show per observed entry. A fit cannot see that: it finds only
+    zeros there.
+    """
+    ones, missing = (labels == 1).sum(1), (labels < 0).sum(1)
+    observed, lift = labels.shape[1] - missing, np.zeros(len(labels))
+    empty = (ones == 0) & (observed > 0)
+    rows = np.flatnonzero(empty & (missing > 0))
+    if not len(rows):
+        return lift
+    hidden = np.minimum(np.sum(ones == 1) / empty.sum() * missing[rows] / observed[rows], 1)
+    logits = np.where(labels[rows] < 0, logits_of(rows), -np.inf)
+    for halving in range(1, 15):
+        trial = lift[rows] + _LARGEST_LIFT / 2**halving
+        short = expit(logits + trial[:, None]).sum(1) < hidden
+        lift[rows[short]] = trial[short]
+    return lift
