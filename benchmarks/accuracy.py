@@ -62,7 +62,10 @@ def _recommenders(rank):
         return scores(AlternatingLeastSquares(rank, reg, c, use_gpu=False, random_state=0), Y)
 
     def logistic(Y, c, reg):
-        return scores(LogisticMatrixFactorization(rank, regularization=reg, iterations=100, random_state=0), c * Y)
+        return scores(
+            LogisticMatrixFactorization(rank, regularization=reg, iterations=100, random_state=0),
+            c * Y,
+        )
 
     return {
         "LogisticMF": (ours, (1.0, 2.0, 4.0), (2.0, 5.0, 12.0)),
@@ -102,6 +105,11 @@ def run_reading(out, quick):
                 table.assign(value=rng.integers(2, size=count)).to_csv(path, index=False)
                 took[count] = seconds(lambda p=path: read_interactions(p, Options()) and None, 2)
             peer = seconds(lambda p=path: pd.read_csv(p) is None, 2)
-            row = {"labels": kind, "pairs": count, "ours, s": took[count], "ours / read_csv": took[count] / peer}
+            row = {
+                "labels": kind,
+                "pairs": count,
+                "ours, s": took[count],
+                "ours / read_csv": took[count] / peer,
+            }
             rows.append(row | {"10 x pairs": took[count] / took[count // 10]})
     report(out, "reading", rows)

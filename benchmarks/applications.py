@@ -59,7 +59,9 @@ def _levenberg_marquardt(model):
 
 def _scipy_fit(model, b, t, y, tol):
     tolerances = dict.fromkeys(("xtol", "ftol", "gtol"), tol)
-    return least_squares(lambda b: model(b, t, np) - y, b, method="lm", x_scale="jac", **tolerances).x
+    return least_squares(
+        lambda b: model(b, t, np) - y, b, method="lm", x_scale="jac", **tolerances
+    ).x
 
 
 def _nist_run(model, optimistix, data, start):
@@ -68,7 +70,9 @@ def _nist_run(model, optimistix, data, start):
     solver = ours(problem, (start,))
     return {
         "ours": time_to(good, lambda steps: solver(steps)[0]),
-        "SciPy least_squares": time_to(good, functools.partial(_scipy_fit, model, *fixed), TOLERANCES),
+        "SciPy least_squares": time_to(
+            good, functools.partial(_scipy_fit, model, *fixed), TOLERANCES
+        ),
         "Optimistix LM": time_to(good, functools.partial(optimistix, *fixed), TOLERANCES),
     }
 
@@ -147,11 +151,17 @@ def risk_parity(quick):
             "IPOPT": (lambda tol, build=build, w=w: build(tol)(w), TOLERANCES[1::3]),
         }
         good = lambda weights, cost=cost, target=target: cost(weights) <= target  # noqa: E731
-        yield f"risk parity, {n} assets, {label}", {k: time_to(good, *s) for k, s in solvers.items()}
+        yield (
+            f"risk parity, {n} assets, {label}",
+            {k: time_to(good, *s) for k, s in solvers.items()},
+        )
 
 
 def _against_lbfgs(good, problem, x):
-    return {"ours": time_to(good, ours(problem, x)), "optax.lbfgs": time_to(good, lbfgs(problem, x))}
+    return {
+        "ours": time_to(good, ours(problem, x)),
+        "optax.lbfgs": time_to(good, lbfgs(problem, x)),
+    }
 
 
 def phase_retrieval(quick):
@@ -181,7 +191,9 @@ def gan(quick):
         times = {}
         with jax.enable_x64(False):
             for name, turn in players.items():
-                play = functools.partial(instances.gan, instances.ring(512), jax.random.key(0), solve=turn)
+                play = functools.partial(
+                    instances.gan, instances.ring(512), jax.random.key(0), solve=turn
+                )
                 times[name] = time_to(covers, jax.jit(play, static_argnums=0), (25, 50, 100, 200))
         yield "LSGAN, to cover 8 modes", times
 
@@ -194,12 +206,17 @@ def factorizations(quick):
     x = jax.tree.map(np.asarray, P.factorization_start(key, X, rank, nonnegative=True))
 
     def scikit(steps):
-        return non_negative_factorization(X, *(f.copy() for f in x), rank, init="custom", tol=0, max_iter=steps)
+        return non_negative_factorization(
+            X, *(f.copy() for f in x), rank, init="custom", tol=0, max_iter=steps
+        )
 
     def misfit(x):
         return np.sum((np.asarray(x[0]) @ np.asarray(x[1]) - X) ** 2)
 
-    solvers, target = {"ours": ours(P.nmf(X), x), "scikit-learn": scikit}, 1.001 * misfit(scikit(1000))
+    solvers, target = (
+        {"ours": ours(P.nmf(X), x), "scikit-learn": scikit},
+        1.001 * misfit(scikit(1000)),
+    )
     yield "NMF, to 0.1%", {k: time_to(lambda x: misfit(x) <= target, s) for k, s in solvers.items()}
 
     T = instances.tensor((8, 7, 6) if quick else (50, 40, 30), 2 if quick else 6)[0]
@@ -216,7 +233,13 @@ def run(out, quick):
             for name, times in part(quick):
                 mine = times.pop("ours")
                 rows += [
-                    {"application": name, "ours, ms": 1e3 * mine, "peer": peer, "peer, ms": 1e3 * took, "peer / ours": took / mine}
+                    {
+                        "application": name,
+                        "ours, ms": 1e3 * mine,
+                        "peer": peer,
+                        "peer, ms": 1e3 * took,
+                        "peer / ours": took / mine,
+                    }
                     for peer, took in times.items()
                 ]
                 print(rows[-1], flush=True)

@@ -76,7 +76,10 @@ def _first_call(quick):
 def _batches(quick):
     sets = [("planted 26x54", planted(26, 54, 0, 3), 10, 5.0, 0.125, 4 if quick else 32)]
     if not quick and SHARED.exists():
-        sets = [("nr", drug_target("nr"), *sets[0][2:]), ("gpcr", drug_target("gpcr"), 20, 5.0, 0.5, 32)]
+        sets = [
+            ("nr", drug_target("nr"), *sets[0][2:]),
+            ("gpcr", drug_target("gpcr"), 20, 5.0, 0.5, 32),
+        ]
     if not quick:
         count = 32 if jax.default_backend() == "cpu" else 256
         sets.append(("random 200x200", uniform(200, 200, 0), 100, 1.0, 0.25, count))

@@ -59,7 +59,9 @@ def phase_retrieval(n, seed, outliers=0.1):
 
 
 def error_up_to_sign(found, signal):
-    return min(np.linalg.norm(s * np.asarray(found) - signal) for s in (1, -1)) / np.linalg.norm(signal)
+    return min(np.linalg.norm(s * np.asarray(found) - signal) for s in (1, -1)) / np.linalg.norm(
+        signal
+    )
 
 
 def sparse_potentials(log_conductivity, sources):

@@ -41,7 +41,9 @@ def _solver(name, reg):
 
     def solve(Y, x, steps):
         tol = None if name == "Adaptive" else 0
-        result = ia.solve(ia.problems.logistic_mf(Y, 1.0, reg), x, method=method, tol=tol, max_steps=steps)
+        result = ia.solve(
+            ia.problems.logistic_mf(Y, 1.0, reg), x, method=method, tol=tol, max_steps=steps
+        )
         return result, result.objective
 
     return solve
@@ -54,7 +56,11 @@ def _curves(solver, size, rank, budget, data_sets, starts):
     steps = max(1, round(budget / POINTS / max((timed[1] - timed[0]) / 40, 1e-6)))
     curves = []
     for data_set, start in np.ndindex(data_sets, starts):
-        Y, x, curve = uniform(*size, data_set), paper_start(size, rank, starts * data_set + start), []
+        Y, x, curve = (
+            uniform(*size, data_set),
+            paper_start(size, rank, starts * data_set + start),
+            [],
+        )
         for count in (0, *[steps] * POINTS):
             x, value = solver(Y, x, count)
             curve.append(float(value))
@@ -84,4 +90,6 @@ def run(out, quick, fraction=0.02, reg=0.125, trials=5):
         jax.clear_caches()
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=8)
     figure.savefig(out / "paper.png", dpi=75)
-    report(out, "paper", list(rows.values()), fraction=fraction, reg=reg, trials=trials**2, steps=steps)
+    report(
+        out, "paper", list(rows.values()), fraction=fraction, reg=reg, trials=trials**2, steps=steps
+    )

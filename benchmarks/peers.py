@@ -79,8 +79,12 @@ def gradient_descent(x, data, steps, record=True):
         U, V = x
         ridge = lambda_d / 2 * jnp.sum(U**2) + lambda_t / 2 * jnp.sum(V**2)
         value = objective(x, (Y, c, 0)) + ridge if record else 0
-        U -= (slope(U, V) @ V.T + lambda_d * U) / (L_G * jnp.linalg.eigvalsh(V @ V.T)[-1] + lambda_d)
-        V -= (U.T @ slope(U, V) + lambda_t * V) / (L_G * jnp.linalg.eigvalsh(U.T @ U)[-1] + lambda_t)
+        U -= (slope(U, V) @ V.T + lambda_d * U) / (
+            L_G * jnp.linalg.eigvalsh(V @ V.T)[-1] + lambda_d
+        )
+        V -= (U.T @ slope(U, V) + lambda_t * V) / (
+            L_G * jnp.linalg.eigvalsh(U.T @ U)[-1] + lambda_t
+        )
         return (U, V), state, value
 
     return _iterate(step, x, (), steps)
@@ -146,10 +150,14 @@ def ipalm(x, data, budget, inertia):
 
     class Loss(LowRankFactorizedMatrix):
         def gradx(self, u):
-            return np.asarray(_gradients[0]((u.reshape(U.shape), self.y.reshape(V.shape)), smooth)).ravel()
+            return np.asarray(
+                _gradients[0]((u.reshape(U.shape), self.y.reshape(V.shape)), smooth)
+            ).ravel()
 
         def grady(self, v):
-            return np.asarray(_gradients[1]((self.x.reshape(U.shape), v.reshape(V.shape)), smooth)).ravel()
+            return np.asarray(
+                _gradients[1]((self.x.reshape(U.shape), v.reshape(V.shape)), smooth)
+            ).ravel()
 
         def lx(self, u):
             return L_G * float(_top_eigenvalue(u.reshape(U.shape).T))
@@ -165,7 +173,9 @@ def ipalm(x, data, budget, inertia):
         clock.note(lambda: _value((u.reshape(U.shape), v.reshape(V.shape)), data))
 
     with contextlib.suppress(StopIteration):
-        iPALM(loss, ridge, ridge, U.ravel(), V.ravel(), a=[inertia] * 2, niter=LONGEST, callback=note)
+        iPALM(
+            loss, ridge, ridge, U.ravel(), V.ravel(), a=[inertia] * 2, niter=LONGEST, callback=note
+        )
     return np.array(clock.points).T
 
 

@@ -63,7 +63,9 @@ def listed(m, n, rank, count):
 
 def collectives(text):
     """(operation, numbers sent) for each collective of a compiled program."""
-    pattern = r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
+    pattern = (
+        r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
+    )
     return [
         (name, sum(int(np.prod(json.loads(shape))) for shape in re.findall(r"\[[\d,]*\]", types)))
         for types, name in re.findall(pattern, text)

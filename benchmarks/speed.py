@@ -68,7 +68,11 @@ class Race:
         for name, values in ((OURS, ours), (LBFGS, theirs)):
             needed = first_at(values, self.best * (1 + gap))
             steps = len(values) - 1 if needed is None else max(needed, 1)
-            took = self.lbfgs_seconds(steps) if name == LBFGS else seconds(lambda n=steps: self.ours(n))
+            took = (
+                self.lbfgs_seconds(steps)
+                if name == LBFGS
+                else seconds(lambda n=steps: self.ours(n))
+            )
             curves[name] = np.arange(len(values)) * took / steps, values
             times[name] = np.inf if needed is None else took
         return curves, times
@@ -77,12 +81,16 @@ class Race:
         """The curves of a jitted peer, for the steps that fit the budget."""
 
         def run(steps, variant, record):
-            return peers.compiled(solver, *arguments, record=record)(self.x, self.data, steps, *variant)
+            return peers.compiled(solver, *arguments, record=record)(
+                self.x, self.data, steps, *variant
+            )
 
         each = warm_seconds(lambda: run(10, variants[0], False), 0.05) / 10
         steps = int(np.clip(budget / each, 2, peers.LONGEST))
         each = seconds(lambda: run(min(steps, 50), variants[0], False), 0.05) / min(steps, 50)
-        return [(np.arange(steps) * each, np.asarray(run(steps, v, True)[1])[:steps]) for v in variants]
+        return [
+            (np.arange(steps) * each, np.asarray(run(steps, v, True)[1])[:steps]) for v in variants
+        ]
 
     def others(self, budget, target):
         """Each other peer's best curve: the first to the target, or else the lowest."""
@@ -205,6 +213,14 @@ def run_plain(out, quick):
         curves = [race.our_values(1e-3, problem) for problem in problems]
         target = max(race.best * 1.001, *map(np.nanmin, curves))
         for problem, values in zip(problems, curves, strict=True):
-            took.append(warm_seconds(functools.partial(race.ours, first_at(values, target), problem)))
-        rows.append({"case": case.name, "built in, ms": 1e3 * took[0], "plain / built in": took[1] / took[0]})
+            took.append(
+                warm_seconds(functools.partial(race.ours, first_at(values, target), problem))
+            )
+        rows.append(
+            {
+                "case": case.name,
+                "built in, ms": 1e3 * took[0],
+                "plain / built in": took[1] / took[0],
+            }
+        )
     report(out, "plain", rows)

@@ -12,7 +12,20 @@ from jax.flatten_util import ravel_pytree
 from optax import tree as ot
 
 from . import _structure
-from ._trees import LinearMap, Tree, dot, eps_of, fill, leaves, norm, probe, ratio, select, size, tmap
+from ._trees import (
+    LinearMap,
+    Tree,
+    dot,
+    eps_of,
+    fill,
+    leaves,
+    norm,
+    probe,
+    ratio,
+    select,
+    size,
+    tmap,
+)
 
 _LARGEST_DENSE_SPECTRUM = 512
 

@@ -135,7 +135,9 @@ def multistart(
 
     one, on_cpu = (bound.y_layout[1], start.x), jax.default_backend() == "cpu"
     if batch_size is None:
-        batch_size = max(1, _CPU_BATCH_ENTRIES // size(one) if on_cpu else _MEMORY // 4 // nbytes(one))
+        batch_size = max(
+            1, _CPU_BATCH_ENTRIES // size(one) if on_cpu else _MEMORY // 4 // nbytes(one)
+        )
     _checks.count("batch_size", batch_size)
     if compact is None:
         compact = 4 * nbytes(bound.y_layout[1]) * n_starts > _MEMORY

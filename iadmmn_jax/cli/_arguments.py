@@ -79,7 +79,12 @@ def _add_model(command: argparse.ArgumentParser, several: bool) -> None:
     add("tol", number, "the tolerance on the scaled residuals (default 1e-4)")
     add("max-steps", int, "the most steps for one start")
     if not several:
-        add("negatives", number, "fit only listed entries, and N sampled zeros for each 1", metavar="N")
+        add(
+            "negatives",
+            number,
+            "fit only listed entries, and N sampled zeros for each 1",
+            metavar="N",
+        )
         add("distribute", str, "rows, starts, or HOST:PORT,PROCESSES,RANK", metavar="HOW")
 
 
@@ -100,14 +105,18 @@ def parser() -> argparse.ArgumentParser:
     _add_run(fit, 1)
     fit.add_argument("--out", metavar="FILE", help="save the model; checkpoint to FILE.checkpoint")
     fit.add_argument("--resume", action="store_true", help="go on from the checkpoint of --out")
-    fit.add_argument("--plot", metavar="FILE", help="draw each start's convergence: png, svg or pdf")
+    fit.add_argument(
+        "--plot", metavar="FILE", help="draw each start's convergence: png, svg or pdf"
+    )
 
     top = command("top", "rank each row's best new columns")
     top.add_argument("model", help="a file from fit --out")
     top.add_argument("-k", "--k", type=int, default=10, help="how many (default %(default)s)")
     top.add_argument("--row", action="extend", nargs="+", metavar="LABEL", help="only these rows")
     top.add_argument("--format", choices=("table", "csv", "json"), default="table")
-    top.add_argument("--json", action="store_const", const="json", dest="format", help="--format json")
+    top.add_argument(
+        "--json", action="store_const", const="json", dest="format", help="--format json"
+    )
     top.add_argument("--out", metavar="FILE", help="write here in place of standard output")
 
     evaluate = command("evaluate", "cross-validate, and search over several --c and --reg")

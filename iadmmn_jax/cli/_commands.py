@@ -113,7 +113,9 @@ def fit(options: Namespace) -> None:
             tell(f"{checkpoint}: starting from the beginning, as {reason}")
     table, *similarities = _read(options)
     progress = sys.stderr.isatty()
-    model.fit(table, None, *similarities, checkpoint=checkpoint, resume=options.resume, progress=progress)
+    model.fit(
+        table, None, *similarities, checkpoint=checkpoint, resume=options.resume, progress=progress
+    )
     if not writes:
         return
     if options.out:
@@ -164,7 +166,13 @@ def evaluate(options: Namespace) -> None:
     table, *similarities = _read(options)
     plan = {name: getattr(options, name) for name in ("over", "folds", "repeats", "k")}
     scores = model.evaluate(
-        table, None, *similarities, c=options.c, reg=options.reg, progress=sys.stderr.isatty(), **plan
+        table,
+        None,
+        *similarities,
+        c=options.c,
+        reg=options.reg,
+        progress=sys.stderr.isatty(),
+        **plan,
     )
     records = scores.to_dict("records")
     if options.json:

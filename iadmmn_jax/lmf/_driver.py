@@ -90,4 +90,6 @@ class Driver:
                 return
         U, V = self.ledger.placement.fetch(x)
         ended = status != Status.MAX_STEPS or mark.steps + taken == self.max_steps
-        self.ledger.record(start, Mark((U[: self.rows], V), tuple(curve), status if ended else None))
+        self.ledger.record(
+            start, Mark((U[: self.rows], V), tuple(curve), status if ended else None)
+        )

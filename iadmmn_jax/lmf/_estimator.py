@@ -172,7 +172,9 @@ class LogisticMF:
             return probabilities
         return pd.DataFrame(probabilities, [self.row_labels_[i] for i in chosen], self.col_labels_)
 
-    def top_k(self, k: int = 10, rows: Sequence[Any] | None = None) -> list[list[tuple[Any, float]]]:
+    def top_k(
+        self, k: int = 10, rows: Sequence[Any] | None = None
+    ) -> list[list[tuple[Any, float]]]:
         """For each row, its k best (column label, probability) pairs, without known positives.
 
         A row with fewer than k candidates gets a shorter list.
@@ -188,7 +190,9 @@ class LogisticMF:
                 best = best[np.lexsort((best, -scores[best]))]
                 best = best[scores[best] > -np.inf]
                 labels = (self.col_labels_[j] for j in best)
-                lists.append(list(zip(labels, expit(scores[best].astype(float)).tolist(), strict=True)))
+                lists.append(
+                    list(zip(labels, expit(scores[best].astype(float)).tolist(), strict=True))
+                )
         return lists
 
     def fold_in(self, Y: Any, mask: Any = None, similarity: Any = None) -> "LogisticMF":

@@ -106,7 +106,9 @@ def cross_validate(
 
         for repeat in range(repeats):
             assignment = _assign(labels, over, folds, rng)
-            parts = in_threads(functools.partial(run, assignment), batches, workers, threading.Event())
+            parts = in_threads(
+                functools.partial(run, assignment), batches, workers, threading.Event()
+            )
             (U, V), objectives = tmap(lambda *arrays: np.concatenate(arrays), *parts)
             for at in range(0, len(jobs), len(starts)):
                 best = at + np.argmin(np.nan_to_num(objectives[at : at + len(starts)], nan=np.inf))

@@ -85,7 +85,7 @@ class Task(NamedTuple):
         for part in jax.tree.leaves((parts, self.row_similarity, self.column_similarity)):
             digest.update(np.ascontiguousarray(part).data)
         chosen = {k: np.asarray(v).tolist() for k, v in self.params.items() if k != "distribute"}
-        return {"the data's shape": list(table.shape), **chosen, "the data": digest.hexdigest()[:16]}
+        return {"shape": list(table.shape), **chosen, "data": digest.hexdigest()[:16]}
 
 
 def _sampled(task: Task) -> int:

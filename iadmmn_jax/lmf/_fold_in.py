@@ -39,7 +39,9 @@ def fold_in(fitted: Fitted, table: Interactions, similarity: Any) -> Fitted:
         data = data._replace(c=float(data.c / seen), lambda_d=float(data.lambda_d / seen))
     if similarity is not None:
         graph = nearest(similarity, params["neighbors"], np.diff(fitted.known.indptr) > 0)
-        data = data._replace(row_graph=graph._replace(weights=params["row_smoothing"] * graph.weights))
+        data = data._replace(
+            row_graph=graph._replace(weights=params["row_smoothing"] * graph.weights)
+        )
 
     start = (np.zeros((len(labels), len(old.V)), old.V.dtype),)
     problem = problem_for(data, params["biases"])

@@ -234,5 +234,9 @@ class _Subproblem:
         product = hessian_product(smooth, self.block)
         constant = jnp.maximum(power_iteration(product, fill(self.block, 1), 3)[0], kappa)
         return minimise_composite(
-            smooth, self.block, lambda v, t: model.prox(rule.i, v, t), constant, settings.inner_steps
+            smooth,
+            self.block,
+            lambda v, t: model.prox(rule.i, v, t),
+            constant,
+            settings.inner_steps,
         )

@@ -57,7 +57,9 @@ class Control(NamedTuple):
     @classmethod
     def initial(cls, model: Model) -> "Control":
         one, zero = model.scalar(1), jnp.int32(0)
-        return cls(one, one, one, one, MOST_INERTIA * one, zero, zero, zero, zero, one, -jnp.inf * one)
+        return cls(
+            one, one, one, one, MOST_INERTIA * one, zero, zero, zero, zero, one, -jnp.inf * one
+        )
 
     def begin(self, model: Model, loss: Loss) -> "Control":
         flat = ratio(loss.slope, loss.y_size, 1)

@@ -264,7 +264,9 @@ class Published(Iteration):
             seen = seen._replace(settled=jnp.where(leak > 0, limit.worst, jnp.inf))
         if self.recording:
             lagrangian = F + f + model.G(y) + dot(gap, omega) + beta / 2 * dot(gap, gap)
-            seen = seen._replace(lyapunov=lagrangian - leak / 2 * dot(omega, omega) + iterate.memory)
+            seen = seen._replace(
+                lyapunov=lagrangian - leak / 2 * dot(omega, omega) + iterate.memory
+            )
         return seen
 
     def prefers(self, new: Record, old: Record, tol: Array) -> Any:

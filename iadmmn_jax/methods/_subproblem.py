@@ -17,9 +17,7 @@ def _reduction(x: Tree) -> float:
     return eps_of(x) ** 0.4
 
 
-def minimise_smooth(
-    function: Callable[[Tree], Array], x: Tree, optimiser: Any, limit: int
-) -> Tree:
+def minimise_smooth(function: Callable[[Tree], Array], x: Tree, optimiser: Any, limit: int) -> Tree:
     """Run an optax optimiser from x. The result is never worse than x, up to rounding."""
     optimiser = optax.with_extra_args_support(optax.lbfgs() if optimiser is None else optimiser)
     first, gradient = jax.value_and_grad(function)(x)

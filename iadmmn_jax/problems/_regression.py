@@ -77,7 +77,9 @@ def regression_start(key: Array, guess: Blocks, spread: float = 0.5) -> Blocks:
     structure = jax.tree.structure(guess)
     keys = structure.unflatten(jax.random.split(key, structure.num_leaves))
     return tmap(
-        lambda v, k: v * jnp.exp(spread * jax.random.normal(k, jnp.shape(v), jnp.result_type(v, 1.0))),
+        lambda v, k: (
+            v * jnp.exp(spread * jax.random.normal(k, jnp.shape(v), jnp.result_type(v, 1.0)))
+        ),
         guess,
         keys,
     )

@@ -54,7 +54,9 @@ def _check_semidefinite(covariance: np.ndarray) -> None:
         )
 
 
-def risk_parity(covariance: Any, lower: Any = 0.0, upper: Any = 1.0, budgets: Any = None) -> Problem:
+def risk_parity(
+    covariance: Any, lower: Any = 0.0, upper: Any = 1.0, budgets: Any = None
+) -> Problem:
     """Weights x = (w,) whose shares of the portfolio's variance meet their budgets:
 
         sum_i (w_i (C w)_i / (w'C w) / budget_i - 1)^2 / 2,    sum w = 1,  lower <= w <= upper

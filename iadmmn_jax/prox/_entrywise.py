@@ -32,8 +32,10 @@ def box(lower: Any = -np.inf, upper: Any = np.inf) -> Term:
     if not _checks.is_traced((lower, upper)):
         widest = max(lower, upper, key=lambda bound: len(jax.tree.leaves(bound)))
         ordered = each_leaf(
-            lambda _, lo, hi: np.all(np.less_equal(lo, hi) & np.less(lo, np.inf))
-            and np.all(np.greater(hi, -np.inf)),
+            lambda _, lo, hi: (
+                np.all(np.less_equal(lo, hi) & np.less(lo, np.inf))
+                and np.all(np.greater(hi, -np.inf))
+            ),
             widest,
             lower,
             upper,

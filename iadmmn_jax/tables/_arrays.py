@@ -68,7 +68,12 @@ def from_array(
 
         values = binarise(entries.data.astype(float), threshold, place)
         return from_entries(
-            (m, n), entries.row, entries.col, values, lambda k, _: f"{place(k)}: two values", **labels
+            (m, n),
+            entries.row,
+            entries.col,
+            values,
+            lambda k, _: f"{place(k)}: two values",
+            **labels,
         )
     array, codes = array.tocsr() if sparse.issparse(array) else array, np.empty((m, n), np.int8)
     for start in range(0, m, height := max(1, _CHUNK // n)):
@@ -77,6 +82,8 @@ def from_array(
         if observed is not None:
             part[~observed[start : start + height]] = np.nan
         codes[start : start + height] = binarise(
-            part, threshold, lambda k, s=start: f"{name}, row {s + k // n + 1}, column {k % n + 1}"  # type: ignore[misc]
+            part,
+            threshold,
+            lambda k, s=start: f"{name}, row {s + k // n + 1}, column {k % n + 1}",  # type: ignore[misc]
         )
     return Interactions.from_dense(codes, **labels)

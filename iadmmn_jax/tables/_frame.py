@@ -51,14 +51,20 @@ def _is_title(row: Row, following: Row, width: int, spaced: bool) -> bool:
     if not is_word(cells[0]) or width == 1:
         return False
     if len(cells) == 1:
-        return bool(row.cells[0]) and (width > 2 or len(row.cells) == 1 or _filled(following.cells) > 1)
+        return bool(row.cells[0]) and (
+            width > 2 or len(row.cells) == 1 or _filled(following.cells) > 1
+        )
     wordy = share(is_word, cells) >= 0.5 and not any(map(is_binary, cells[1:]))
     if len(row.cells) not in (width, width - 1):
         return wordy and (spaced or len(cells) <= max(2, width // 4))
     # It is as wide as a header, so it is a title only if the real header follows.
     labels = following.cells[1:]
-    return wordy and width > 2 and (spaced or len(cells) == 2) and share(is_word, labels) == 1 and (
-        spaced or not row.cells[-1]
+    return (
+        wordy
+        and width > 2
+        and (spaced or len(cells) == 2)
+        and share(is_word, labels) == 1
+        and (spaced or not row.cells[-1])
     )
 
 
@@ -83,7 +89,9 @@ def find(sheet: Sheet, options: Options) -> Frame:
         right += bool(head[0].cells[right])
     if any(cells[right:] for cells in regular) and len(head) == SAMPLE_ROWS:
         # Past the sample, a column that looks like a margin may yet hold a value.
-        ends = (k + 1 for row in sheet.rows() for k in range(right, common) if any(row.cells[k : k + 1]))
+        ends = (
+            k + 1 for row in sheet.rows() for k in range(right, common) if any(row.cells[k : k + 1])
+        )
         right = max(ends, default=right)
     trimmed = [Row(row.line, row.cells[left:right]) for row in head]
     return Frame(sheet, trimmed, left, right - left)
@@ -104,7 +112,9 @@ def is_pairs(frame: Frame, options: Options) -> bool:
     if share(is_word, right) > 0.5 or all(map(names_an_id, first[:2])):
         return True
     values = [cell for cells in body for cell in cells[1:]]
-    whole = all(float(number(cell) or 0).is_integer() for cell in right if cell and not is_word(cell))
+    whole = all(
+        float(number(cell) or 0).is_integer() for cell in right if cell and not is_word(cell)
+    )
     repeats = len(set(left)) < len(left)
     distinct = len(set(zip(left, right, strict=True))) >= 0.9 * len(left)
     if share(is_binary, right) >= 0.8 or not whole or "" in right or frame.width > _WIDEST_PAIRS:

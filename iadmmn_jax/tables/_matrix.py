@@ -67,7 +67,9 @@ def _check_labels(labels: list[str], kind: str, place: Callable[[int], str]) -> 
             raise TableError(f"{place(k)}: the {kind} label is empty")
         if seen.setdefault(label, k) != k:
             earlier = place(seen[label]).rsplit(", line ", 1)[1]
-            raise TableError(f"{place(k)}: the {kind} label {label!r} is repeated from line {earlier}")
+            raise TableError(
+                f"{place(k)}: the {kind} label {label!r} is repeated from line {earlier}"
+            )
 
 
 def read_matrix(frame: Frame, options: Options) -> Matrix:

@@ -31,7 +31,9 @@ def _has_header(frame: Frame, options: Options) -> bool:
     first, body = frame.head[0].cells, [row.cells for row in frame.head[1:]]
     columns = [[cells[k] for cells in body if len(cells) > k] for k in range(len(first))]
     paired = list(zip(first, columns, strict=True))
-    if any(number(c) is None and column and share(is_word, column) < 0.5 for c, column in paired[2:]):
+    if any(
+        number(c) is None and column and share(is_word, column) < 0.5 for c, column in paired[2:]
+    ):
         return True
     if len(first) > 2 and first[2] and not is_word(first[2]) and first[2].lower() != "y":
         return False
@@ -40,7 +42,11 @@ def _has_header(frame: Frame, options: Options) -> bool:
     if any(_shape(cell) in map(_shape, column) for cell, column in paired[:2]):
         return False
     for cell, column in paired[:2]:
-        if column and not re.search(r"\d", cell) and share(lambda c: "0" in _shape(c), column) > 0.9:
+        if (
+            column
+            and not re.search(r"\d", cell)
+            and share(lambda c: "0" in _shape(c), column) > 0.9
+        ):
             return True
     if not body or any(map(names_an_id, first[:2])):
         return bool(body)
@@ -65,12 +71,18 @@ def _value_column(frame: Frame, options: Options, header: bool) -> int | None:
             return k
     for k in range(2, frame.width):
         cells = [cell for row in frame.head[header:] for cell in row.cells[k : k + 1] if cell]
-        if cells and share(is_word, cells) <= 0.5 and not _TIME_NAME.fullmatch("".join(names[k : k + 1])):
+        if (
+            cells
+            and share(is_word, cells) <= 0.5
+            and not _TIME_NAME.fullmatch("".join(names[k : k + 1]))
+        ):
             if k > 2:
                 options.note(f"{frame.sheet.name}: values from column {k + 1} (--value-column)")
             return k
     if frame.width > 2:
-        options.note(f"{frame.sheet.name}: no column of values, so each pair is a 1 (--value-column)")
+        options.note(
+            f"{frame.sheet.name}: no column of values, so each pair is a 1 (--value-column)"
+        )
     return None
 
 
@@ -153,7 +165,9 @@ def read_pairs(frame: Frame, options: Options) -> Interactions:
 
     def conflict(first: int, second: int) -> str:
         pair = row_labels[row_codes[first]], column_labels[column_codes[first]]
-        return f"{sheet.place(line(second))}: the pair {pair} has another value on line {line(first)}"
+        return (
+            f"{sheet.place(line(second))}: the pair {pair} has another value on line {line(first)}"
+        )
 
     shape = len(row_labels), len(column_labels)
     labels = {"row_labels": row_labels, "column_labels": column_labels}

@@ -60,7 +60,9 @@ def _decode(path: Path, options: Options) -> str:
             options.note(f"{path} is not UTF-8; read as cp1252 (--encoding changes that)")
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        raise TableError(f"{path}, line {line}: not {error.encoding} text; pass --encoding") from None
+        raise TableError(
+            f"{path}, line {line}: not {error.encoding} text; pass --encoding"
+        ) from None
     except LookupError:
         raise TableError(f"--encoding: {encoding!r} is not a known encoding") from None
     text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
@@ -142,7 +144,9 @@ def _workbook_sheet(path: Path, options: Options) -> Sheet:
                     filled[sheet.title] = rows
     except (zipfile.BadZipFile, KeyError, SyntaxError, OSError, EOFError) as error:
         raise TableError(f"{path}: not a readable .xlsx workbook ({error})") from None
-    tables = {t: rows for t, rows in filled.items() if max(len(r.cells) for r in rows) > 1} or filled
+    tables = {
+        t: rows for t, rows in filled.items() if max(len(r.cells) for r in rows) > 1
+    } or filled
     if len(tables) > 1:
         raise TableError(f"{path}: the sheets {list(tables)} all hold data; pass --sheet")
     rows = next(iter(tables.values()), [])

@@ -64,13 +64,19 @@ class Interactions:
         return self.rows[ones], self.columns[ones]
 
 
-def binarise(values: np.ndarray, threshold: float | None, place: Callable[[int], str]) -> np.ndarray:
+def binarise(
+    values: np.ndarray, threshold: float | None, place: Callable[[int], str]
+) -> np.ndarray:
     """Numbers as int8 codes, with NaN as MISSING. `place` describes a flat index."""
     missing = np.isnan(values)
-    wrong = np.isinf(values) if threshold is not None else ~(missing | (values == 0) | (values == 1))
+    wrong = (
+        np.isinf(values) if threshold is not None else ~(missing | (values == 0) | (values == 1))
+    )
     if wrong.any():
         at = int(np.argmax(wrong))
-        remedy = "" if np.isinf(values.flat[at]) else "; pass --threshold T to count values >= T as 1"
+        remedy = (
+            "" if np.isinf(values.flat[at]) else "; pass --threshold T to count values >= T as 1"
+        )
         raise TableError(f"{place(at)}: the value {values.flat[at]:g} is not 0 or 1{remedy}")
     ones = values >= (1 if threshold is None else threshold)
     return np.where(missing, np.int8(MISSING), ones.astype(np.int8))
@@ -94,6 +100,8 @@ def from_entries(
     clashes = np.flatnonzero(ordered[1:] == ordered[:-1])
     if len(clashes):
         first, *others = np.flatnonzero(cells == ordered[clashes[0]])
-        raise TableError(conflict(int(first), next(k for k in others if values[k] != values[first])))
+        raise TableError(
+            conflict(int(first), next(k for k in others if values[k] != values[first]))
+        )
     rows, columns = (index.astype(np.int32) for index in np.divmod(ordered, shape[1]))
     return Interactions(shape, rows, columns, ((keys & 3) - 1).astype(np.int8), 0, **labels)

@@ -1,0 +1,35 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench pictures check-install
+
+demo: $(VENV)/.base
+	$(BIN)/iadmmn demo
+
+test: $(VENV)/.with-test
+	$(BIN)/pytest -n 2 $(ARGS)
+
+lint: $(VENV)/.with-lint $(VENV)/.with-plot
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.with-bench $(EXTRAS:%=$(VENV)/.with-%)
+	$(BIN)/python -m benchmarks $(ARGS)
+
+# Redraw the pictures of docs/applications from the examples on those pages.
+pictures: $(VENV)/.with-test
+	$(BIN)/python -m tests.test_docs
+
+check-install: $(VENV)/.with-lint
+	bash .ci/check-install $(BIN)/python
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet -e .
+	touch $@
+
+$(VENV)/.with-%: $(VENV)/.base
+	$(BIN)/pip install --quiet -e ".[$*]"
+	touch $@

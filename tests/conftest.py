@@ -1,0 +1,78 @@
+import os
+import subprocess
+import sys
+
+import jax
+import pytest
+from hypothesis import settings
+
+from benchmarks.cases import SHARED
+
+if "xla_force_host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
+    jax.config.update("jax_num_cpu_devices", 4)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture
+def shared():
+    if not SHARED.exists():
+        pytest.skip("the shared data folder is absent")
+    return SHARED
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one with each program that XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch):
+    """Run the command in this process: (exit code, standard output, standard error)."""
+    from iadmmn_jax.cli import _runtime, main
+
+    monkeypatch.setattr(_runtime, "_keep_compilations", lambda: None)
+
+    def run(*arguments):
+        code = main([str(argument) for argument in arguments])
+        return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def cache_home(tmp_path_factory):
+    return tmp_path_factory.mktemp("cache")
+
+
+@pytest.fixture
+def launch(cache_home):
+    """Start the command as a process of its own."""
+    started = []
+
+    def start(*arguments):
+        command = [sys.executable, "-m", "iadmmn_jax", *map(str, arguments)]
+        environment = os.environ | {"XDG_CACHE_HOME": str(cache_home), "JAX_PLATFORMS": "cpu"}
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        started.append(subprocess.Popen(command, env=environment, **pipes))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
