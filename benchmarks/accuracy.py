@@ -75,7 +75,7 @@ def _recommenders(rank):
 
 
 def run_ratings(out, quick):
-    """Each method takes the best of nine settings on a validation split, and is scored on a third."""
+    """Each takes the best of nine settings on a validation split, and is scored on another."""
     from threadpoolctl import threadpool_limits
 
     Y = ratings(*((60, 80) if quick else (1000, 1700)), seed=0)

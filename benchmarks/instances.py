@@ -32,11 +32,16 @@ def ipopt_risk_parity(covariance, lower, upper, barrier=False, tol=1e-10):
     options = {"ipopt": {"print_level": 0, "sb": "yes", "tol": tol}, "print_time": False}
     if barrier:
         objective = casadi.bilin(covariance, w, w) / 2 - casadi.sum1(casadi.log(w)) / n
+        inputs = [w, *(casadi.MX.sym(*s) for s in (("p", 0), ("weight", 1), ("multipliers", 0)))]
+        hessian = inputs[2] * (casadi.DM(np.triu(covariance)) + casadi.diag(w**-2 / n))
+        options["hess_lag"] = casadi.Function("hessian", inputs, [hessian])
         solver = casadi.nlpsol("barrier", "ipopt", {"x": w, "f": objective}, options)
         limits = {"lbx": 1e-12}
     else:
         shares = w * casadi.mtimes(covariance, w)
         objective = casadi.sumsqr(n * shares / casadi.sum1(shares) - 1) / 2
+        if n > 100:  # casadi takes long to build a dense Hessian of this order
+            options["ipopt"]["hessian_approximation"] = "limited-memory"
         program = {"x": w, "f": objective, "g": casadi.sum1(w)}
         solver = casadi.nlpsol("parity", "ipopt", program, options)
         limits = {"lbx": lower, "ubx": upper, "lbg": 1, "ubg": 1}

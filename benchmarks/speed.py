@@ -182,10 +182,10 @@ def run(out, quick, seeds=3, other_seeds=1):
 
 
 def run_float64(out, quick):
-    """To 0.001%, from one seed. Where the two end in different minima there is no ratio."""
+    """The design cases to 0.001%, from one seed. Different minima give no ratio."""
     rows = []
     with jax.enable_x64():
-        for case in cases(quick):
+        for case in [case for case in cases(quick) if case.design or quick]:
             times = Race(case, 0, np.float64, 1e-4).duel(1e-5)[1]
             both = max(times.values()) < np.inf
             rows.append({"case": case.name, **{f"{k}, s": v for k, v in times.items()}})

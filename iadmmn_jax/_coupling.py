@@ -134,6 +134,9 @@ class MatrixFree(Coupling):
         flipped = spectral_norm(lambda w: ot.sub(ot.scale(greatest, w), self._normal(w)), h_like)
         self._spectrum = lax.stop_gradient((greatest - flipped, greatest))
 
+    def _solve_normal(self, right: Tree) -> Tree:
+        return self._cg(self._normal, right)[0]
+
     def _normal(self, multiplier: Tree) -> Tree:
         return self.apply(self.transpose(multiplier))
 
@@ -144,10 +147,10 @@ class MatrixFree(Coupling):
         return jax.vjp(self.function, fill(self.y_like, 0))[1](multiplier)[0]
 
     def invert(self, value: Tree) -> Tree:
-        return self.transpose(self._cg(self._normal, value)[0])
+        return self.transpose(self._solve_normal(value))
 
     def invert_transpose(self, gradient: Tree) -> Tree:
-        return self._cg(self._normal, self.apply(gradient))[0]
+        return self._solve_normal(self.apply(gradient))
 
     def solve_shifted(self, beta: Array, shift: Array, right: Tree) -> Tree:
         def shifted(y: Tree) -> Tree:

@@ -84,7 +84,8 @@ class Loop:
         seen = self.iteration.assess(state._iterate, watch.reference)
         better = seen.finite & self.iteration.prefers(seen.record, watch.best, tol)
         best = select(better | (state.steps == 0), seen.record, watch.best)
-        moved = ~(jnp.abs(best.objective - watch.objective) <= 8 * _ulp(best.objective))
+        gain = watch.objective - best.objective
+        moved = (gain if self.iteration.descends else jnp.abs(gain)) > 8 * _ulp(best.objective)
         residual = jnp.minimum(best.residuals.worst, seen.settled)
         closer = residual < 0.99 * watch.residual
         return seen, Watch(

@@ -67,7 +67,7 @@ class Problem:
     ...     G=lambda y, args: jnp.sum((y - args) ** 2),
     ...     args=jnp.array([4.0, 9.0]),
     ... )
-    >>> ia.solve(problem, (jnp.ones(2),)).x[0].round(3).tolist()
+    >>> [round(float(v), 2) for v in ia.solve(problem, (jnp.ones(2),)).x[0]]
     [2.0, 3.0]
     """
 

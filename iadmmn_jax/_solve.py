@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from . import _checks, _progress
-from ._bind import as_blocks, bind, cast, same_shape
+from ._bind import as_blocks, bind, cast, cast_floats, same_shape
 from ._closure import full_precision
 from ._compile import tuned_jit
 from ._implicit import differentiable_solve
@@ -43,7 +43,7 @@ def prepare(
         same_shape("multiplier0", multiplier, bound.h.output, "h(x)")
     method = Adaptive() if method is None else method
     method._check(bound, x, y)
-    return bound, Start(method, x, y, multiplier)
+    return bound, Start(cast_floats(method, dtype_of(x)), x, y, multiplier)
 
 
 def _prepare_resume(
@@ -57,7 +57,7 @@ def _prepare_resume(
                 f"x0 is a run of {type(state.method).__name__}, which method cannot resume; "
                 "start from its x instead"
             )
-        state = dataclasses.replace(state, method=method)
+        state = dataclasses.replace(state, method=cast_floats(method, dtype_of(state.x)))
     structure, shapes = state._layout[1]
     return bind(problem, shapes_of(state.x), structure.unflatten(shapes)), state
 
@@ -118,7 +118,7 @@ def solve(
     >>> import iadmmn_jax as ia, jax.numpy as jnp
     >>> circle = ia.Problem(h=lambda x, _: x[0] @ x[0], G=lambda y, _: (y - 25) ** 2)
     >>> solution = ia.solve(circle, (jnp.array([0.6, 0.8]),))
-    >>> bool(solution.converged), solution.x[0].round(2).tolist()
+    >>> bool(solution.converged), [round(float(v), 2) for v in solution.x[0]]
     (True, [3.0, 4.0])
     """
     bound, start = prepare(problem, x0, method, y0, multiplier0)

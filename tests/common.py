@@ -5,6 +5,7 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.special import expit
 
 import iadmmn_jax as ia
@@ -17,6 +18,10 @@ METHODS = {"adaptive": ia.Adaptive(), "published": ia.IADMMn()}
 
 def start(seed=0, dtype=np.float32):
     return paper_start(SHAPE, RANK, seed, dtype)
+
+
+def close_to(value, rel):
+    return pytest.approx(float(value), rel=rel)
 
 
 def half_squares(y, args):

@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 
@@ -8,10 +9,22 @@ from hypothesis import settings
 
 from benchmarks.cases import SHARED
 
-if "xla_force_host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
+# Compiling is most of the suite's time; this flag and `light_compilation` cut it to a third. XLA
+# aborts on a flag that it does not know, so it is tried in another process first.
+QUICK = "--xla_cpu_use_fusion_emitters=false"
+if "XLA_FLAGS" not in os.environ:
+    trial = [sys.executable, "-c", "import jax; assert jax.default_backend() == 'cpu'"]
+    known = subprocess.run(trial, env=os.environ | {"XLA_FLAGS": QUICK}, capture_output=True)
+    os.environ["XLA_FLAGS"] = QUICK if known.returncode == 0 else ""
+if "xla_force_host_platform_device_count" not in os.environ["XLA_FLAGS"]:
     jax.config.update("jax_num_cpu_devices", 4)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def light_compilation(request):
+    jax.config.update("jax_disable_most_optimizations", "heavy" not in request.keywords)
 
 
 @pytest.fixture
@@ -69,7 +82,10 @@ def launch(cache_home):
         command = [sys.executable, "-m", "iadmmn_jax", *map(str, arguments)]
         environment = os.environ | {"XDG_CACHE_HOME": str(cache_home), "JAX_PLATFORMS": "cpu"}
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        # A background job inherits an ignored SIGINT; a handled one is reset for the child.
+        previous = signal.signal(signal.SIGINT, signal.default_int_handler)
         started.append(subprocess.Popen(command, env=environment, **pipes))
+        signal.signal(signal.SIGINT, previous)
         return started[-1]
 
     yield start

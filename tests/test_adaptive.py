@@ -18,7 +18,7 @@ from iadmmn_jax._curvature import BlockForm
 from iadmmn_jax._linalg import inverse
 from iadmmn_jax.methods import _alternating, _joint, _penalty
 
-from .common import Y, assert_same, logistic, start
+from .common import Y, assert_same, close_to, logistic, start
 
 
 def scipy_minimum(x0, Y, c, reg):
@@ -34,6 +34,7 @@ def scipy_minimum(x0, Y, c, reg):
 
 
 @pytest.mark.parametrize("name", ["planted", "nr", "gpcr"])
+@pytest.mark.heavy
 def test_defaults_match_scipy_in_float32(name, request):
     from threadpoolctl import threadpool_limits
 
@@ -62,7 +63,8 @@ def test_any_start_and_setting_ends_at_a_stationary_point(seed, c, reg, size):
 
 
 def test_both_forms_and_plain_functions_reach_the_same_minimum(x64):
-    problem, x0 = ia.problems.logistic_mf(Y, 2.0, 1.0), start(dtype=float)
+    problem = ia.problems.logistic_mf(Y, 2.0, 1.0)
+    x0 = ia.problems.logistic_mf_start(jax.random.key(0), Y.shape, 12)  # at full rank it is unique
     general = dataclasses.replace(problem, hints=ia.Hints(affine=False, G_elementwise=False))
     plain = ia.Problem(
         h=lambda x, _: jnp.einsum("ir,rj->ij", *x),
@@ -101,7 +103,7 @@ def test_the_safeguard_comes_back_from_a_non_finite_step():
     early = ia.solve(problem, start(), tol=0, max_steps=12)
     result = ia.solve(problem, with_control(early.state, beta=jnp.float32(1e-45)))
     assert result.converged and result.state._iterate.control.retreats >= 1
-    assert result.objective == pytest.approx(ia.solve(problem, start()).objective, rel=1e-4)
+    assert result.objective == close_to(ia.solve(problem, start()).objective, 1e-4)
 
 
 def test_after_many_retreats_the_steps_are_the_published_ones(x64):
@@ -174,6 +176,7 @@ def test_inverse(order, x64):
 
 
 @pytest.mark.parametrize("method", [ia.Adaptive(), ia.IADMMn()])
+@pytest.mark.heavy
 def test_a_solve_holds_at_most_eight_large_arrays(method):
     x0 = np.ones((1500, 10), np.float32), np.ones((10, 1200), np.float32)
     problem = ia.problems.logistic_mf(np.eye(1500, 1200))

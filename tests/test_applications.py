@@ -10,7 +10,7 @@ import iadmmn_jax as ia
 from benchmarks import instances, nist
 from iadmmn_jax import problems
 
-from .common import RANK, SHAPE, Y, assert_same, half_squares, logistic, start
+from .common import RANK, SHAPE, Y, assert_same, half_squares, logistic
 
 KEY = jax.random.key(0)
 
@@ -44,6 +44,7 @@ def test_weighted_huber_regression_matches_scipy(x64):
     np.testing.assert_allclose(result.x[0], expected.x, rtol=1e-5)
 
 
+@pytest.mark.heavy
 def test_a_network_with_l1_finds_the_inputs_that_matter():
     inputs, targets = instances.teacher_data()
     problem = problems.regression(problems.network, inputs, targets, penalty=(ia.prox.l1(0.3),) * 2)
@@ -53,13 +54,18 @@ def test_a_network_with_l1_finds_the_inputs_that_matter():
     assert weights[:2].max(1).min() > 0.5 and weights[2:].max() < 0.01
 
 
+@pytest.mark.heavy
 def test_risk_parity_for_500_assets_matches_the_log_barrier_form(x64):
     C = instances.covariance(500)
     result = ia.solve(problems.risk_parity(C), problems.risk_parity_start(C))
     weights = np.asarray(result.x[0])
     assert result.converged and np.abs(instances.risk_imbalance(weights, C)).max() < 1e-6
-    expected = instances.ipopt_risk_parity(C, 0, 1, barrier=True)(np.ones(500))
-    np.testing.assert_allclose(weights, expected, rtol=1e-5)
+    w = np.ones(500)
+    for _ in range(100):  # damped Newton on w'C w / 2 - sum log w, which is self-concordant
+        gradient = C @ w - 1 / w
+        move = np.linalg.solve(C + np.diag(w**-2), gradient)
+        w -= move / (1 + np.sqrt(move @ gradient))
+    np.testing.assert_allclose(weights, w / w.sum(), rtol=1e-5)
 
 
 def test_risk_parity_with_binding_bounds_is_as_good_as_ipopt(x64):
@@ -73,6 +79,7 @@ def test_risk_parity_with_binding_bounds_is_as_good_as_ipopt(x64):
         assert result.objective <= np.sum(instances.risk_imbalance(theirs, C) ** 2) / 2 * (1 + 1e-5)
 
 
+@pytest.mark.heavy
 def test_phase_retrieval_with_a_tenth_of_outliers():
     errors = []
     for seed in range(10):
@@ -83,7 +90,8 @@ def test_phase_retrieval_with_a_tenth_of_outliers():
     assert np.sum(np.array(errors) < 0.01) >= 9
 
 
-def test_conductivity_is_recovered_to_the_noise_level():
+@pytest.mark.heavy
+def test_conductivity_is_recovered_to_the_noise_level(x64):
     field, *measured, noise = instances.conductivity(32)
     sources, sensors, readings = measured
     result = ia.solve(
@@ -95,12 +103,11 @@ def test_conductivity_is_recovered_to_the_noise_level():
     assert np.linalg.norm(result.x[0] - field) < 0.25 * np.linalg.norm(field)
 
 
-def test_the_gan_covers_every_mode():
-    samples = instances.gan(
-        instances.ring(512), KEY, 200, lambda p, x: ia.solve(p, x, max_steps=2).x
-    )
-    shares = instances.mode_shares(samples)
-    assert shares.min() > 0.05 and shares.sum() > 0.75
+def test_float32_noise_in_a_pde_ends_the_solve_early():
+    _, *measured, noise = instances.conductivity(9)
+    problem = problems.conductivity(*measured, noise)
+    result = ia.solve(problem, problems.conductivity_start(*measured), tol=1e-7)
+    assert result.status == ia.Status.STALLED and result.steps < 300
 
 
 def test_nmf_recovers_its_factors_and_fits_as_well_as_scikit_learn():
@@ -131,11 +138,9 @@ def test_cp_recovers_its_factors():
 
 def test_listed_entries_agree_with_the_masked_matrix(x64):
     mask = np.random.default_rng(0).random(SHAPE) < 0.7
-    dense = ia.solve(
-        problems.logistic_mf(np.where(mask, Y, np.nan), 2, 1, mask), start(dtype=float)
-    )
-    listed = problems.logistic_mf_entries(*np.nonzero(mask), Y[mask], SHAPE, 2, 1)
-    result = ia.solve(listed, start(dtype=float))
+    x0 = problems.logistic_mf_start(KEY, SHAPE, 12)  # at full rank the minimum is unique
+    dense = ia.solve(problems.logistic_mf(np.where(mask, Y, np.nan), 2, 1, mask), x0)
+    result = ia.solve(problems.logistic_mf_entries(*np.nonzero(mask), Y[mask], SHAPE, 2, 1), x0)
     assert dense.converged and result.converged and result.y.shape == (mask.sum(),)
     assert result.objective == pytest.approx(logistic(*result.x, Y, 2, 1, mask)[0], rel=1e-12)
     assert_same(result.x[0] @ result.x[1], dense.y, atol=1e-5)

@@ -26,6 +26,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.heavy
 def test_demo(cli):
     code, out, _ = cli("demo", "--starts", 2, "--json")
     facts = json.loads(out)

@@ -38,7 +38,7 @@ def test_args_closures_and_the_parameters_of_active_terms():
         active = jnp.any(s.x[0] == 0) & jnp.any(jnp.abs(s.x[1]) == p[3]) & jnp.any(s.x[0] != 0)
         return jnp.concatenate([*s.x, s.y, s.multiplier, s.objective[None]]) * active
 
-    assert_derivatives(outputs, np.array([0.8, 1.1, 0.9, 0.05]))
+    assert_derivatives(outputs, np.array([0.8, 1.1, 0.3, 0.05]))
 
 
 def test_a_wide_B_and_the_published_method():

@@ -37,12 +37,12 @@ def model(**params):
 
 
 def test_planted_clusters_are_recovered_and_the_seed_decides():
-    fitted = model(n_starts=2).fit(Y)
+    fitted = model(rank=3, n_starts=2).fit(Y)
     assert metrics.roc_auc_score(SAME[Y == 0], fitted.predict_proba()[Y == 0]) > 0.97
     assert fitted.objective_ == pytest.approx(logistic(fitted.U_, fitted.V_, Y, 5, 1)[0], rel=1e-5)
     assert fitted.objective_ == min(curve[-1, 1] for curve in fitted.curves_)
-    np.testing.assert_array_equal(fitted.U_, model(n_starts=2).fit(Y).U_)
-    assert not np.allclose(fitted.U_, model(n_starts=2, seed=1).fit(Y).U_)
+    np.testing.assert_array_equal(fitted.U_, model(rank=3, n_starts=2).fit(Y).U_)
+    assert not np.allclose(fitted.U_, model(rank=3, n_starts=2, seed=1).fit(Y).U_)
 
 
 def test_scikit_learn_conventions():
@@ -186,6 +186,7 @@ def test_evaluation_finds_the_better_setting_and_does_not_leak():
 
 
 @pytest.mark.parametrize(("name", "theirs", "repeats"), [("nr", 0.734, 5), ("gpcr", 0.712, 1)])
+@pytest.mark.heavy
 def test_defaults_beat_nrlmf(shared, name, theirs, repeats):
     similarities = [drug_target(name, part) for part in ("simmat_dg", "simmat_dc")]
     scores = LogisticMF().evaluate(drug_target(name), None, *similarities, repeats=repeats)

@@ -7,7 +7,7 @@ import pytest
 
 import iadmmn_jax as ia
 
-from .common import METHODS, RANK, SHAPE, Y, assert_same, half_squares
+from .common import METHODS, RANK, SHAPE, Y, assert_same, close_to, half_squares
 
 PROBLEM, KEY = ia.problems.logistic_mf(Y, 2.0, 1.0), jax.random.key(0)
 
@@ -79,7 +79,7 @@ def test_the_same_key_gives_the_same_starts_on_any_mesh():
     assert_same(runs.all.x, jax.vmap(init)(jax.random.split(KEY, 7)), atol=1e-6)
     solved = ia.multistart(PROBLEM, init, KEY, 7, mesh=mesh)
     assert solved.all.converged.all()
-    assert solved.best.objective == pytest.approx(ia.solve(PROBLEM, init(KEY)).objective, rel=1e-4)
+    assert solved.best.objective == close_to(ia.solve(PROBLEM, init(KEY)).objective, 1e-4)
 
 
 def test_bad_arguments():

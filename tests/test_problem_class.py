@@ -9,7 +9,7 @@ import pytest
 import iadmmn_jax as ia
 from iadmmn_jax import _coupling
 
-from .common import METHODS, assert_same, half_squares, kkt_errors
+from .common import METHODS, assert_same, close_to, half_squares, kkt_errors
 
 pytestmark = pytest.mark.usefixtures("x64")
 both = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
@@ -43,8 +43,8 @@ def test_three_multilinear_blocks_with_a_wide_B_and_a_box(method):
 
     assert result.converged and np.isin(result.x[0], (0.1, 0.6)).any()
     assert max(kkt_errors(problem, result, B, projected)) < 1e-5
-    assert result.objective == pytest.approx(
-        ridge(result.x, 0) + smooth_absolute(result.y, problem.args)
+    assert result.objective == close_to(
+        ridge(result.x, 0) + smooth_absolute(result.y, problem.args), 1e-9
     )
 
 
@@ -96,6 +96,7 @@ def test_pytrees_and_a_G_that_couples_its_entries(method):
 
 @both
 @pytest.mark.parametrize("largest_factored", [10**6, 0])
+@pytest.mark.heavy
 def test_B_as_a_function(method, largest_factored, monkeypatch):
     monkeypatch.setattr(_coupling, "LARGEST_FACTORED", largest_factored)
     n = 5 if largest_factored else 4  # another shape, so that each form is compiled

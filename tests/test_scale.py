@@ -14,7 +14,7 @@ from benchmarks.cases import planted
 from benchmarks.engine import peak_bytes
 from benchmarks.scale import by_rows, collectives
 
-from .common import METHODS, RANK, SHAPE, Y, start, wait_for
+from .common import METHODS, RANK, SHAPE, Y, close_to, start, wait_for
 from .test_cli import steps_saved
 
 
@@ -37,6 +37,7 @@ def test_cuda_programs_make_no_host_call_and_use_full_precision(method):
 
 
 @pytest.mark.parametrize("axes", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.heavy
 def test_rows_stay_sharded(axes):
     m, n, rank = 800, 500, 6
     data, x0 = planted(m, n, 0, 3), ia.problems.logistic_mf_start(jax.random.key(0), (m, n), rank)
@@ -45,7 +46,7 @@ def test_rows_stay_sharded(axes):
     program = jax.jit(fit).lower(*inputs).compile()
     result = program(*inputs)
     assert result.converged and result.y.sharding.shard_shape((m, n)) == (m // 4, n)
-    assert result.objective == pytest.approx(fit(data, x0).objective, rel=1e-3)
+    assert result.objective == close_to(fit(data, x0).objective, 1e-3)
     sent = collectives(program.as_text())
     assert {name for name, _ in sent} == {"all-reduce"}
     assert max(count for _, count in sent) <= rank * n + 2 * rank**2 + 20
@@ -91,7 +92,9 @@ def test_two_processes_fit_one_model_and_survive_a_kill(pair, tmp_path):
         wait_for(lambda saved=saved: steps_saved(tmp_path / "m.npz.checkpoint") > saved)
         processes[victim].kill()
         err = processes[1 - victim].communicate(timeout=90)[1]
-        assert processes[1 - victim].returncode == 1 and "lost contact with another process" in err
+        # Without process 0, JAX's own watchdog may be the first to notice.
+        assert re.search("lost contact with another process|another task died", err)
+        assert processes[1 - victim].returncode != 0
         assert "Traceback" not in err and not out.exists()
         saved = steps_saved(tmp_path / "m.npz.checkpoint")
 

@@ -11,7 +11,7 @@ import pytest
 import iadmmn_jax as ia
 from iadmmn_jax.problems import logistic_mf
 
-from .common import METHODS, RANK, SHAPE, Y, assert_same, half_squares, logistic, start
+from .common import METHODS, RANK, SHAPE, Y, assert_same, close_to, half_squares, logistic, start
 
 both = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 T = np.linspace(0, 2, 20, dtype=np.float32)
@@ -87,8 +87,8 @@ def test_float32_stays_float32_in_64_bit_mode(problem, x0, method, x64):
 
 
 @every_form
-def test_resuming_and_stepping_are_exact(problem, x0, method):
-    state = ia.init(problem, x0, method)
+def test_resuming_and_stepping_are_exact(problem, x0, method, x64):
+    state = ia.init(problem, tuple(block.astype(float) for block in x0), method)
     whole = ia.solve(problem, state, tol=0, max_steps=45)
     part = ia.solve(problem, ia.solve(problem, state, tol=0, max_steps=3), tol=0, max_steps=13)
     part = ia.solve(problem, part, tol=0, max_steps=29)
@@ -96,14 +96,14 @@ def test_resuming_and_stepping_are_exact(problem, x0, method):
     assert_same(part, whole)
     for _ in range(45):
         state = ia.step(problem, state)
-    assert_same(state.x, whole.state.x, atol=1e-3)
+    assert_same(state.x, whole.state.x, atol=1e-8)
 
 
 def test_resuming_on_other_data_is_a_warm_start():
     other = logistic_mf(Y, reg=3.0)
     result = ia.solve(other, ia.solve(logistic_mf(Y), start()))
     assert result.converged
-    assert result.objective == pytest.approx(ia.solve(other, start()).objective, rel=1e-4)
+    assert result.objective == close_to(ia.solve(other, start()).objective, 1e-4)
 
 
 def test_a_warm_start_with_y_and_the_multiplier():

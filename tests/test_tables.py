@@ -45,7 +45,7 @@ def lines_of(layout, spell):
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
     newline=st.sampled_from(["\n", "\r\n", "\r"]),
     spell=st.sampled_from(["01", ("FALSE", "True"), ("no", "YES"), ("0.0", "1.0"), ("0,0", "1,0")]),
-    title=st.sampled_from([None, "Interactions", "Exported by the lab"]),
+    title=st.sampled_from([None, "Interactions", "Exported by the lab, on a Monday"]),
     gaps=st.booleans(),
     trailing=st.booleans(),
 )
@@ -69,7 +69,7 @@ def test_every_form_reads_as_the_clean_file(
 @pytest.mark.parametrize(
     ("text", "options", "expected", "rows"),
     [
-        ("a,x\nb,y\na,y\na,y\n", {}, [[1, 1], [0, 1]], ["a", "b"]),
+        ("a,x\nb,z\na,z\na,z\n", {}, [[1, 1], [0, 1]], ["a", "b"]),
         ("user,item\n10,5\n20,7\n10,7\n", {}, [[1, 1], [0, 1]], ["10", "20"]),
         ("7,5\n07,6\n7,6\n", {}, [[1, 1], [0, 1]], ["7", "07"]),
         (
@@ -95,6 +95,7 @@ def test_every_form_reads_as_the_clean_file(
         ),
         ("a,b,c\n1,0,0\n0,1,1\n", {}, [[1, 0, 0], [0, 1, 1]], None),
         ("r1,1,0\nr2,0,1\nr3,1,1\n", {}, [[1, 0], [0, 1], [1, 1]], ["r1", "r2", "r3"]),
+        ("Known drug targets\nid a b\nr1 1 0\nr2 0 1\n", {}, [[1, 0], [0, 1]], ["r1", "r2"]),
         ("sep=;\n1;0\n0;1\n", {}, [[1, 0], [0, 1]], None),
         (",1,0\n1,0,1\n0,1,1\n", {}, [[-1, 1, 0], [1, 0, 1], [0, 1, 1]], None),
     ],

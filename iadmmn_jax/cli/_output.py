@@ -15,7 +15,10 @@ import numpy as np
 from ..lmf import _archive
 
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
-_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
+_MONTH = (
+    "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+    "(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
+)
 _NOT_TEXT = re.compile(
     rf"[=+\-@'\t\r#].*|true|false|[\s($€£]*[.,]?\d[\d\s.,:/%$€£)+-]*(e[+-]?\d+|[ap]m)?"
     rf"|(\d+[ /-]?)?{_MONTH}[ /-]?\d[\d ,/-]*|\d+[ /-]?{_MONTH}|\d+-\d+-\d+t[\d:.z+-]+",

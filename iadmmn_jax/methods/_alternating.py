@@ -63,6 +63,7 @@ class Iterate(NamedTuple):
     directions: Blocks  # warm starts of the power iterations for kappa
     checked: Checked
     seeded: Array  # y and z come from the user
+    precise: Array  # the residual is small enough for rounding to matter
 
 
 class Alternating(FeasibleIteration):
@@ -94,13 +95,14 @@ class Alternating(FeasibleIteration):
             directions=tuple(map(unit_probe, x)),
             checked=Checked(x, model.scalar(jnp.inf), fill(x, 0), fill(x, 0)),
             seeded=jnp.bool_(seeded),
+            precise=jnp.bool_(False),
         )
 
     def advance(self, iterate: Iterate, steps: Array) -> Iterate:
         model, control, x = self.model, iterate.control, iterate.x
         target = tmap(lambda y, z: 2 * y - z, iterate.y, iterate.z)
         for i in range(len(x)):
-            x = with_block(x, i, self._block_step(x, i, target, control.beta, iterate.kappa[i]))
+            x = with_block(x, i, self._block_step(iterate, x, i, target))
 
         # The first steps are long, and over-relaxing them fully overshoots.
         relaxation = jnp.minimum(1.3 + 0.02 * model.scalar(steps), RELAXATION)
@@ -123,13 +125,23 @@ class Alternating(FeasibleIteration):
         shift = ridge + kappa / beta
         return gram + jnp.diag(jnp.where(shift > 0, shift, 1))
 
-    def _block_step(self, x: Blocks, i: int, target: Tree, beta: Array, kappa: Array) -> Tree:
+    def _block_step(self, iterate: Iterate, x: Blocks, i: int, target: Tree) -> Tree:
         """eq:xi_update_2: the penalty is kept exact, and F is linearised with constant kappa."""
         model, form, h = self.model, self.forms[i], in_block(self.model.h, x, i)
+        beta, kappa, precise = iterate.control.beta, iterate.kappa[i], iterate.precise
         gram = form.gram(h, x[i])
         metric = self._metric(gram, beta, kappa)
-        gradient = form.penalty_gradient(h, x[i], target, gram)
-        gradient = ot.add_scale(gradient, 1 / beta, jax.grad(in_block(model.F, x, i))(x[i]))
+        F_gradient = jax.grad(in_block(model.F, x, i))(x[i])
+        if model.terms[i] is None and form.linear:
+            # Solving for the block itself saves a product. Solving for its move keeps the
+            # inverse's rounding out of the limit, so that takes over near the end.
+            shift = form.spread(jnp.diagonal(metric - gram), x[i])
+            right = ot.add_scale(jax.vjp(h, x[i])[1](target)[0], -1 / beta, F_gradient)
+            base = select(precise, x[i], fill(x[i], 0))
+            right = select(precise, right, ot.add(right, ot.mul(shift, x[i])))
+            right = when(precise, lambda r: ot.sub(r, form.multiply(gram, x[i])), right)
+            return ot.add(base, form.multiply(inverse(metric), right))
+        gradient = ot.add_scale(form.penalty_gradient(h, x[i], target, gram), 1 / beta, F_gradient)
         if model.terms[i] is None:
             return ot.sub(x[i], form.multiply(inverse(metric), gradient))
         return proximal_descent(
@@ -155,7 +167,9 @@ class Alternating(FeasibleIteration):
     def assess(self, iterate: Iterate, reference: Array) -> Assessment:
         model, x, beta = self.model, iterate.x, iterate.control.beta
         h, pull_back = jax.vjp(model.h, x)
-        multiplier, diagonal = gradient_and_diagonal(model.G, h)
+        G = model.G(h)
+        multiplier, diagonal = gradient_and_diagonal(model.G, _after(G, h))
+        multiplier = _after(total(tmap(jnp.abs, diagonal)), multiplier)
         loss = self._loss(h, multiplier, diagonal)
         F, F_gradient = jax.value_and_grad(model.F)(x)
         gradient = ot.add(F_gradient, pull_back(multiplier)[0])
@@ -169,7 +183,7 @@ class Alternating(FeasibleIteration):
             steps.append(form.spread(_safe_steps(self._metric(gram, beta, kappa)) / beta, x[i]))
         scales = Scales(tuple(columns), tuple(metric), tuple(steps))
 
-        objective = F + model.f(x) + model.G(h)
+        objective = F + model.f(x) + G
         multiplier_norm = loss.slope * size(h) ** 0.5
         seen, slope = self.measure(x, objective, gradient, multiplier_norm, scales, reference, beta)
         return seen._replace(
@@ -210,7 +224,8 @@ class Alternating(FeasibleIteration):
 
         y, z = when(retreat, refit, (iterate.y, z))
         checked = select(retreat & ~first, before._replace(x=x, objective=best.objective), now)
-        return Iterate(x, y, z, control, kappa, directions, checked, iterate.seeded)
+        precise = (control.retreats > 0) | (best.residuals.worst < eps_of(x) ** 0.35)
+        return Iterate(x, y, z, control, kappa, directions, checked, iterate.seeded, precise)
 
     def _curvature_of_F(self, iterate: Iterate, now: Checked, x: Blocks) -> tuple[Blocks, Blocks]:
         if self.model.bound.F is None:
@@ -228,6 +243,11 @@ class Alternating(FeasibleIteration):
             kappa.append(jnp.maximum(local, jnp.minimum(secant, 10 * (local + iterate.kappa[i]))))
             directions.append(direction)
         return tuple(kappa), tuple(directions)
+
+
+def _after(value: Array, tree: Tree) -> Tree:
+    """`tree`, computed only once `value` is, so that their large temporaries can share memory."""
+    return tmap(lambda leaf: jnp.where(jnp.isnan(value), value, leaf), tree)
 
 
 def _safe_steps(metric: Array) -> Array:

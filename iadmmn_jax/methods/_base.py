@@ -40,6 +40,7 @@ class Iteration(abc.ABC):
 
     period: int
     patience: int  # checks without progress before a solve counts as stalled
+    descends = False  # whether only a lower objective is progress, and not any change in it
     recovers = False  # whether `review` can come back from a point that is not finite
 
     @abc.abstractmethod

@@ -25,6 +25,8 @@ def rounding(objective: Array) -> Array:
 
 
 class FeasibleIteration(Iteration):
+    descends = True
+
     def __init__(self, model: Reduced) -> None:
         self.model = model
 

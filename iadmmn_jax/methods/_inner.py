@@ -150,7 +150,7 @@ def polish(
         point = prox(ot.add_scale(forward, length, pushed))
         jump = ot.sub(point, x)
         change = dot(jump, ot.add_scale(gradient, 0.5, product(jump))) + terms(point) - terms(x)
-        # A move that the map leaves alone keeps the active set, and gains even if rounding hides it.
+        # A move that the map leaves alone keeps the active set, and gains despite rounding.
         intact = norm(ot.sub(jump, move)) <= 1e-3 * norm(move)
         hidden = 10 * eps_of(x) * (jnp.abs(terms(x)) + norm(ot.mul(gradient, x)))
         return point, length / 4, change < jnp.where(intact, hidden, 0)

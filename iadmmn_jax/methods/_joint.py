@@ -36,7 +36,7 @@ class Iterate(NamedTuple):
 
 class Joint(FeasibleIteration):
     period = 1
-    patience = 40
+    patience = 25
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         x, scalar = self.first_point(x, y), self.model.scalar

@@ -239,7 +239,8 @@ class Published(Iteration):
         gauge = Gauge.at(model, x, norm(omega), scales, reference)
         extent = theta * (gauge.extent + gauge.cancelling)
         y_scale = norm(G_gradient) + theta * iterate.L_G * norm(y) + jnp.sqrt(iterate.L_G) * extent
-        h_scale = norm(h) + jnp.sqrt(B.spectrum[1] / iterate.L_G) * extent
+        compliance = B.spectrum[1] / iterate.L_G
+        h_scale = norm(h) + jnp.sqrt(compliance) * extent + theta * compliance * norm(omega)
 
         def measure(multiplier: Tree, gap: Tree) -> tuple[Residuals, Blocks]:
             gradient = ot.add(F_gradient, pull_back(multiplier)[0])

@@ -113,7 +113,8 @@ class Dense(Quadratic):
 
         def lagrangian_gradient(point: Blocks) -> tuple[Tree, Array]:
             h, pull_back = jax.vjp(model.h, point)
-            return h, _flat(pull_back(self.multiplier)[0])
+            # JAX cannot differentiate a linear solve inside h whose right side has no tangent.
+            return h, _flat(pull_back(ot.add_scale(self.multiplier, 0.0, h))[0])
 
         images, second = jax.vmap(lambda u: jax.jvp(lagrangian_gradient, (x,), (u,))[1])(units)
         self.second = jnp.where(jnp.isfinite(second), second, 0)

@@ -57,7 +57,7 @@ def check_array(name: str, array: Any) -> None:
 def from_array(
     name: str, array: Any, threshold: float | None, observed: Any = None, **labels: Labels
 ) -> Interactions:
-    """A dense or SciPy sparse matrix. NaN, or False in a dense `observed`, marks a missing entry."""
+    """A dense or SciPy sparse matrix. NaN, or False in `observed`, marks a missing entry."""
     check_array(name, array)
     m, n = array.shape
     if sparse.issparse(array) and observed is None:

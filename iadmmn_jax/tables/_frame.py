@@ -37,35 +37,28 @@ class Frame:
                     f"{self.sheet.place(line)}: this row has {len(cells) - self.left} cells, but "
                     f"the others have {self.width}"
                 )
-            yield Row(line, inside)
+            yield self.head[0] if line == self.head[0].line else Row(line, inside)
 
 
-def _filled(cells: list[str]) -> int:
-    return sum(map(bool, cells))
+def _indent(row: Row) -> int:
+    return next(k for k, cell in enumerate(row.cells) if cell)
 
 
-def _is_title(row: Row, following: Row, width: int, spaced: bool) -> bool:
+def _is_title(row: Row, following: Row, last: Row, width: int, spaced: bool) -> bool:
     cells = [cell for cell in row.cells if cell]
     if cells[0].startswith(("#", "%", "//")) and len(row.cells) != width:
         return True
-    if not is_word(cells[0]) or width == 1:
+    if not is_word(cells[0]) or width == 1 or _indent(row) > _indent(last):
         return False
     if len(cells) == 1:
-        return bool(row.cells[0]) and (
-            width > 2 or len(row.cells) == 1 or _filled(following.cells) > 1
-        )
-    wordy = share(is_word, cells) >= 0.5 and not any(map(is_binary, cells[1:]))
+        return True
+    if share(is_word, cells) < 0.5 or any(map(is_binary, cells[1:])):
+        return False
     if len(row.cells) not in (width, width - 1):
-        return wordy and (spaced or len(cells) <= max(2, width // 4))
+        return spaced or len(cells) <= max(2, width // 4)
     # It is as wide as a header, so it is a title only if the real header follows.
-    labels = following.cells[1:]
-    return (
-        wordy
-        and width > 2
-        and (spaced or len(cells) == 2)
-        and share(is_word, labels) == 1
-        and (spaced or not row.cells[-1])
-    )
+    wordier = share(is_word, following.cells[1:]) - share(is_word, last.cells[1:])
+    return wordier > 0.3 and (spaced or len(cells) < width - 1 or len(cells) == 2)
 
 
 def find(sheet: Sheet, options: Options) -> Frame:
@@ -76,10 +69,7 @@ def find(sheet: Sheet, options: Options) -> Frame:
     common = Counter(len(row.cells) for row in body).most_common(1)[0][0]
     if len(head) == 2 and len(head[0].cells) > common:
         common = len(head[0].cells)
-    last_is_data = share(is_word, head[-1].cells[1:]) < 1
-    while len(head) > 2 and (len(head[0].cells) != common or last_is_data or not head[0].cells[-1]):
-        if not _is_title(head[0], head[1], common, sheet.delimiter == " "):
-            break
+    while len(head) > 2 and _is_title(head[0], head[1], head[-1], common, sheet.delimiter == " "):
         options.note(f"{sheet.place(head[0].line)}: skipped as a title")
         head = head[1:]
     regular = [row.cells for row in head if len(row.cells) == common] or [head[0].cells]
@@ -94,6 +84,8 @@ def find(sheet: Sheet, options: Options) -> Frame:
         )
         right = max(ends, default=right)
     trimmed = [Row(row.line, row.cells[left:right]) for row in head]
+    if len(head[0].cells) == common - 1 and not trimmed[0].cells[-1]:
+        trimmed[0].cells.pop()  # a header with no corner, and a trailing delimiter
     return Frame(sheet, trimmed, left, right - left)
 
 
@@ -108,6 +100,8 @@ def is_pairs(frame: Frame, options: Options) -> bool:
     body = [row.cells for row in frame.head[1:] if len(row.cells) == frame.width] or [first]
     if frame.width < 2 or len(first) < frame.width or not first[0]:
         return False
+    if not is_word(first[1]) and body != [first]:
+        body = [first, *body]
     left, right = ([cells[k] for cells in body] for k in (0, 1))
     if share(is_word, right) > 0.5 or all(map(names_an_id, first[:2])):
         return True

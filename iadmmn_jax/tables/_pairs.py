@@ -48,8 +48,8 @@ def _has_header(frame: Frame, options: Options) -> bool:
             and share(lambda c: "0" in _shape(c), column) > 0.9
         ):
             return True
-    if not body or any(map(names_an_id, first[:2])):
-        return bool(body)
+    if any(map(names_an_id, first[:2])):
+        return True
     raise TableError(
         f"{frame.sheet.place(frame.head[0].line)}: {first[0]!r} and {first[1]!r} may be column "
         "names or a pair; pass --header or --no-header"

@@ -101,9 +101,10 @@ def _delimiter(name: str, text: str) -> str:
         rows = rows[len(rows) // 2 :]  # past any title
         widths = Counter(len(row.cells) for row in rows)
         shares[delimiter] = 1 - widths[1] / max(len(rows), 1)
-        spaced = all(re.fullmatch(r"\d+ +\S.*", c) for row in rows for c in row.cells[1:-1])
-        if delimiter == "," and spaced and min(widths, default=0) > 2:
-            shares[delimiter] = 0.5  # "0,5 1,0 0,5": decimal commas between spaces
+    words = [line.split() for line in head.splitlines()[-10:]]
+    decimals = all(re.fullmatch(r"[^,]*|-?\d+,\d+", word) for line in words[1:] for word in line)
+    if words and decimals and shares.get(" ") == 1 and len(words[-1]) > 2:
+        shares.pop(",", None)  # "0,5 1,0 0,5": decimal commas between spaces
     best = max(shares.values(), default=0)
     return next((d for d, share in shares.items() if share >= 0.75 * best), ",") if best else ","
 
