@@ -29,9 +29,14 @@ def time_to(good, solver, knobs=STEPS):
     return np.inf
 
 
+def _solve(problem, x, steps):
+    return ia.solve(problem, x, tol=0, max_steps=steps).x
+
+
 def ours(problem, x):
+    """Inside `jit`, like the JAX peers."""
     problem, x = jax.device_put((problem, x))
-    return lambda steps: ia.solve(problem, x, tol=0, max_steps=steps).x
+    return lambda steps: peers.compiled(_solve)(problem, x, steps)
 
 
 def _smooth(x, problem):

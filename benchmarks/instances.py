@@ -33,7 +33,7 @@ def ipopt_risk_parity(covariance, lower, upper, barrier=False, tol=1e-10):
     if barrier:
         objective = casadi.bilin(covariance, w, w) / 2 - casadi.sum1(casadi.log(w)) / n
         inputs = [w, *(casadi.MX.sym(*s) for s in (("p", 0), ("weight", 1), ("multipliers", 0)))]
-        hessian = inputs[2] * (casadi.DM(np.triu(covariance)) + casadi.diag(w**-2 / n))
+        hessian = casadi.triu(inputs[2] * (covariance + casadi.diag(w**-2 / n)))
         options["hess_lag"] = casadi.Function("hessian", inputs, [hessian])
         solver = casadi.nlpsol("barrier", "ipopt", {"x": w, "f": objective}, options)
         limits = {"lbx": 1e-12}

@@ -15,7 +15,7 @@ from ._loop import Limits, Loop, Run, Start
 from ._model import Bound
 from ._solution import Solution
 from ._status import Status
-from ._trees import Blocks, Tree, leaves, select, tmap
+from ._trees import Blocks, Tree, flatten, leaves, select, tmap
 
 
 class Plan(NamedTuple):
@@ -110,7 +110,7 @@ def _solve_batch(plan: Plan, bound: Bound, method: Any, xs: Blocks, limits: Limi
 def _solve_batch_jvp(plan: Plan, primals: Any, tangents: Any) -> Any:
     """Derivatives come from the plain `vmap` of the solve, which has a rule for them."""
     bound, method, xs, limits = primals
-    values, structure = jax.tree.flatten(bound)
+    values, structure = flatten(bound)
     zero = jax.custom_derivatives.SymbolicZero
     given = jax.tree.leaves(tangents[0], is_leaf=lambda t: isinstance(t, zero))
     moving = {k: t for k, t in enumerate(given) if not isinstance(t, zero)}

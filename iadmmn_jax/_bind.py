@@ -16,7 +16,18 @@ from ._closure import Closed, as_tree, close
 from ._curvature import as_matrix
 from ._model import Bound
 from ._problem import Problem
-from ._trees import Blocks, Tree, dtype_of, fill, leaves, shapes_of, size, tmap
+from ._trees import (
+    Blocks,
+    Tree,
+    dtype_of,
+    fill,
+    flatten,
+    leaves,
+    shapes_of,
+    size,
+    structure_of,
+    tmap,
+)
 from .prox import Term
 
 
@@ -56,7 +67,7 @@ def cast_floats(tree: Tree, dtype: Any) -> Tree:
 
 def same_shape(name: str, tree: Tree, like: Tree, other: str) -> None:
     got, wanted = ([leaf.shape for leaf in leaves(t)] for t in (tree, like))
-    if got != wanted or jax.tree.structure(tree) != jax.tree.structure(like):
+    if got != wanted or structure_of(tree) != structure_of(like):
         raise ValueError(
             f"{name} has shape {tmap(np.shape, tree)}, but {other} has {tmap(np.shape, like)}"
         )
@@ -190,7 +201,7 @@ def bind(problem: Problem, x: Blocks, y0: Tree = None) -> Bound:
         return tuple(_scalar_function(name, g, dtype, *inputs(i)) for i, g in enumerate(functions))
 
     terms = _per_block("f", problem.f, len(x))
-    y_leaves, y_structure = jax.tree.flatten(y_like)
+    y_leaves, y_structure = flatten(y_like)
     return Bound(
         h=h,
         G=_scalar_function("G", problem.G, dtype, y_like, args),

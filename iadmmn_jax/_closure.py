@@ -17,7 +17,7 @@ from jax.extend import core
 from jax.tree_util import Partial
 
 from ._checks import is_traced
-from ._trees import Tree
+from ._trees import Tree, flatten, structure_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Closed:
         jaxpr, split = self.program.jaxpr, len(self.program.jaxpr.constvars)
         function = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, self.captured[:split]))
         results = function(*self.captured[split:], *jax.tree.leaves(inputs))
-        return jax.tree.structure(self.output).unflatten(results)
+        return structure_of(self.output).unflatten(results)
 
 
 _SHAPES_KEPT = 32
@@ -65,7 +65,7 @@ def full_precision() -> contextlib.AbstractContextManager[Any]:
 
 def close(name: str, function: Partial, dtype: Any, *examples: Tree) -> Closed:
     """Trace `function` for inputs like `examples`, with its results cast to `dtype`."""
-    flat, structure = jax.tree.flatten((function.args, function.keywords, examples))
+    flat, structure = flatten((function.args, function.keywords, examples))
     own = jax.tree.leaves((function.args, function.keywords))
     types = tuple(_type_of(name, leaf) for leaf in flat)
     try:
@@ -110,9 +110,7 @@ def _trace(name: str, function: Callable[..., Any], dtype: Any, inputs: Tree) ->
     output = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), output)
     program = _Program(closed.jaxpr, output)
     with contextlib.suppress(TypeError):  # an unhashable parameter: share nothing
-        program = _programs.setdefault(
-            (_fingerprint(closed.jaxpr), jax.tree.structure(output)), program
-        )
+        program = _programs.setdefault((_fingerprint(closed.jaxpr), structure_of(output)), program)
     return program, [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
 
 

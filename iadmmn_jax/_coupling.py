@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -89,7 +90,8 @@ class Factored(Coupling):
         self.matrix, self.wide = matrix, matrix.shape[1] > matrix.shape[0]
         self._as_y = ravel_pytree(fill(y_like, 0))[1]
         self._as_h = ravel_pytree(fill(h_like, 0))[1]
-        self.left, self.values, _ = jnp.linalg.svd(lax.stop_gradient(matrix), full_matrices=False)
+        factors: Any = jnp.linalg.svd(lax.stop_gradient(matrix), full_matrices=False)
+        self.left, self.values = factors[:2]
         # A traced B cannot be refused, so one without full rank makes the start not finite.
         poison = jnp.where(lacks_rank(self.values, matrix.shape), jnp.nan, 0)
         self.inverse = jnp.linalg.pinv(matrix, rtol=0) + poison

@@ -18,6 +18,7 @@ from ._trees import (
     dot,
     eps_of,
     fill,
+    flatten,
     leaves,
     norm,
     probe,
@@ -111,7 +112,7 @@ class BlockForm(NamedTuple):
 
     def _row_jacobians(self, h: Callable[[Tree], Tree], block: Tree) -> list[Array]:
         assert self.axis is not None
-        (leaf,), structure = jax.tree.flatten(block)
+        (leaf,), structure = flatten(block)
         linear = jax.linearize(lambda array: h(structure.unflatten([array])), leaf)[1]
         return _structure.row_jacobians(linear, leaf, self.axis)
 

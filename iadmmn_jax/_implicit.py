@@ -22,7 +22,7 @@ from ._loop import Limits, Loop, Start
 from ._model import Bound, Model, Reduced
 from ._solution import Solution, State
 from ._stationarity import default_tolerance, with_subgradient
-from ._trees import Blocks, LinearMap, dot, eps_of, fill, norm, ratio, size, tmap
+from ._trees import Blocks, LinearMap, dot, eps_of, fill, flatten, norm, ratio, size, tmap
 
 
 def _run(history: int, bound: Bound, start: Start | State, limits: Limits) -> tuple[Solution, Any]:
@@ -41,7 +41,7 @@ def _solve_jvp(history: int, primals: Any, tangents: Any) -> Any:
     bound = primals[0]
     # Higher derivatives differentiate this rule, and reach the solve through this call.
     solution, steps = result = differentiable_solve(history, *primals)
-    values, structure = jax.tree.flatten(bound)
+    values, structure = flatten(bound)
     given = jax.tree.leaves(tangents[0], is_leaf=lambda t: isinstance(t, SymbolicZero))
     moving = [k for k, t in enumerate(given) if not isinstance(t, SymbolicZero)]
 

@@ -13,7 +13,7 @@ from optax import tree as ot
 from . import _coupling, _structure
 from ._closure import Closed
 from ._curvature import BlockForm
-from ._trees import Blocks, Tree, dtype_of, fill, tmap, with_block
+from ._trees import Blocks, Tree, dtype_of, fill, structure_of, tmap, with_block
 from .prox import Term
 
 _STATIC = {"static": True}
@@ -83,7 +83,7 @@ class Model:
             return point
         if not term.separable:
             return term.prox(point, self.scalar(jnp.min(jax.tree.leaves(step)[0])))
-        if jax.tree.structure(step) != jax.tree.structure(point):
+        if structure_of(step) != structure_of(point):
             return term.prox(point, fill(point, step))
         return term.prox(point, tmap(lambda s, p: jnp.broadcast_to(s, p.shape), step, point))
 

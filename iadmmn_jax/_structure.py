@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from ._trees import LinearMap, Tree, fill, leaves, shapes_of
+from ._trees import LinearMap, Tree, fill, flatten, leaves, shapes_of
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "remat2", "checkpoint"}
 _SUMS = {"add", "add_any", "sub", "neg", "copy", "copy_p", "convert_element_type"}
@@ -167,7 +167,8 @@ def _row_axis(equation: Any, operands: list[Any], axis: int) -> tuple[int, dict[
 
 
 def _row_rule(equation: Any, operands: list[Any]) -> list[Any]:
-    primitive, changed, axis = equation.primitive, {}, None
+    primitive, axis = equation.primitive, None
+    changed: dict[str, Any] = {}
     axes = {o.axis for o in operands if isinstance(o, _Row)}
     if len(axes) > 1:
         raise _RowsMixError
@@ -226,7 +227,7 @@ def row_axis(function: Callable[[Tree], Tree], like: Tree) -> int | None:
     """The longest axis along which the affine `function` has `row_jacobians`, if any."""
     if len(leaves(like)) != 1:
         return None
-    (leaf,), structure = jax.tree.flatten(shapes_of(like))
+    (leaf,), structure = flatten(shapes_of(like))
 
     def jacobians(array: Array, axis: int) -> list[Array]:
         linear = jax.linearize(lambda a: function(structure.unflatten([a])), array)[1]

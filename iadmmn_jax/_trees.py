@@ -13,6 +13,9 @@ LinearMap = Callable[[Tree], Tree]
 
 tmap = jax.tree.map
 leaves = jax.tree.leaves
+# JAX's own annotations of these two name a class that mypy cannot see.
+flatten: Callable[..., tuple[list[Any], Any]] = jax.tree.flatten
+structure_of: Callable[..., Any] = jax.tree.structure
 
 
 def total(tree: Tree) -> Array:
@@ -90,7 +93,7 @@ def probe(like: Tree, seed: Any = 0) -> Tree:
         uniform = (bits >> 8).astype(leaf.dtype) / 2**24 - 0.5
         return (uniform + jnp.where(uniform < 0, -0.5, 0.5)) * (12 / 7) ** 0.5
 
-    flat, structure = jax.tree.flatten(like)
+    flat, structure = flatten(like)
     return structure.unflatten([noise(number, leaf) for number, leaf in enumerate(flat)])
 
 
@@ -104,4 +107,6 @@ def when(flag: Array, function: Callable[[Tree], Tree], value: Tree) -> Tree:
 
     Under `vmap`, `lax.cond` always pays for the branch. This pays only if some member needs it.
     """
-    return lax.while_loop(lambda c: c[0], lambda c: (False, function(c[1])), (flag, value))[1]
+    return lax.while_loop(
+        lambda c: c[0], lambda c: (jnp.bool_(False), function(c[1])), (flag, value)
+    )[1]

@@ -229,7 +229,7 @@ def test_a_kill_during_a_save_leaves_the_old_file(tmp_path):
     script = (
         "import os, sys, numpy, iadmmn_jax\n"
         "model = iadmmn_jax.LogisticMF.load(sys.argv[1])\n"
-        "numpy.savez = lambda file, **_: (file.write(b'PK'), file.flush(), os.kill(os.getpid(), 9))\n"
+        "numpy.savez = lambda f, **_: (f.write(b'PK'), f.flush(), os.kill(os.getpid(), 9))\n"
         "model.save(sys.argv[1])"
     )
     assert subprocess.run([sys.executable, "-c", script, path]).returncode == -9

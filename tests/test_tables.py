@@ -96,6 +96,12 @@ def test_every_form_reads_as_the_clean_file(
         ("a,b,c\n1,0,0\n0,1,1\n", {}, [[1, 0, 0], [0, 1, 1]], None),
         ("r1,1,0\nr2,0,1\nr3,1,1\n", {}, [[1, 0], [0, 1], [1, 1]], ["r1", "r2", "r3"]),
         ("Known drug targets\nid a b\nr1 1 0\nr2 0 1\n", {}, [[1, 0], [0, 1]], ["r1", "r2"]),
+        (
+            ",user,item,rating\n0,u1,i1,5\n1,u2,i2,1\n",
+            {"threshold": 3},
+            [[1, 0], [0, 0]],
+            ["u1", "u2"],
+        ),
         ("sep=;\n1;0\n0;1\n", {}, [[1, 0], [0, 1]], None),
         (",1,0\n1,0,1\n0,1,1\n", {}, [[-1, 1, 0], [1, 0, 1], [0, 1, 1]], None),
     ],
@@ -127,6 +133,7 @@ def test_layouts(read, text, options, expected, rows):
         ("alice,tea\nbob,coffee\n", {}, "--header or --no-header"),
         ("5,3,4\n4,2,5\n3,5,2\n", {"threshold": 4}, "--layout"),
         ('user,item\na,"x\nb,y\nc,z\n', {}, "line 2: a quotation mark"),
+        (",a\n東京都,1\n".encode("cp932"), {}, "line 2: .* --encoding"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0", {}, "binary file"),
     ],
 )

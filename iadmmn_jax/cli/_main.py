@@ -1,5 +1,6 @@
 """Run a command, and turn what goes wrong into one line and an exit code."""
 
+import io
 import os
 import sys
 import warnings
@@ -16,6 +17,8 @@ _INTERRUPTED = 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     resumable = getattr(options, "out", None) and options.command == "fit"
     advice = "; run the same command with --resume to go on" if resumable else ""
     try:

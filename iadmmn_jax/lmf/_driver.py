@@ -72,7 +72,7 @@ class Driver:
 
     def _leg(self, start: int, stop: threading.Event, bar: Any) -> None:
         mark, problem = self.ledger.marks[start], self.problems[start % len(self.problems)]
-        state = init(problem, self.place(mark.factors or self.first_factors(start)))
+        state: Any = init(problem, self.place(mark.factors or self.first_factors(start)))
         length = min(mark.steps + _FIRST_LEG, _LONGEST_LEG, self.max_steps - mark.steps)
         longest = 8 * int(min(max(_CALL_WORK / self.work / 24, 1), 16))
         curve, taken = list(mark.curve), 0

@@ -56,7 +56,7 @@ def as_interactions(Y: Any, mask: Any = None) -> Interactions:
         rows, columns = labels_of("Y", Y.index), labels_of("Y", Y.columns)
         Y = _values("Y", Y)
     elif isinstance(Y, np.ma.MaskedArray):
-        Y = Y.astype(float).filled(np.nan)
+        Y = np.ma.filled(Y.astype(float), np.nan)
     elif not sparse.issparse(Y):
         Y = np.asarray(Y)
     if mask is not None:

@@ -130,7 +130,7 @@ class _Subproblem:
         self.rule, self.x, self.block, self.target, self.beta = rule, x, x[i], target, beta
         self.h, self.F = in_block(model.h, x, i), in_block(model.F, x, i)
         self.surrogate = rule._surrogate(x)
-        self.gram = None if form.axis is None else form.gram(self.h, self.block)
+        self.gram: Any = None if form.axis is None else form.gram(self.h, self.block)
         self.quadratic = (form.affine or not rule.linearises_h) and (
             rule.F_quadratic or not rule.linearises_F
         )
@@ -170,14 +170,16 @@ class _Subproblem:
     def constant(self, direction: Tree, first: Array) -> tuple[Array, Tree]:
         """The Lipschitz constant of the linearised part's gradient, or a lower estimate."""
         rule, bound = self.rule, self.rule.model.bound
-        product, scale, shift = self._hessian, 1.0, 0.0
+        product: Any = self._hessian
+        scale: Any = 1.0
+        shift: Any = 0.0
         split = rule._iterates_on_gram or (self.hinted and self.certain)
         if split and rule.linearises_F:
-            shift = jnp.max(jnp.stack([jnp.max(jnp.abs(d)) for d in leaves(self.diagonal)]))  # type: ignore[assignment]
+            shift = jnp.max(jnp.stack([jnp.max(jnp.abs(d)) for d in leaves(self.diagonal)]))
         if rule._iterates_on_gram:
-            product, scale = self.gram.__matmul__, self.beta  # type: ignore[union-attr,assignment]
+            product, scale = self.gram.__matmul__, self.beta
         if self.hinted and split:
-            value, scale = bound.block_constants[rule.i](self.x, bound.args), self.beta  # type: ignore[index,assignment]
+            value, scale = bound.block_constants[rule.i](self.x, bound.args), self.beta  # type: ignore[index]
         elif self.exact:
             value = spectral_norm(product, direction)
         else:

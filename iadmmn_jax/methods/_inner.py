@@ -20,7 +20,7 @@ class _Krylov(NamedTuple):
     direction: Tree
     energy: Array
     decrease: Array
-    count: Array
+    taken: Array
     going: Array
 
 
@@ -36,19 +36,19 @@ def truncated_cg(
     def iterate(s: _Krylov) -> _Krylov:
         image = product(s.direction)
         curvature = dot(s.direction, image)
-        length = ratio(s.energy, curvature, s.count == 0)
+        length = ratio(s.energy, curvature, s.taken == 0)
         residual = ot.add_scale(s.residual, -length, image)
         scaled = precondition(residual)
         energy, gain = dot(residual, scaled), length * s.energy / 2
-        going = (curvature > 0) & (patience * (s.count + 1) * gain > s.decrease + gain)
+        going = (curvature > 0) & (patience * (s.taken + 1) * gain > s.decrease + gain)
         return _Krylov(
             move=ot.add_scale(s.move, length, s.direction),
             residual=residual,
             direction=ot.add_scale(scaled, ratio(energy, s.energy), s.direction),
             energy=energy,
             decrease=s.decrease + gain,
-            count=s.count + 1,
-            going=going & (energy > 0) & (s.count < _CG_LIMIT),
+            taken=s.taken + 1,
+            going=going & (energy > 0) & (s.taken < _CG_LIMIT),
         )
 
     residual = ot.scale(-1, gradient)
@@ -68,7 +68,7 @@ class _Descent(NamedTuple):
     stiffness: Array
     momentum: Array
     first: Array
-    count: Array
+    taken: Array
     going: Array
 
 
@@ -110,7 +110,7 @@ def proximal_descent(
             going=length > reduction**2 * first,
         )
         s = select(curvature > 1.001 * s.stiffness, s._replace(stiffness=1.3 * curvature), taken)
-        return s._replace(count=s.count + 1, going=s.going & (s.count + 1 < limit))
+        return s._replace(taken=s.taken + 1, going=s.going & (s.taken + 1 < limit))
 
     zero = jnp.zeros((), dtype_of(x))
     start = _Descent(

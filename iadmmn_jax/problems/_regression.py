@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from .. import _checks
 from .._closure import as_tree
 from .._problem import Hints, Problem
-from .._trees import Blocks, tmap
+from .._trees import Blocks, structure_of, tmap
 from ..prox import Term
 from ._losses import half_squares, huber
 
@@ -74,7 +74,7 @@ def regression(
 
 def regression_start(key: Array, guess: Blocks, spread: float = 0.5) -> Blocks:
     """A start near `guess`, for `multistart`: each entry is scaled by a log-normal factor."""
-    structure = jax.tree.structure(guess)
+    structure = structure_of(guess)
     keys = structure.unflatten(jax.random.split(key, structure.num_leaves))
     return tmap(
         lambda v, k: (

@@ -11,6 +11,7 @@ from jax import Array
 
 from .. import _checks
 from .._closure import as_tree
+from .._trees import structure_of
 
 
 @jax.tree_util.register_dataclass
@@ -46,10 +47,9 @@ class Term:
 
 def each_leaf(function: Callable[..., Any], x: Any, *parameters: Any) -> Any:
     """Map over the leaves of x. A parameter is a pytree like x, or is shared by every leaf."""
-    structure = jax.tree.structure(x)
+    structure = structure_of(x)
     spread = [
-        p if jax.tree.structure(p) == structure else jax.tree.map(lambda _, p=p: p, x)
-        for p in parameters
+        p if structure_of(p) == structure else jax.tree.map(lambda _, p=p: p, x) for p in parameters
     ]
     return jax.tree.map(function, x, *spread)
 

@@ -93,9 +93,22 @@ def names_an_id(cell: str) -> bool:
     return _ID_NAME.fullmatch(cell) is not None
 
 
+def named_pair(frame: Frame) -> list[int] | None:
+    """The two columns that the header names as ids, wherever they stand."""
+    names, body = frame.head[0].cells, [row.cells for row in frame.head[1:]]
+    if frame.width > _WIDEST_PAIRS or len(names) < frame.width:
+        return None
+    ids = [k for k, name in enumerate(names) if names_an_id(name)]
+    ids = [k for k in ids if names[k].lower() != "id" or len(ids) == 2]
+    ids = [k for k in ids if share(is_binary, [c for cells in body for c in cells[k : k + 1]]) < 1]
+    return ids[:2] if len(ids) > 1 else None
+
+
 def is_pairs(frame: Frame, options: Options) -> bool:
     if options.layout is not None:
         return options.layout == "pairs"
+    if named_pair(frame):
+        return True
     first = frame.head[0].cells
     body = [row.cells for row in frame.head[1:] if len(row.cells) == frame.width] or [first]
     if frame.width < 2 or len(first) < frame.width or not first[0]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ._cells import is_word, number, numbers, share
-from ._frame import Frame, names_an_id
+from ._frame import Frame, named_pair, names_an_id
 from ._table import Interactions, Options, TableError, binarise, from_entries
 
 Column = tuple[np.ndarray, list[str]]  # codes, and the texts that they index
@@ -28,6 +28,8 @@ def _shape(cell: str) -> str:
 def _has_header(frame: Frame, options: Options) -> bool:
     if options.header is not None:
         return options.header
+    if named_pair(frame) not in (None, [0, 1]):
+        return True
     first, body = frame.head[0].cells, [row.cells for row in frame.head[1:]]
     columns = [[cells[k] for cells in body if len(cells) > k] for k in range(len(first))]
     paired = list(zip(first, columns, strict=True))
@@ -56,27 +58,29 @@ def _has_header(frame: Frame, options: Options) -> bool:
     )
 
 
-def _value_column(frame: Frame, options: Options, header: bool) -> int | None:
+def _value_column(frame: Frame, options: Options, header: bool, pair: list[int]) -> int | None:
     names, wanted = frame.head[0].cells if header else [], options.value_column
+    others = [k for k in range(frame.width) if k not in pair]
     if wanted is not None:
-        if wanted in names[2:]:
-            return names.index(wanted, 2)
-        if wanted.isdigit() and 2 < int(wanted) <= frame.width:
-            return int(wanted) - 1
+        for k in others:
+            if wanted in (*names[k : k + 1], str(k + 1)):
+                return k
         if wanted == "none":
             return None
-        raise TableError(f"{frame.sheet.name}: --value-column {wanted} is no column after the pair")
-    for k in range(2, len(names)):
-        if _VALUE_NAME.fullmatch(names[k]):
+        raise TableError(
+            f"{frame.sheet.name}: --value-column {wanted} is no column beside the pair"
+        )
+    for k in others:
+        if _VALUE_NAME.fullmatch("".join(names[k : k + 1])):
             return k
-    for k in range(2, frame.width):
+    for k in range(pair[1] + 1, frame.width):
         cells = [cell for row in frame.head[header:] for cell in row.cells[k : k + 1] if cell]
         if (
             cells
             and share(is_word, cells) <= 0.5
             and not _TIME_NAME.fullmatch("".join(names[k : k + 1]))
         ):
-            if k > 2:
+            if k > pair[1] + 1:
                 options.note(f"{frame.sheet.name}: values from column {k + 1} (--value-column)")
             return k
     if frame.width > 2:
@@ -140,8 +144,9 @@ def read_pairs(frame: Frame, options: Options) -> Interactions:
     sheet, header = frame.sheet, frame.width > 1 and _has_header(frame, options)
     if frame.width < 2 or len(frame.head) <= header:
         raise TableError(f"{sheet.place(frame.head[0].line)}: there are no pairs to read")
-    value = _value_column(frame, options, header)
-    wanted = [0, 1] if value is None else [0, 1, value]
+    pair = (header and named_pair(frame)) or [0, 1]
+    value = _value_column(frame, options, header, pair)
+    wanted = pair if value is None else [*pair, value]
 
     def line(index: int) -> int:
         return next(itertools.islice(frame.rows(), index + header, None)).line
@@ -150,7 +155,7 @@ def read_pairs(frame: Frame, options: Options) -> Interactions:
     if columns is None:
         rows = list(frame.rows())[header:]
         for row in rows:
-            if len(row.cells) < frame.width or not all(row.cells[:2]):
+            if len(row.cells) < frame.width or not all(row.cells[k] for k in pair):
                 raise TableError(f"{sheet.place(row.line)}: a label or a cell is missing")
         every = np.arange(len(rows))
         columns = [_tidy(every, [row.cells[k] for row in rows]) for k in wanted]
@@ -164,9 +169,9 @@ def read_pairs(frame: Frame, options: Options) -> Interactions:
         values = binarise(numbers(*columns[2], options.decimal, place), options.threshold, place)
 
     def conflict(first: int, second: int) -> str:
-        pair = row_labels[row_codes[first]], column_labels[column_codes[first]]
+        both = row_labels[row_codes[first]], column_labels[column_codes[first]]
         return (
-            f"{sheet.place(line(second))}: the pair {pair} has another value on line {line(first)}"
+            f"{sheet.place(line(second))}: the pair {both} has another value on line {line(first)}"
         )
 
     shape = len(row_labels), len(column_labels)

@@ -57,6 +57,9 @@ def _decode(path: Path, options: Options) -> str:
             if encoding is not None:
                 raise
             text = raw.decode("cp1252")
+            # Western text has no run of accents, and does not hold UTF-8 by chance.
+            if re.search(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]", raw):
+                raise
             options.note(f"{path} is not UTF-8; read as cp1252 (--encoding changes that)")
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1

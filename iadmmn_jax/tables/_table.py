@@ -101,7 +101,7 @@ def from_entries(
     if len(clashes):
         first, *others = np.flatnonzero(cells == ordered[clashes[0]])
         raise TableError(
-            conflict(int(first), next(k for k in others if values[k] != values[first]))
+            conflict(int(first), next(int(k) for k in others if values[k] != values[first]))
         )
     rows, columns = (index.astype(np.int32) for index in np.divmod(ordered, shape[1]))
     return Interactions(shape, rows, columns, ((keys & 3) - 1).astype(np.int8), 0, **labels)
