@@ -39,7 +39,6 @@ def differentiable_solve(history: int, bound: Bound, start: Start | State, limit
 
 def _solve_jvp(history: int, primals: Any, tangents: Any) -> Any:
     bound = primals[0]
-    # Higher derivatives differentiate this rule, and reach the solve through this call.
     solution, steps = result = differentiable_solve(history, *primals)
     values, structure = flatten(bound)
     given = jax.tree.leaves(tangents[0], is_leaf=lambda t: isinstance(t, SymbolicZero))

@@ -1,11 +1,13 @@
 """The inverse of a small positive definite matrix."""
 
+import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
 
 def inverse(matrix: Array) -> Array:
     """An explicit inverse turns a solve with many right sides into one fast product."""
+    chex.assert_shape(matrix, (len(matrix), len(matrix)))
     half = _inverse_factor(matrix)
     return half.T @ half
 

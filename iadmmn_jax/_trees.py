@@ -107,6 +107,8 @@ def when(flag: Array, function: Callable[[Tree], Tree], value: Tree) -> Tree:
 
     Under `vmap`, `lax.cond` always pays for the branch. This pays only if some member needs it.
     """
-    return lax.while_loop(
-        lambda c: c[0], lambda c: (jnp.bool_(False), function(c[1])), (flag, value)
-    )[1]
+
+    def once(carry: Any) -> Any:
+        return False, function(carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], once, (flag, value))[1]

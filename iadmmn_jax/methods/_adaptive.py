@@ -5,10 +5,12 @@ import dataclasses
 import jax
 
 from .._model import Model, Reduced
+from .._structure import has_diagonal_hessian
 from .._trees import Blocks, fill
 from ._alternating import Alternating
 from ._base import Iteration, Method
 from ._joint import Joint
+from ._quadratic import is_small
 
 
 @jax.tree_util.register_dataclass
@@ -26,8 +28,13 @@ class Adaptive(Method):
 
     def _iteration(self, model: Model, x: Blocks, recording: bool) -> Iteration:
         reduced = Reduced(model)
-        if not model.coupling.wide and model.G_elementwise:
+        if not model.coupling.wide and model.G_elementwise and not _suits_newton(reduced, x):
             forms = [reduced.block_form(fill(x, 0), i) for i in range(len(x))]
             if all(form.axis is not None for form in forms):
                 return Alternating(reduced, forms)
         return Joint(reduced)
+
+
+def _suits_newton(model: Reduced, x: Blocks) -> bool:
+    """Alternating takes F's curvature as one number a block, which a small problem need not."""
+    return is_small(model, x) and (len(x) == 1 or not has_diagonal_hessian(model.F, x))
