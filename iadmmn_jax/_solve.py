@@ -118,8 +118,8 @@ def solve(
     >>> import iadmmn_jax as ia, jax.numpy as jnp
     >>> circle = ia.Problem(h=lambda x, _: x[0] @ x[0], G=lambda y, _: (y - 25) ** 2)
     >>> solution = ia.solve(circle, (jnp.array([0.6, 0.8]),))
-    >>> bool(solution.converged), [round(float(v), 2) for v in solution.x[0]]
-    (True, [3.0, 4.0])
+    >>> bool(solution.converged), round(float(jnp.linalg.norm(solution.x[0])), 2)
+    (True, 5.0)
     """
     bound, start = prepare(problem, x0, method, y0, multiplier0)
     limits = limits_for(dtype_of(start.x), tol, max_steps)

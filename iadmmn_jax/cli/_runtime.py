@@ -40,8 +40,16 @@ def _keep_compilations() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
+def _reserve_standard_output() -> None:
+    """The collectives library logs to descriptor 1, which would spoil `--json`."""
+    sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors=sys.stdout.errors)
+    os.dup2(2, 1)
+
+
 def prepare(device: str | None, distribute: str | None) -> None:
     join(distribute)
+    if jax.distributed.is_initialized():
+        _reserve_standard_output()
     choose_device(device)
     _keep_compilations()
 
