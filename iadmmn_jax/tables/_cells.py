@@ -1,5 +1,6 @@
 """The meaning of a cell's text."""
 
+import functools
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -18,6 +19,7 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,.])\d{3}(\1\d{3})*((?!\1)[,.]\d+)?")
 _DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
+@functools.lru_cache(maxsize=4096)
 def number(text: str, decimal: str | None = None) -> float | None:
     """The cell's value; NaN if it is missing; None if it is a word."""
     text = text.strip().lower().replace("\u2212", "-")

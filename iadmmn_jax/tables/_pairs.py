@@ -4,6 +4,7 @@ import functools
 import io
 import itertools
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -106,6 +107,20 @@ def _is_plain_integers(raw: bytes, delimiter: str) -> bool:
     return not np.any((data[1:-1] == 48) & digits[2:] & ~digits[:-2] & (data[:-2] != 46))
 
 
+def _column(cells: np.ndarray) -> Column:
+    if cells.dtype != np.int64 or (top := cells.max()) > 4 * len(cells):
+        codes, distinct = pd.factorize(cells)
+        texts = list(map(str, distinct.tolist()))
+        return (codes, texts) if texts == list(map(str.strip, texts)) else _tidy(codes, texts)
+    # Small whole numbers index a table, which is faster than hashing them.
+    first = np.full(top + 1, len(cells), np.int32)
+    np.minimum.at(first, cells, np.arange(len(cells), dtype=np.int32))
+    present = np.flatnonzero(first < len(cells))
+    order = present[np.argsort(first[present])]
+    first[order] = np.arange(len(order))
+    return first[cells], list(map(str, order.tolist()))
+
+
 def _read_regular(frame: Frame, first_line: int, wanted: list[int]) -> list[Column] | None:
     """The columns by pandas' C parser, or None where the rows may not all be alike."""
     text, delimiter, width = frame.sheet.text, frame.sheet.delimiter, frame.width
@@ -120,7 +135,8 @@ def _read_regular(frame: Frame, first_line: int, wanted: list[int]) -> list[Colu
     )
     plain = _is_plain_integers(raw, delimiter)
     try:
-        table = read(io.BytesIO(raw), low_memory=False) if plain else None
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            table = read(io.BytesIO(raw)) if plain else None
         if table is None or any(table[k].dtype != np.int64 for k in wanted[:2]):
             # With all columns read, the parser itself refuses a row that is too long.
             kinds = {k: object if k in wanted else "S1" for k in range(width)}
@@ -134,9 +150,7 @@ def _read_regular(frame: Frame, first_line: int, wanted: list[int]) -> list[Colu
         delimiters = int(np.count_nonzero((data == ord(delimiter)) & ~quoted))
     if table.shape[1] != width or delimiters != len(table) * (width - 1):
         return None
-    factorised = (pd.factorize(table[k].to_numpy()) for k in wanted)
-    columns = [(codes, list(map(str, texts.tolist()))) for codes, texts in factorised]
-    columns = [c if all(t == t.strip() for t in c[1]) else _tidy(*c) for c in columns]
+    columns = [_column(table[k].to_numpy()) for k in wanted]
     return None if any("" in texts for _, texts in columns[:2]) else columns
 
 
