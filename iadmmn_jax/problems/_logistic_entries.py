@@ -17,7 +17,7 @@ class Entries(NamedTuple):
     rows: Any
     columns: Any
     labels: Any
-    frame: Any  # an empty array of shape (m, n, 0), which carries the shape into a trace
+    frame: Any  # an empty array of shape (0, m, n), which carries the shape into a trace
     c: Any
     lambda_d: Any
     lambda_t: Any
@@ -32,7 +32,7 @@ def listed_products(U: Array, V: Array, rows: Array, columns: Array) -> Array:
 
 
 def _products(x: Blocks, data: Entries) -> Array:
-    check_factors(x, data.frame.shape[:2])
+    check_factors(x, data.frame.shape[1:])
     return listed_products(x[0], x[1], data.rows, data.columns)
 
 
@@ -96,6 +96,6 @@ def logistic_mf_entries(
         values = np.concatenate([values, np.zeros(len(more_rows), values.dtype)])
     labels, lambda_d = encode(values, None, lambda_d)
     indices = (jnp.asarray(index, jnp.int32) for index in (rows, columns))
-    data = Entries(*indices, labels, jnp.zeros((*shape, 0), bool), c, lambda_d, lambda_t)  # type: ignore[call-arg]
+    data = Entries(*indices, labels, jnp.zeros((0, *shape), bool), c, lambda_d, lambda_t)  # type: ignore[call-arg]
     hints = Hints(L_G=loss_constant(labels, c), surrogate="F", F_convex=True, affine=True)
     return Problem(h=_products, G=logistic_loss, F=ridge, args=data, hints=hints)
