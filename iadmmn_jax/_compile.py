@@ -11,7 +11,11 @@ from ._checks import is_traced
 
 # On a CPU, XLA gives matrix products to YNNPACK, whose hand-over between threads costs more than
 # a small product does. A step is a chain of such products, and is a third faster with Eigen's.
-_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE"}
+# The second option lets XLA write the smallest products inline. Large ones still use every core.
+_CPU_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE",
+    "xla_cpu_multi_thread_eigen": False,
+}
 
 
 def inside_trace() -> bool:

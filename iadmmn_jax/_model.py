@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from optax import tree as ot
 
 from . import _coupling, _structure
 from ._closure import Closed
-from ._curvature import BlockForm
+from ._curvature import BlockForm, gradient_and_diagonal
 from ._trees import Blocks, Tree, dtype_of, fill, structure_of, tmap, with_block
 from .prox import Term
 
@@ -111,10 +112,24 @@ class Model:
     def block_form(self, x: Blocks, i: int) -> BlockForm:
         return BlockForm.of(in_block(self.h, x, i), x[i], self.affine[i])
 
+    def F_is_ridge(self, x: Blocks) -> bool:
+        """Whether F's Hessian is diagonal and constant."""
+        return _structure.degree(self.F, x).high <= 2 and _structure.has_diagonal_hessian(self.F, x)
+
     @functools.cached_property
     def G_elementwise(self) -> bool:
         hint = self.bound.G_elementwise
         return _structure.has_diagonal_hessian(self.G, self.y_like) if hint is None else hint
+
+    @functools.cached_property
+    def G_curvature(self) -> float | None:
+        """d > 0, if the program of G shows that its Hessian is d I whatever the data."""
+        if not (self.G_quadratic and self.G_elementwise):
+            return None
+        value = _structure.constant_entry(
+            lambda y: gradient_and_diagonal(self.G, y)[1], self.y_like
+        )
+        return value if value is not None and 0 < value < math.inf else None
 
     @functools.cached_property
     def G_quadratic(self) -> bool:

@@ -25,7 +25,7 @@ from ._trees import Blocks, dtype_of, nbytes, size, tmap
 from .methods._base import Method
 
 _MEMORY = 2**30  # bytes that the default batch may work in, and that whole results may fill
-_CPU_BATCH_ENTRIES = 16_000  # past this many entries in a batch, `vmap` saves a CPU no time
+_CPU_BATCH_ENTRIES = 10_000  # past this many entries in a batch, `vmap` saves a CPU no time
 
 
 @jax.tree_util.register_dataclass

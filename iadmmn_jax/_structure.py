@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from ._checks import is_traced
 from ._trees import LinearMap, Tree, fill, flatten, leaves, shapes_of
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "remat2", "checkpoint"}
@@ -108,6 +110,40 @@ def has_diagonal_hessian(function: Callable[[Tree], Array], like: Tree) -> bool:
     numbers = list(range(len(leaves(like))))
     tags = _walk(jax.make_jaxpr(product)(shapes_of(like)), numbers, rule, lambda _: None)
     return all(tag in (None, number) for number, tag in enumerate(tags))
+
+
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("add", "add_any"), np.add),
+    **dict.fromkeys(("broadcast_in_dim", "reshape", "transpose", "squeeze", "copy"), np.positive),
+    "sub": np.subtract,
+    "neg": np.negative,
+    "mul": np.multiply,
+    "div": np.divide,
+}
+
+
+def constant_entry(function: Callable[[Tree], Tree], like: Tree) -> float | None:
+    """The number in every entry of the result, if it follows from the program's literals alone."""
+
+    def literal(value: Any) -> float | None:
+        real = not is_traced(value) and jnp.issubdtype(jnp.result_type(value), jnp.floating)
+        return float(value) if real and np.ndim(value) == 0 else None
+
+    def rule(equation: Any, operands: list[Any]) -> list[Any]:
+        name, value = equation.primitive.name, None
+        if name == "integer_pow" and equation.params["y"] == 0:
+            value = 1.0
+        elif name == "convert_element_type":
+            real = jnp.issubdtype(equation.params["new_dtype"], jnp.floating)
+            value = operands[0] if real else None
+        elif name in _ARITHMETIC and None not in operands:
+            with np.errstate(all="ignore"):
+                value = float(_ARITHMETIC[name](*operands))
+        return [value] * len(equation.outvars)
+
+    jaxpr = jax.make_jaxpr(function)(shapes_of(like))
+    first, *rest = _walk(jaxpr, [None] * len(leaves(like)), rule, literal)
+    return first if all(value == first for value in rest) else None
 
 
 class _Row(NamedTuple):

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -14,9 +15,11 @@ import iadmmn_jax as ia
 from benchmarks.cases import drug_target, planted
 from benchmarks.engine import solve_bytes
 from iadmmn_jax import _structure
+from iadmmn_jax._bind import bind
 from iadmmn_jax._curvature import BlockForm
 from iadmmn_jax._linalg import inverse
-from iadmmn_jax.methods import _alternating, _joint, _penalty
+from iadmmn_jax._model import Model
+from iadmmn_jax.methods import _alternating, _chords, _joint, _penalty
 
 from .common import Y, assert_same, close_to, logistic, start
 
@@ -93,6 +96,80 @@ def test_robust_factorization_far_from_its_data(size):
     assert result.converged and np.median(np.abs(result.y - clean)) < 0.02 * size
 
 
+@pytest.mark.parametrize("term", [None, ia.prox.box(0.1, 0.7)])
+def test_a_fixed_target_gives_the_general_path_s_minimum(term, x64):
+    def problem(G):
+        F = lambda x, _: (jnp.sum(x[0] ** 2) + 3 * jnp.sum(x[1] ** 2)) / 4  # noqa: E731
+        return ia.Problem(lambda x, _: x[0] @ x[1], G, F, (term, term), args=(Y * 1.0, 1.5))
+
+    x0 = ia.problems.factorization_start(jax.random.key(0), Y, 2, nonnegative=True)
+    fast = ia.solve(problem(lambda y, a: 1.5 * jnp.sum((y - a[0]) ** 2)), x0)
+    general = ia.solve(problem(lambda y, a: a[1] * jnp.sum((y - a[0]) ** 2)), x0)
+    assert fast.state._iterate.target is None and general.state._iterate.target is not None
+    assert fast.converged and general.converged
+    assert_same((fast.y, fast.multiplier), (general.y, general.multiplier), atol=1e-5)
+
+
+def test_a_rank_past_the_cheap_gram_reaches_the_same_minimum(x64):
+    problem = ia.problems.logistic_mf(planted(45, 40, 0, 2), 2.0, 3.0)
+    starts = [ia.problems.logistic_mf_start(jax.random.key(0), (45, 40), r) for r in (30, 36)]
+    narrow, wide = (ia.solve(problem, x0) for x0 in starts)
+    assert narrow.converged and wide.converged
+    assert_same(narrow.y, wide.y, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("G", "curvature"),
+    [
+        (lambda y, a: jnp.sum((y - a) ** 2) / 2, 1),
+        (lambda y, a: jnp.mean(jnp.square(a - 3 * y)), 18 / 15),
+        (lambda y, a: jnp.sum(y * y - a * y), 2),
+        (lambda y, a: jnp.sum(a * y**2), None),
+        (lambda y, a: jnp.sum(V * y**2), None),
+        (lambda y, a: a[0, 0] * jnp.sum(y**2), None),
+        (lambda y, a: jnp.sum(jnp.where(a > 0, y**2, 0)), None),
+        (lambda y, a: jnp.sum(y[:2] ** 2), None),
+        (lambda y, a: -jnp.sum(y**2), None),
+        (lambda y, a: jnp.sum(a * y), None),
+        (lambda y, a: jnp.sum(y) ** 2, None),
+        (lambda y, a: jnp.sum(y**4), None),
+    ],
+)
+def test_only_a_plain_sum_of_squares_has_a_known_curvature(G, curvature):
+    model = Model(bind(ia.Problem(lambda x, _: x[0], G, args=V), (jnp.ones((3, 5)),)))
+    assert model.G_curvature == pytest.approx(curvature)
+
+
+@given(st.floats(-6, 6), st.sampled_from([-1, 0, 1]))
+def test_the_minimiser_of_each_entry_is_found(exponent, sign):
+    robust, counts = minimisers_of(np.float32(sign * 10**exponent), np.float32(10**exponent))
+    assert robust == pytest.approx(sign * 10**exponent, rel=2**-15)
+    assert counts == pytest.approx(10**exponent, rel=2**-15)
+
+
+@jax.jit
+def minimisers_of(centre, count):
+    def G(y):  # the second term is NaN, with its slope, below 0
+        return jnp.log1p(jnp.abs(y[0] - centre)) + y[1] - 2 * jnp.sqrt(count * y[1])
+
+    return _chords.minimisers(G, (centre, count))
+
+
+def test_a_robust_fit_takes_few_steps_wherever_its_data_enter():
+    rng = np.random.default_rng(0)
+    A, truth = rng.normal(size=(900, 120)), rng.normal(size=120)
+    data = A @ truth + 100 * (rng.random(900) < 0.1)
+    in_h = ia.Problem(
+        lambda x, _: A @ x[0] - data, lambda y, _: optax.huber_loss(y, delta=0.01).sum()
+    )
+    in_G = ia.Problem(
+        lambda x, _: A @ x[0], lambda y, _: optax.huber_loss(y, data, delta=0.01).sum()
+    )
+    for problem in (in_h, in_G):
+        found = ia.solve(problem, (np.zeros(120),), max_steps=10).x[0]
+        assert np.abs(found - truth).max() < 0.01
+
+
 def with_control(state, **changes):
     control = state._iterate.control._replace(**changes)
     return dataclasses.replace(state, _iterate=state._iterate._replace(control=control))
@@ -111,7 +188,7 @@ def test_after_many_retreats_the_steps_are_the_published_ones(x64):
     state = ia.solve(problem, start(dtype=float), tol=0, max_steps=8).state
     state = ia.step(problem, with_control(state, retreats=jnp.int32(_penalty.RETREATS)))
     iterate = state._iterate
-    omega = iterate.control.beta * (iterate.z - iterate.y)
+    omega = iterate.control.beta * (iterate.y - iterate.target)
     method = ia.IADMMn(inertia=False, rule="exact_penalty")
     published = ia.solve(
         problem, state.x, method=method, y0=iterate.y, multiplier0=omega, tol=0, max_steps=5

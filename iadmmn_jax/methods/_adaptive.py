@@ -7,6 +7,7 @@ import jax
 from .._model import Model, Reduced
 from .._structure import has_diagonal_hessian
 from .._trees import Blocks, fill
+from . import _least_squares
 from ._alternating import Alternating
 from ._base import Iteration, Method
 from ._joint import Joint
@@ -31,7 +32,10 @@ class Adaptive(Method):
         if not model.coupling.wide and model.G_elementwise and not _suits_newton(reduced, x):
             forms = [reduced.block_form(fill(x, 0), i) for i in range(len(x))]
             if all(form.axis is not None for form in forms):
-                return Alternating(reduced, forms)
+                fixed_target = _least_squares.applies(reduced, x)
+                return (_least_squares.LeastSquares if fixed_target else Alternating)(
+                    reduced, forms
+                )
         return Joint(reduced)
 
 

@@ -25,7 +25,7 @@ class _Krylov(NamedTuple):
 
 
 def truncated_cg(
-    product: LinearMap, gradient: Tree, precondition: LinearMap, patience: float
+    product: LinearMap, gradient: Tree, precondition: LinearMap, patience: Any
 ) -> Tree:
     """The move u - x by preconditioned conjugate gradients.
 
@@ -118,6 +118,24 @@ def proximal_descent(
     )
     end = lax.while_loop(lambda s: s.going, iterate, start)
     return end.point, end.stiffness
+
+
+def bounded_descent(
+    product: LinearMap, gradient: Tree, x: Tree, prox: Callable[[Tree, Tree], Tree], steps: Tree
+) -> Tree:
+    """The point u after ten steps of FISTA, for a convex term and `steps` known to be safe.
+
+    It has none of the sums and tests that take most of the time in `proximal_descent`.
+    """
+    offset = ot.sub(x, ot.mul(steps, gradient))
+
+    def iterate(k: Array, carry: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+        before, ahead = carry  # a point, and a move from x
+        point = prox(ot.add(offset, ot.sub(ahead, ot.mul(steps, product(ahead)))), steps)
+        alpha = k.astype(dtype_of(x)) / (k + 3).astype(dtype_of(x))
+        return point, ot.add_scale(ot.sub(point, x), alpha, ot.sub(point, before))
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(10), iterate, (x, fill(x, 0)))[0]
 
 
 def polish(

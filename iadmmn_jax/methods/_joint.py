@@ -30,7 +30,7 @@ class Iterate(NamedTuple):
     newton: Array
     stiffness: Array  # of the inner proximal steps
     bend: Array  # curvature that h showed over the last step
-    pattern: Blocks | None
+    memory: _quadratic.Memory | None  # None where the model is a matrix
     trials: Array
 
 
@@ -40,6 +40,7 @@ class Joint(FeasibleIteration):
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         x, scalar = self.first_point(x, y), self.model.scalar
+        small = _quadratic.is_small(self.model, x)
         return Iterate(
             x=x,
             beta=scalar(0),
@@ -49,17 +50,17 @@ class Joint(FeasibleIteration):
             newton=jnp.bool_(False),
             stiffness=scalar(1),
             bend=scalar(0),
-            pattern=None if _quadratic.is_small(self.model, x) else fill(x, 0),
+            memory=None if small else _quadratic.Memory.initial(self.model, x),
             trials=jnp.int32(0),
         )
 
     def assess(self, iterate: Iterate, reference: Array) -> Assessment:
         model, x = self.model, iterate.x
         local: _quadratic.Quadratic
-        if iterate.pattern is None:
+        if iterate.memory is None:
             local = _quadratic.Dense(model, x)
         else:
-            local = _quadratic.MatrixFree(model, x, iterate.pattern, iterate.trials, iterate.bend)
+            local = _quadratic.MatrixFree(model, x, iterate.memory, iterate.trials, iterate.bend)
 
         beta = jnp.where(iterate.trials == 0, self._first_beta(local), iterate.beta)
         diagonal = ot.add_scale(local.curvature, beta, local.columns)
@@ -136,24 +137,27 @@ class Joint(FeasibleIteration):
         # Nielsen's rule, with a faster descent where the model is very good.
         relief = jnp.maximum(1 - (2 * jnp.minimum(quality, 1) - 1) ** 3, 0.1)
         factor = jnp.where(accepted, relief, iterate.growth)
+        raised, memory = iterate.damping * factor, None
+        surprise = dot(ot.sub(ot.sub(multiplier, local.multiplier), local.W(shift)), shift)
+        if iterate.memory is not None:
+            memory = local.remember(quality, shift, surprise, informed)
+            # A refusal wastes many products, so go at once to the damping that it calls for.
+            needed = ratio(2 * error, dot(move, ot.mul(scale, move)))
+            raised = jnp.where(informed & ~accepted, jnp.clip(needed, raised, 1e3 * raised), raised)
         bent = ratio(2 * jnp.abs(bend), dot(move, move))
         return iterate._replace(
             x=select(accepted, trial, x),
-            beta=self._next_beta(local, iterate.beta, shift, multiplier, informed),
-            damping=jnp.clip(iterate.damping * factor, eps_of(x), _MOST_DAMPING),
+            beta=self._next_beta(iterate.beta, ratio(surprise, dot(shift, shift)), informed),
+            damping=jnp.clip(raised, eps_of(x), _MOST_DAMPING),
             growth=jnp.where(accepted, 2, jnp.minimum(2 * iterate.growth, 1e3)),
             newton=newton,
             stiffness=jnp.where(jnp.isfinite(stiffness), stiffness, 1),
             bend=jnp.where(informed & accepted, bent, iterate.bend),
-            pattern=local.pattern,
+            memory=memory,
             trials=iterate.trials + 1,
         )
 
-    def _next_beta(
-        self, local: _quadratic.Quadratic, beta: Array, shift: Tree, multiplier: Tree, known: Array
-    ) -> Array:
+    def _next_beta(self, beta: Array, needed: Array, known: Array) -> Array:
         if self.model.G_quadratic:
             return beta
-        surprise = ot.sub(ot.sub(multiplier, local.multiplier), local.W(shift))
-        needed = ratio(dot(surprise, shift), dot(shift, shift))
         return jnp.maximum(jnp.where(known & jnp.isfinite(needed), needed, 0), beta / 3)

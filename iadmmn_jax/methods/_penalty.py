@@ -11,6 +11,8 @@ from ._conditions import default_beta
 
 RETREATS = 12  # after this many, the iteration takes only steps that the paper's theory covers
 MOST_INERTIA = 0.9
+RELAXATION = 1.6  # of the multiplier step
+STRETCH = 1.3  # of the block steps
 
 
 class Loss(NamedTuple):
@@ -22,10 +24,10 @@ class Loss(NamedTuple):
     peak_curvature: Array
 
     def natural_beta(self, quadratic: bool) -> Array:
-        # The first term keeps the multiplier's shift of the target no larger than y itself. The
+        # The first term keeps the multiplier's shift of the target smaller than y itself. The
         # second makes least squares alternating least squares.
         floor = self.mean_curvature if quadratic else self.mean_curvature / 2
-        return jnp.maximum(ratio(self.slope, self.y_size, jnp.inf), floor)
+        return jnp.maximum(1.25 * ratio(self.slope, self.y_size, jnp.inf), floor)
 
     def reach(self, quadratic: bool) -> Array:
         """How far one Newton step on y may go: the curvature is taken to hold that far."""
@@ -54,6 +56,15 @@ class Control(NamedTuple):
     def hopeless(self) -> Array:
         return self.retreats >= 3 * RETREATS
 
+    def relaxations(self, steps: Array) -> tuple[Array, Array]:
+        """The over-relaxation of the multiplier step, and of the block steps.
+
+        The first steps are long, and over-relaxing them fully overshoots.
+        """
+        relaxation = jnp.minimum(1.3 + 0.02 * steps.astype(self.beta.dtype), RELAXATION)
+        stretch = 1 + (STRETCH - 1) / (1 + self.retreats.astype(self.beta.dtype))
+        return relaxation, jnp.where(self.covered | (steps < 5), 1, stretch)
+
     @classmethod
     def initial(cls, model: Model) -> "Control":
         one, zero = model.scalar(1), jnp.int32(0)
@@ -65,7 +76,7 @@ class Control(NamedTuple):
         flat = ratio(loss.slope, loss.y_size, 1)
         L_G = jnp.where(loss.peak_curvature > 0, loss.peak_curvature, jnp.where(flat > 0, flat, 1))
         # A fitted loss is far flatter than L_G, so start low. A quadratic one is not.
-        low = jnp.where(loss.peak_curvature > 0, L_G / 20, L_G)
+        low = jnp.where(loss.peak_curvature > 0, L_G / 10, L_G)
         beta = jnp.minimum(loss.natural_beta(model.G_quadratic), L_G if model.G_quadratic else low)
         beta = jnp.where(beta > 0, beta, L_G)
         return self._replace(beta=beta, L_G=L_G, reach=loss.reach(model.G_quadratic))
@@ -86,7 +97,7 @@ class Control(NamedTuple):
         failures = jnp.where(retreat, self.failures + 1, jnp.where(behind, self.failures, 0))
         retreats = self.retreats + retreat
 
-        caution = jnp.minimum(self.caution * jnp.where(rose | retreat, 1.15, 1), 20)
+        caution = jnp.minimum(self.caution * jnp.where(rose | retreat, 1.3, 1), 20)
         L_G = jnp.where(retreat, self.L_G, jnp.maximum(self.L_G, loss.peak_curvature))
         wanted = caution * jnp.minimum(loss.natural_beta(model.G_quadratic), L_G)
         if model.G_quadratic:  # only the extrapolation can have made the objective rise
@@ -104,7 +115,7 @@ class Control(NamedTuple):
         streak = jnp.where(rose | retreat, 0, self.streak + 1)
         alpha = jnp.clip(0.5 * (streak - 1).astype(model.dtype), 0, inertia)
         # While the objective's gains shrink fast, there is no slow direction to push along.
-        alpha = jnp.minimum(alpha, 1.5 * jnp.sqrt(ratio(jnp.abs(change), jnp.abs(self.change))))
+        alpha = jnp.minimum(alpha, jnp.sqrt(ratio(jnp.abs(change), jnp.abs(self.change))))
         control = self._replace(
             beta=beta,
             L_G=L_G,

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,14 +29,31 @@ from .._trees import (
     total,
     with_block,
 )
+from . import _chords
 from ._inner import polish, proximal_descent, truncated_cg
 
-_PROBES = 4
+_PROBES = 4  # for the first model; each later one adds one more
+_SAMPLES = 8  # about how many of them the diagonal is averaged over
 
 
 def is_small(model: Reduced, x: Blocks) -> bool:
     """Whether forming the Jacobian costs about as much as a run of conjugate gradients."""
     return size(x) <= 100 and size(x) * size(model.y_like) <= 30_000_000
+
+
+class Memory(NamedTuple):
+    """What a matrix-free model takes from the steps before it."""
+
+    pattern: Blocks  # the diagonal's shape, averaged over the steps
+    mistrust: Array  # the last model's error, over the decrease that it promised
+    minimisers: Tree  # of the entries of G, or None
+    chords: Array  # the share that W takes of the excess in G's chords
+
+    @classmethod
+    def initial(cls, model: Reduced, x: Blocks) -> "Memory":
+        curved = model.G_elementwise and not model.G_quadratic
+        minimisers = _chords.minimisers(model.G, model.y_like) if curved else None
+        return cls(fill(x, 0), model.scalar(1), minimisers, model.scalar(1))
 
 
 class Quadratic(abc.ABC):
@@ -48,9 +65,9 @@ class Quadratic(abc.ABC):
     columns: Blocks  # squared column norms of J
     curvature: Blocks  # the diagonal of J'W J + |F''|
     bend: Blocks  # the size of the diagonal of omega . h''
-    pattern: Any = None  # what to remember for the next model
+    excess: Tree = None  # of G's chords over its curvature
 
-    def __init__(self, model: Reduced, x: Blocks) -> None:
+    def __init__(self, model: Reduced, x: Blocks, memory: Memory | None = None) -> None:
         self.model, self.x = model, x
         self.h, self.pull_back = jax.vjp(model.h, x)
         self.G, self.multiplier = jax.value_and_grad(model.G)(self.h)
@@ -59,6 +76,10 @@ class Quadratic(abc.ABC):
         if model.G_elementwise:
             diagonal = gradient_and_diagonal(model.G, self.h)[1]
             self.weights = tmap(lambda d: jnp.maximum(d, 0), diagonal)
+            if memory is not None and memory.minimisers is not None:
+                entries = self.h, self.multiplier, self.weights, memory.minimisers
+                self.excess = tmap(_chords.excess, *entries)
+                self.weights = ot.add_scale(self.weights, memory.chords, self.excess)
             self.W: LinearMap = functools.partial(ot.mul, self.weights)
         else:
             self.W, noise = hessian_product(model.G, self.h), probe_at(self.h)
@@ -160,26 +181,31 @@ def _solve(matrix: Array, right: Array) -> Array:
 
 
 class MatrixFree(Quadratic):
-    """Estimates the diagonal from random products. `pattern` averages it over the steps."""
+    """Estimates the diagonal from random products."""
 
     def __init__(
-        self, model: Reduced, x: Blocks, pattern: Blocks, count: Array, bend: Array
+        self, model: Reduced, x: Blocks, memory: Memory, count: Array, bend: Array
     ) -> None:
-        super().__init__(model, x)
+        super().__init__(model, x, memory)
+        self.memory, pattern = memory, memory.pattern
         # Some weight on every entry keeps a column visible where G is flat.
         weights = tmap(lambda w: ratio(w, self.mean_weight, 1) + 0.05, self.weights)
 
+        probes = jnp.where(count == 0, _PROBES, 1)
+        samples = jnp.minimum(_PROBES + count, _SAMPLES).astype(model.dtype)
+        each = 1 / probes.astype(model.dtype)
+
         def sample(k: Array, sums: Blocks) -> Blocks:
             noise = ot.mul(tmap(jnp.sqrt, weights), probe_at(self.h, count * _PROBES + k))
-            return tmap(lambda s, v: s + v**2 / _PROBES, sums, self.pull_back(noise)[0])
+            return tmap(lambda s, v: s + each * v**2, sums, self.pull_back(noise)[0])
 
-        fresh = lax.fori_loop(0, _PROBES, sample, fill(x, 0))
-        share = 1 / jnp.minimum(count + 1, 3).astype(model.dtype)
+        fresh = lax.fori_loop(0, probes, sample, fill(x, 0))
+        share = 1 / (each * samples)
         self.pattern = tmap(
             lambda old, new: old + share * (ratio(new, jnp.mean(new)) - old), pattern, fresh
         )
         self.columns = tmap(
-            lambda new, shape: jnp.mean(new) * _denoised(shape, _PROBES / share),
+            lambda new, shape: jnp.mean(new) * _denoised(shape, samples),
             fresh,
             self.pattern,
         )
@@ -191,6 +217,8 @@ class MatrixFree(Quadratic):
         )
         self.curvature = tmap(lambda c, k: self.mean_weight * c + k, self.columns, F_curvature)
         self.bend = fill(x, bend)
+        # There is no point in minimising the model more closely than it predicts.
+        self.patience = 2 + 3 / (1 + 10 * memory.mistrust)
 
     def minimise(
         self, beta: Array, newton: Array, damping: Blocks, steps: Blocks, stiffness: Array
@@ -213,10 +241,19 @@ class MatrixFree(Quadratic):
             point, stiffness = self._with_terms(damped, steps, stiffness)
             move = ot.sub(point, x)
             return point, dot(move, hessian(move)), stiffness
-        move = truncated_cg(damped, self.gradient, functools.partial(ot.mul, steps), patience=5)
+        move = truncated_cg(damped, self.gradient, functools.partial(ot.mul, steps), self.patience)
         # A conjugate-gradient iterate minimises the damped model along itself.
         curvature = -dot(self.gradient, move) - dot(move, ot.mul(damping, move))
         return ot.add(x, move), curvature, stiffness
+
+    def remember(self, quality: Array, shift: Tree, surprise: Array, informed: Array) -> Memory:
+        """After a trial that moved h by `shift`, along which G curved by `surprise` more than W."""
+        chords = self.memory.chords
+        if self.excess is not None:
+            needed = chords + ratio(surprise, dot(shift, ot.mul(self.excess, shift)))
+            chords = jnp.clip(jnp.where(informed & ~jnp.isnan(needed), needed, 0), 0.7 * chords, 1)
+        mistrust = jnp.where(informed, jnp.fmin(jnp.abs(1 - quality), 1), 0)
+        return Memory(self.pattern, mistrust, self.memory.minimisers, chords)
 
     def _solve_free(self, system: LinearMap, right: Blocks, P: LinearMap, spread: Blocks) -> Blocks:
         # The proximal steps have taken the quick gains, so the rest needs more patience.

@@ -1,5 +1,6 @@
 """Logistic matrix factorization."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -39,21 +40,38 @@ def _softplus(w: Array) -> Array:
 
 
 @jax.custom_jvp
+def _slopes(w: Array, labels: Array, c: Array) -> Array:
+    return _signed(_weighted(jax.nn.sigmoid(_signed(w, labels)), labels, c), labels)
+
+
+def _curvatures(w: Array, labels: Array, c: Array) -> Array:
+    # Autodiff would apply the signs twice, and XLA would keep an m by n array of them.
+    wrong = jax.nn.sigmoid(_signed(w, labels))
+    return _weighted(wrong, labels, c) * (1 - wrong)
+
+
+@jax.custom_jvp
 def _losses(w: Array, labels: Array, c: Array) -> Array:
     return _weighted(_softplus(_signed(w, labels)), labels, c)
 
 
-def _losses_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (w, labels, c), (dw, _, dc), losses = primals, tangents, _losses(*primals)
-    parts = []
-    if not isinstance(dw, SymbolicZero):
-        parts.append(dw * _signed(_weighted(jax.nn.sigmoid(_signed(w, labels)), labels, c), labels))
-    if not isinstance(dc, SymbolicZero):
-        parts.append(dc * jnp.where(labels == 1, losses / c, 0))
-    return losses, sum(parts[1:], parts[0])
+def _define_jvp(function: Any, derivative: Any) -> None:
+    """For a function of (w, labels, c) that is proportional to c where the label is 1."""
+
+    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        (_, labels, c), (dw, _, dc), values = primals, tangents, function(*primals)
+        parts = []
+        if not isinstance(dw, SymbolicZero):
+            parts.append(dw * derivative(*primals))
+        if not isinstance(dc, SymbolicZero):
+            parts.append(dc * jnp.where(labels == 1, values / c, 0))
+        return values, sum(parts[1:], parts[0])
+
+    function.defjvp(rule, symbolic_zeros=True)
 
 
-_losses.defjvp(_losses_jvp, symbolic_zeros=True)
+_define_jvp(_losses, _slopes)
+_define_jvp(_slopes, _curvatures)
 
 
 def logistic_loss(logits: Array, data: Any) -> Array:
@@ -152,6 +170,11 @@ def logistic_mf_start(key: Array, shape: tuple[int, int], rank: int, dtype: Any 
     """Random factors (U, V) for a Y of this shape, with orthogonal columns and rows on average."""
     _checks.count("rank", rank)
     m, n = shape
+    return _random_factors(key, int(m), int(n), rank, jax.dtypes.canonicalize_dtype(dtype))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
+def _random_factors(key: Array, m: int, n: int, rank: int, dtype: Any) -> Blocks:
     noise = jax.random.uniform(key, (m + n, rank), dtype, -1, 1)
     scale = (3 / rank) ** 0.25
     return scale * noise[:m], scale * noise[m:].T
