@@ -10,7 +10,7 @@ import iadmmn_jax as ia
 
 from . import peers
 from .cases import Case, cases, paper_start
-from .timing import geometric_mean, report, seconds, warm_seconds
+from .timing import geometric_mean, once, report, seconds, warm_seconds
 
 RATES = (0.003, 0.01, 0.03, 0.1, 0.3)
 INERTIAS = (0.5, 0.9)
@@ -25,14 +25,14 @@ def first_at(values, target) -> int | None:
 class Race:
     """One problem and one start. Curves come first, then reruns to just the step that is needed."""
 
-    def __init__(self, case: Case, seed: int, dtype, tol: float, problem=None):
+    def __init__(self, case: Case, seed: int, dtype, tol: float, **settings):
         Y = case.make(seed)
         self.x = jax.device_put(paper_start(Y.shape, case.rank, seed, dtype))
         self.data = jax.device_put((Y.astype(dtype), dtype(case.c), dtype(case.reg)))
-        self.problem = problem or ia.problems.logistic_mf(Y, case.c, case.reg)
-        end = ia.solve(self.problem, self.x, tol=tol, max_steps=3000)
-        self.best = float(end.objective)
-        self.length = int(end.steps)
+        self.problem = ia.problems.logistic_mf(Y, case.c, case.reg)
+        self.end = ia.solve(self.problem, self.x, tol=tol, **{"max_steps": 3000} | settings)
+        self.best = float(self.end.objective)
+        self.length = int(self.end.steps)
 
     def ours(self, steps, problem=None, **more):
         return ia.solve(problem or self.problem, self.x, tol=0, max_steps=steps, **more)
@@ -143,7 +143,7 @@ def _plot(path, panels):
     figure.savefig(path, dpi=75)
 
 
-def run(out, quick, seeds=3, other_seeds=1):
+def run(out, quick, seeds=3, other_seeds=3):
     """float32, to 0.1%. The other peers run for as long as L-BFGS needed, on `other_seeds`."""
     rows, panels, raw = [], {}, {}
     for case in cases(quick):
@@ -181,16 +181,30 @@ def run(out, quick, seeds=3, other_seeds=1):
     _plot(out / "headline.png", dict(list(panels.items())[:: max(len(panels) // 3 + 1, 1)]))
 
 
+def _float64_row(case):
+    race = Race(case, 0, np.float64, 1e-5, max_steps=1500, history=True)
+    target = race.best * (1 + 1e-5)
+    steps = first_at(race.end.history.objective, target)
+    race.ours(0)
+    took = seconds(lambda: race.ours(steps))
+    race.lbfgs(0)
+    each = seconds(lambda: race.lbfgs(10)) / 10
+    allowed = int(np.clip(max(3 * took, 2) / each, 10, peers.LONGEST))
+    values = []
+    spent = once(lambda: values.append(np.asarray(race.lbfgs(allowed)[1])[:allowed]))
+    needed = first_at(values[0], target)
+    return {
+        "case": case.name,
+        "Adaptive, s": took,
+        LBFGS: f"over {spent / took:.1f}" if needed is None else race.lbfgs_seconds(needed) / took,
+        "its last gap": f"{np.nanmin(values[0]) / race.best - 1:.0e}",
+    }
+
+
 def run_float64(out, quick):
-    """The design cases to 0.001%, from one seed. Different minima give no ratio."""
-    rows = []
+    """To 0.001% of our minimum, from one seed. At a negative gap L-BFGS has found a lower one."""
     with jax.enable_x64():
-        for case in [case for case in cases(quick) if case.design or quick]:
-            times = Race(case, 0, np.float64, 1e-4).duel(1e-5)[1]
-            both = max(times.values()) < np.inf
-            rows.append({"case": case.name, **{f"{k}, s": v for k, v in times.items()}})
-            rows[-1]["ratio"] = _ratio(times, LBFGS) if both else None
-    report(out, "float64", rows)
+        report(out, "float64", [_float64_row(case) for case in cases(quick)])
 
 
 def _plain(data):

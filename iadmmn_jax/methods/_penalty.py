@@ -102,7 +102,7 @@ class Control(NamedTuple):
         wanted = caution * jnp.minimum(loss.natural_beta(model.G_quadratic), L_G)
         if model.G_quadratic:  # only the extrapolation can have made the objective rise
             wanted = jnp.minimum(wanted, L_G)
-        beta = jnp.clip(wanted, self.beta / 3, self.beta * 3)
+        beta = jnp.clip(wanted, self.beta / 6, self.beta * 3)
         raised = self.beta * model.scalar(3) ** jnp.minimum(failures, 4).astype(model.dtype)
         if model.bound.L_G is None and not model.G_quadratic:
             L_G = jnp.where(retreat, jnp.maximum(L_G, raised / 2), L_G)

@@ -27,8 +27,10 @@ class Entries(NamedTuple):
 def listed_products(U: Array, V: Array, rows: Array, columns: Array) -> Array:
     """(U V)[rows, columns]. Derivatives gather again, and keep no array of r numbers an entry."""
     left = U.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    right = V.T.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return jnp.sum(left * right, axis=1)
+    # XLA would fuse a plain transpose into the gather, which then reads with a long stride.
+    transposed = V.T @ jnp.eye(len(V), dtype=V.dtype)
+    right = transposed.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.einsum("kr,kr->k", left, right)
 
 
 def _products(x: Blocks, data: Entries) -> Array:
