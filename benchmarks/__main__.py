@@ -30,7 +30,7 @@ def main() -> None:
     add("--device", choices=DEVICES, help="where to compute (default: JAX's choice)")
     add("--out", type=Path, default=Path("benchmarks/out"), help="the folder for the results")
     add("--other-seeds", type=int, default=3, help="speed: seeds for the peers other than L-BFGS")
-    add("--fraction", type=float, default=0.05, help="paper: share of its time budget; 1 is all")
+    add("--fraction", type=float, default=0.03, help="paper: share of its time budget; 1 is all")
     add("--trials", type=int, default=5, help="paper: data sets, and starts on each")
     add("--reg", type=float, default=0.125, help="paper: lambda")
     options = parser.parse_args()

@@ -1,5 +1,7 @@
 """What a step, a batch and a compilation cost."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ import iadmmn_jax as ia
 
 from . import peers
 from .cases import SHARED, drug_target, paper_start, planted, uniform
-from .timing import once, report, warm_seconds
+from .timing import in_turns, once, report, warm_seconds
 
 
 def step_seconds(problem, x, method=None, steps=40):
@@ -46,11 +48,11 @@ def _three_products(x, steps):
 
 def _published_step(quick):
     problem, x = _instance(*((100, 100, 10) if quick else (2000, 2000, 100)))
-    products = min(
-        warm_seconds(lambda t=tuned: peers.compiled(_three_products, tuned=t)(x, 20)) / 20
-        for tuned in (True, False)
+    whole, empty, *products = in_turns(
+        *(partial(ia.solve, problem, x, method=ia.IADMMn(), tol=0, max_steps=n) for n in (50, 0)),
+        *(partial(peers.compiled(_three_products, tuned=t), x, 50) for t in (True, False)),
     )
-    yield "IADMMn step / its three products", step_seconds(problem, x, ia.IADMMn()) / products
+    yield "IADMMn step / its three products", (whole - empty) / min(products)
 
 
 def _growth(quick):
@@ -90,9 +92,10 @@ def _batches(quick):
             return ia.problems.logistic_mf_start(key, shape, rank)
 
         starts = [init(k) for k in jax.random.split(key, count)]
-        ia.solve(problem, starts[0])
-        loop = warm_seconds(lambda p=problem, xs=starts: [ia.solve(p, x) for x in xs], 2)
-        batch = warm_seconds(lambda a=(problem, init, key, count): ia.multistart(*a), 2)
+        loop, batch = in_turns(
+            lambda p=problem, xs=starts: [ia.solve(p, x) for x in xs],
+            partial(ia.multistart, problem, init, key, count),
+        )
         yield f"loop / multistart, {count} starts, {name}", loop / batch
 
 

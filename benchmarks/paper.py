@@ -68,7 +68,7 @@ def _curves(solver, size, rank, budget, data_sets, starts):
     return np.array(curves), steps * POINTS
 
 
-def run(out, quick, fraction=0.05, reg=0.125, trials=5):
+def run(out, quick, fraction=0.03, reg=0.125, trials=5):
     from matplotlib.figure import Figure
 
     sizes, rank, trials = ({(30, 30): 1.0}, 5, 1) if quick else (SIZES, 100, trials)

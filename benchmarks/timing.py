@@ -30,6 +30,12 @@ def warm_seconds(run, budget: float = 0.5) -> float:
     return seconds(run, budget)
 
 
+def in_turns(*runs, rounds: int = 5) -> list[float]:
+    """The median seconds of each run. Taking turns spreads the machine's drift over them all."""
+    times = [[once(run) for run in runs] for _ in range(rounds + 1)]
+    return np.median(times[1:], axis=0).tolist()
+
+
 def geometric_mean(values) -> float:
     return float(np.exp(np.mean(np.log(list(values)))))
 

@@ -21,7 +21,7 @@ class Fit(NamedTuple):
 
     target: Tree
     beta: Array
-    stretch: Any  # a block with no f_i moves this many times as far as its minimiser
+    stretch: Any  # a block moves this many times as far as to its minimiser
     precise: Any  # the residual is small enough for rounding to matter
 
 
@@ -55,11 +55,13 @@ def block_step(model: Reduced, form: BlockForm, x: Blocks, i: int, kappa: Array,
     gradient = ot.add(form.penalty_gradient(h, block, fit.target, gram), F_gradient)
     if term is None:
         return ot.add_scale(block, -fit.stretch, form.multiply(inverse(metric), gradient))
+    # With a convex term, any proximal step under twice the metric's own still descends.
+    stretch = fit.stretch if term.convex else 1
     subproblem = (
         lambda move: form.multiply(metric, move),
-        gradient,
+        ot.scale(stretch, gradient),
         block,
-        lambda point, steps: model.prox(i, point, ot.scale(1 / beta, steps)),
+        lambda point, steps: model.prox(i, point, ot.scale(stretch / beta, steps)),
         model.steps_for(i, form.spread(safe_steps(metric), block)),
     )
     if term.convex:

@@ -24,9 +24,6 @@ def applies(model: Reduced, x: Blocks) -> bool:
 
 
 class LeastSquares(Alternating):
-    period = 6  # no multiplier has to catch up with an extrapolation, so they can come sooner
-    patience = 80
-
     def __init__(self, model: Reduced, forms: list[BlockForm]) -> None:
         super().__init__(model, forms)
         self.beta = model.scalar(model.G_curvature)

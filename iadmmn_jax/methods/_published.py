@@ -144,8 +144,8 @@ class Iterate(NamedTuple):
 
 
 class Published(Iteration):
-    period = 20
-    patience = 200
+    period = 50  # a check costs two steps, and a solve takes thousands
+    patience = 80
 
     def __init__(self, method: IADMMn, model: Model, x: Blocks, recording: bool) -> None:
         self.method, self.model, self.recording = method, model, recording
