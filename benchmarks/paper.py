@@ -1,15 +1,15 @@
 """The paper's table and figure."""
 
 import warnings
+from functools import partial
 
-import jax
 import numpy as np
 
 import iadmmn_jax as ia
 
 from . import peers
 from .cases import paper_start, uniform
-from .timing import report, warm_seconds
+from .timing import in_turns, report
 
 SIZES = {(200, 200): 10.0, (200, 1000): 25.0, (1000, 200): 25.0}  # and the seconds for a run
 PRINTED = {  # Hien and Papadimitriou's means
@@ -49,11 +49,19 @@ def _solver(name, reg):
     return solve
 
 
-def _curves(solver, size, rank, budget, data_sets, starts):
-    """The objective at POINTS + 1 times, in each trial. The clock is kept by counting steps."""
-    Y, x = uniform(*size, 0), paper_start(size, rank, 0)
-    timed = [warm_seconds(lambda n=n: solver(Y, x, n), 0.2) for n in (0, 40)]
-    steps = max(1, round(budget / POINTS / max((timed[1] - timed[0]) / 40, 1e-6)))
+def _steps_between_points(size, rank, reg, budget):
+    """The clock is kept by counting steps. The six ADMM variants take the same step, and so share
+    one count: timed apart, the machine's drift would decide their order.
+    """
+    Y, x, names = uniform(*size, 0), paper_start(size, rank, 0), ("iADMMn (1)", "GD", "Adaptive")
+    times = in_turns(*(partial(_solver(name, reg), Y, x, n) for name in names for n in (0, 50)))
+    each = np.maximum(np.diff(np.reshape(times, (3, 2))).ravel() / 50, 1e-6)
+    admm, *others = (max(1, round(budget / POINTS / seconds)) for seconds in each)
+    return dict.fromkeys(PRINTED, admm) | dict(zip(names[1:], others, strict=True))
+
+
+def _curves(solver, size, rank, steps, data_sets, starts):
+    """The objective at POINTS + 1 times, in each trial."""
     curves = []
     for data_set, start in np.ndindex(data_sets, starts):
         Y, x, curve = (
@@ -65,7 +73,7 @@ def _curves(solver, size, rank, budget, data_sets, starts):
             x, value = solver(Y, x, count)
             curve.append(float(value))
         curves.append(curve)
-    return np.array(curves), steps * POINTS
+    return np.array(curves)
 
 
 def run(out, quick, fraction=0.03, reg=0.125, trials=5):
@@ -75,19 +83,23 @@ def run(out, quick, fraction=0.03, reg=0.125, trials=5):
     figure = Figure(figsize=(4 * len(sizes), 3.8), layout="constrained")
     grid = figure.subplots(1, len(sizes), squeeze=False)[0]
     rows, steps = {name: {"method": name} for name in (*PRINTED, "Adaptive")}, {}
+    with warnings.catch_warnings(action="ignore"):  # beta = 1 is on the proof's boundary
+        counts = {
+            size: _steps_between_points(size, rank, reg, fraction * sizes[size]) for size in sizes
+        }
+    print(counts, flush=True)
     for column, (axes, (size, budget)) in enumerate(zip(grid, sizes.items(), strict=True)):
         label = f"{size[0]}x{size[1]}"
         for name, row in rows.items():
-            with warnings.catch_warnings(action="ignore"):  # beta = 1 is on the proof's boundary
-                solver = _solver(name, reg)
-                curves, count = _curves(solver, size, rank, fraction * budget, trials, trials)
-            steps[f"{name}, {label}"] = count
+            count = counts[size][name]
+            with warnings.catch_warnings(action="ignore"):
+                curves = _curves(_solver(name, reg), size, rank, count, trials, trials)
+            steps[f"{name}, {label}"] = count * POINTS
             row[label] = f"{curves[:, -1].mean():.0f} ± {curves[:, -1].std():.0f}"
             row[f"printed, {label}"] = PRINTED[name][column] if name in PRINTED else None
             times = np.linspace(0, fraction * budget, POINTS + 1)
             axes.semilogy(times, curves.mean(0), "--" if name[1] == "D" else "-", label=name)
         axes.set(title=label, xlabel="seconds", ylabel="mean objective")
-        jax.clear_caches()
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=8)
     figure.savefig(out / "paper.png", dpi=75)
     report(

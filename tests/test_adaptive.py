@@ -19,7 +19,7 @@ from iadmmn_jax._bind import bind
 from iadmmn_jax._curvature import BlockForm
 from iadmmn_jax._linalg import inverse
 from iadmmn_jax._model import Model
-from iadmmn_jax.methods import _alternating, _chords, _joint, _penalty
+from iadmmn_jax.methods import _alternating, _chords, _joint, _penalty, _secant
 
 from .common import Y, assert_same, close_to, logistic, start
 
@@ -168,6 +168,43 @@ def test_a_robust_fit_takes_few_steps_wherever_its_data_enter():
     for problem in (in_h, in_G):
         found = ia.solve(problem, (np.zeros(120),), max_steps=10).x[0]
         assert np.abs(found - truth).max() < 0.01
+
+
+def listed_problem():
+    rng = np.random.default_rng(0)
+    rows, columns = rng.integers(500, size=9000), (400 * rng.random(9000) ** 2).astype(int)
+    values = planted(500, 400, 0, 2)[rows, columns]
+    return ia.problems.logistic_mf_entries(rows, columns, values, (500, 400), 2.0, 4.0)
+
+
+@pytest.mark.heavy
+def test_secant_steps_reach_the_joint_form_s_minimum_from_any_size_of_start():
+    problem = listed_problem()
+    x0 = ia.problems.logistic_mf_start(jax.random.key(0), (500, 400), 12)
+    joint = ia.solve(dataclasses.replace(problem, hints=ia.Hints(affine=False)), x0)
+    assert joint.converged and isinstance(joint.state._iterate, _joint.Iterate)
+    for size in (1e-3, 1, 300):
+        result = ia.solve(problem, tuple(size * block for block in x0))
+        assert result.converged and isinstance(result.state._iterate, _secant.Iterate)
+        assert result.objective == close_to(joint.objective, 1e-4)
+    cut = ia.solve(problem, ia.solve(problem, x0, max_steps=7), max_steps=9)
+    assert_same(cut.x, ia.solve(problem, x0, max_steps=16).x, rtol=0, atol=0)
+
+
+@pytest.mark.heavy
+def test_secant_steps_complete_a_matrix_exactly_and_refuse_nan(x64):
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(1500, 4)) @ rng.normal(size=(4, 1200))
+    rows, columns = rng.integers(1500, size=50_000), rng.integers(1200, size=50_000)
+    limit = 1.2 * np.abs(truth).max()
+    problem = ia.Problem(
+        lambda x, _: jnp.sum(x[0][rows] * x[1][columns], 1),
+        lambda y, data: jnp.sum((y - data) ** 2 + 0 * jnp.log(limit - jnp.abs(y))),
+        args=truth[rows, columns],
+    )
+    result = ia.solve(problem, (rng.normal(size=(1500, 4)) / 30, rng.normal(size=(1200, 4)) / 30))
+    assert result.converged and isinstance(result.state._iterate, _secant.Iterate)
+    np.testing.assert_allclose(result.x[0] @ result.x[1].T, truth, atol=1e-5)
 
 
 def with_control(state, **changes):

@@ -1,4 +1,4 @@
-"""The default method: which of its two forms a problem gets."""
+"""The default method: which of its forms a problem gets."""
 
 import dataclasses
 
@@ -6,12 +6,13 @@ import jax
 
 from .._model import Model, Reduced
 from .._structure import has_diagonal_hessian
-from .._trees import Blocks, fill
+from .._trees import Blocks, fill, size
 from . import _least_squares
 from ._alternating import Alternating
 from ._base import Iteration, Method
 from ._joint import Joint
 from ._quadratic import is_small
+from ._secant import LEAST_UNKNOWNS, Secant
 
 
 @jax.tree_util.register_dataclass
@@ -23,8 +24,8 @@ class Adaptive(Method):
     local curvature of G. Where h is affine in each block, with rows that share one Gram matrix,
     and G is elementwise, it is an over-relaxed ADMM with exact block steps and an adaptive beta.
     On any other problem the penalty is the curvature of G itself, which keeps y = h(x), and all
-    blocks move together by a damped Gauss-Newton or Newton step. docs/methods.md gives the
-    steps, the safeguard and what is guaranteed.
+    blocks move together by a damped Gauss-Newton or Newton step; or, in a large factorization, by a
+    quasi-Newton step. docs/methods.md gives the steps, the safeguard and what is guaranteed.
     """
 
     def _iteration(self, model: Model, x: Blocks, recording: bool) -> Iteration:
@@ -36,6 +37,10 @@ class Adaptive(Method):
                 return (_least_squares.LeastSquares if fixed_target else Alternating)(
                     reduced, forms
                 )
+            smooth = all(term is None for term in model.terms)
+            multilinear = len(x) > 1 and all(form.affine for form in forms)
+            if smooth and multilinear and size(x) >= LEAST_UNKNOWNS:
+                return Secant(reduced)
         return Joint(reduced)
 
 

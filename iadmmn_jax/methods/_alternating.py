@@ -158,11 +158,6 @@ class Alternating(FeasibleIteration):
             details=(loss, Checked(x, objective, slope, F_gradient)),
         )
 
-    def prefers(self, new: Record, old: Record, tol: Array) -> Any:
-        # A converged point may be a little worse than the best: by rounding in a sum that cancels.
-        slack = jnp.where(new.residuals.worst < tol, tol * jnp.abs(old.objective), 0)
-        return new.objective <= old.objective + rounding(old.objective) + slack
-
     def review(self, iterate: Iterate, seen: Assessment, best: Record, steps: Array) -> Iterate:
         model, before = self.model, iterate.checked
         loss, now = seen.details

@@ -1,4 +1,4 @@
-"""What the two forms of `Adaptive` share: they are judged at the y that fits x."""
+"""What the forms of `Adaptive` share: they are judged at the y that fits x."""
 
 from typing import Any
 
@@ -62,6 +62,11 @@ class FeasibleIteration(Iteration):
         finite = all_finite((objective, x, gradient))
         record = Record(x, objective, residuals, steps)
         return Assessment(record, finite, gauge.reference, beta), slope
+
+    def prefers(self, new: Record, old: Record, tol: Array) -> Any:
+        # A converged point may be a little worse than the best: by rounding in a sum that cancels.
+        slack = jnp.where(new.residuals.worst < tol, tol * jnp.abs(old.objective), 0)
+        return new.objective <= old.objective + rounding(old.objective) + slack
 
     def finish(
         self, iterate: Any, record: Record, diverged: Array
