@@ -16,7 +16,7 @@ from ._model import Bound, Model
 from ._solution import History, Solution, State, Watch
 from ._stationarity import Residuals
 from ._status import Status
-from ._trees import Blocks, Tree, eps_of, fill, leaves, probe, select, tmap, when
+from ._trees import Blocks, Tree, eps_of, fill, leaves, probe, select, structure_of, tmap, when
 from .methods._base import Assessment, Method, Record
 
 
@@ -77,7 +77,14 @@ class Loop:
         def restart(state: State) -> State:
             return self.init(Start(state.method, state.x))
 
+        if not self._is_of_this_form(state):
+            return restart(state)
         return when(state._checksum != self.checksum, restart, state)
+
+    def _is_of_this_form(self, state: State) -> bool:
+        """Other functions may get another form of the method, which carries other things."""
+        ours = jax.eval_shape(lambda: self.iteration.start(state.x, None, None))
+        return bool(structure_of(ours) == structure_of(state._iterate))
 
     def _observe(self, state: State, tol: Any) -> tuple[Assessment, Watch]:
         watch = state._watch
@@ -124,6 +131,7 @@ class Loop:
         return dataclasses.replace(state, _iterate=iterate, steps=state.steps + count)
 
     def step(self, state: State) -> State:
+        state = state if self._is_of_this_form(state) else self.resume(state)
         due = state.steps % self.iteration.period == 0
         state = when(due, lambda s: self._review(s, *self._observe(s, 0.0)), state)
         return self._advance(state, jnp.int32(1))

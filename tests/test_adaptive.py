@@ -110,6 +110,19 @@ def test_a_fixed_target_gives_the_general_path_s_minimum(term, x64):
     assert_same((fast.y, fast.multiplier), (general.y, general.multiplier), atol=1e-5)
 
 
+def test_a_result_starts_a_problem_that_gets_another_form():
+    def problem(G):
+        return ia.Problem(
+            lambda x, _: x[0] @ x[1], G, lambda x, _: jnp.sum(x[0] ** 2), args=Y * 1.0
+        )
+
+    first = ia.solve(problem(lambda y, a: jnp.sum((y - a) ** 2)), start(), max_steps=5)
+    robust = problem(lambda y, a: jnp.sum(jnp.sqrt(1 + (y - a) ** 2)))
+    fresh = ia.solve(robust, first.x, max_steps=1)
+    assert_same(ia.solve(robust, first, max_steps=1).state.x, fresh.state.x, atol=1e-5)
+    assert_same(ia.step(robust, first.state).x, fresh.state.x, atol=1e-5)
+
+
 def test_a_rank_past_the_cheap_gram_reaches_the_same_minimum(x64):
     problem = ia.problems.logistic_mf(planted(45, 40, 0, 2), 2.0, 3.0)
     starts = [ia.problems.logistic_mf_start(jax.random.key(0), (45, 40), r) for r in (30, 36)]

@@ -33,10 +33,9 @@ class Adaptive(Method):
         if not model.coupling.wide and model.G_elementwise and not _suits_newton(reduced, x):
             forms = [reduced.block_form(fill(x, 0), i) for i in range(len(x))]
             if all(form.axis is not None for form in forms):
-                fixed_target = _least_squares.applies(reduced, x)
-                return (_least_squares.LeastSquares if fixed_target else Alternating)(
-                    reduced, forms
-                )
+                if _least_squares.applies(reduced, x):
+                    return _least_squares.LeastSquares(reduced, forms)
+                return Alternating(reduced, forms)
             smooth = all(term is None for term in model.terms)
             multilinear = len(x) > 1 and all(form.affine for form in forms)
             if smooth and multilinear and size(x) >= LEAST_UNKNOWNS:

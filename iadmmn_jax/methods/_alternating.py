@@ -107,7 +107,9 @@ class Alternating(FeasibleIteration):
         x = self._sweep(iterate, iterate.target, stretch)
         h = model.h(x)
 
-        # The covered steps keep the paper's order, and take eq:y_update: L_G and no clip.
+        # Usually y is pulled to 2 h - target, and the target then moves by relaxation (y - h).
+        # The covered steps keep the paper's order: y is pulled to z = h + y - target, by
+        # eq:y_update with L_G and no clip, and the next target is 2 y - z. They hold -z in between.
         y = iterate.y
         target = when(covered, lambda target: ot.sub(target, ot.add(y, h)), iterate.target)
         usual, paper = (2, 1, 0, relaxation, relaxation), (0, 0, control.L_G, 2, 0)
