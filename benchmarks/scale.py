@@ -48,16 +48,16 @@ def listed(m, n, rank, count):
     x = P.logistic_mf_start(jax.random.key(0), (m, n), rank)
     ia.solve(problem, x, max_steps=0).x[0].block_until_ready()
     result = {}
-    took = once(lambda: result.setdefault("ours", ia.solve(problem, x, max_steps=12).objective))
+    took = once(lambda: result.setdefault("ours", ia.solve(problem, x, max_steps=30).objective))
     row = {"compiled GB": solve_bytes(problem, x) / 1e9, "process GB": _resident_gb()}
     lbfgs = peers.compiled(peers.lbfgs, _smooth)
     jax.block_until_ready(lbfgs(x, problem, 0))
-    each = once(lambda: result.setdefault("theirs", lbfgs(x, problem, 40)[1])) / 40
+    each = once(lambda: result.setdefault("theirs", lbfgs(x, problem, 50)[1])) / 50
     steps = first_at(result["theirs"], result["ours"])
     return row | {
         "objective": float(result["ours"]),
         "seconds": took,
-        "optax.lbfgs, seconds": f"over {40 * each:.0f}" if steps is None else steps * each,
+        "optax.lbfgs, seconds": f"over {50 * each:.0f}" if steps is None else steps * each,
     }
 
 

@@ -188,8 +188,8 @@ def _float64_row(case):
     race.ours(0)
     took = seconds(lambda: race.ours(steps))
     race.lbfgs(0)
-    # A step of L-BFGS costs more than one of ours, so it gets twice our time at the least.
-    allowed = int(min(max(2, 1 / took) * steps, peers.LONGEST))
+    each = seconds(lambda: race.lbfgs(10)) / 10
+    allowed = int(np.clip(max(3 * took, 2) / each, 10, peers.LONGEST))
     values = []
     spent = once(lambda: values.append(np.asarray(race.lbfgs(allowed)[1])[:allowed]))
     needed = first_at(values[0], target)

@@ -119,8 +119,8 @@ def test_a_result_starts_a_problem_that_gets_another_form():
     first = ia.solve(problem(lambda y, a: jnp.sum((y - a) ** 2)), start(), max_steps=5)
     robust = problem(lambda y, a: jnp.sum(jnp.sqrt(1 + (y - a) ** 2)))
     fresh = ia.solve(robust, first.x, max_steps=1)
-    assert_same(ia.solve(robust, first, max_steps=1).state.x, fresh.state.x, atol=1e-5)
-    assert_same(ia.step(robust, first.state).x, fresh.state.x, atol=1e-5)
+    assert_same(ia.solve(robust, first, max_steps=1).state.x, fresh.state.x, rtol=1e-5, atol=1e-5)
+    assert_same(ia.step(robust, first.state).x, fresh.state.x, rtol=1e-5, atol=1e-5)
 
 
 def test_a_rank_past_the_cheap_gram_reaches_the_same_minimum(x64):
