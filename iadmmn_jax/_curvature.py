@@ -40,6 +40,13 @@ def gradient_and_diagonal(function: Callable[[Tree], Array], at: Tree) -> tuple[
     return jax.jvp(jax.grad(function), (at,), (fill(at, 1),))
 
 
+def mean_curvatures(function: Callable[[Tree], Array], at: Tree) -> Tree:
+    """The size of the Hessian's mean diagonal in each leaf, from one random product."""
+    noise = probe(at)
+    image = hessian_product(function, at)(noise)
+    return tmap(lambda v, product: jnp.abs(jnp.mean(v * product)), noise, image)
+
+
 def as_matrix(linear: LinearMap, like: Tree) -> Array:
     flat, unravel = ravel_pytree(fill(like, 0))
     identity = jnp.eye(flat.size, dtype=flat.dtype)

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve
 from optax import tree as ot
 
-from .._curvature import as_matrix, gradient_and_diagonal, hessian_product
+from .._curvature import as_matrix, gradient_and_diagonal, hessian_product, mean_curvatures
 from .._model import Reduced
 from .._trees import (
     Blocks,
@@ -20,7 +20,6 @@ from .._trees import (
     dot,
     eps_of,
     fill,
-    probe,
     probe_at,
     ratio,
     select,
@@ -211,10 +210,7 @@ class MatrixFree(Quadratic):
         )
         if model.original.coupling.wide:  # a projection, whose columns are all alike
             self.columns = with_block(self.columns, len(x) - 1, fill(x[-1], 1))
-        noise = probe(x)
-        F_curvature = tmap(
-            lambda v, image: jnp.abs(jnp.mean(v * image)), noise, hessian_product(model.F, x)(noise)
-        )
+        F_curvature = mean_curvatures(model.F, x)
         self.curvature = tmap(lambda c, k: self.mean_weight * c + k, self.columns, F_curvature)
         self.bend = fill(x, bend)
         # There is no point in minimising the model more closely than it predicts.

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from optax import tree as ot
 
-from .._curvature import gradient_and_diagonal, hessian_product
+from .._curvature import gradient_and_diagonal, mean_curvatures
 from .._stationarity import Scales
 from .._trees import (
     Blocks,
@@ -20,7 +20,6 @@ from .._trees import (
     dot,
     fill,
     norm,
-    probe,
     probe_at,
     ratio,
     select,
@@ -123,10 +122,7 @@ class Secant(FeasibleIteration):
             return tmap(lambda leaf: _separable(leaf**2), image)
 
         columns = when(iterate.accepted % _REFRESH == 0, estimate, iterate.base.columns)
-        noise = probe(x)
-        F_curvature = tmap(
-            lambda v, image: jnp.abs(jnp.mean(v * image)), noise, hessian_product(model.F, x)(noise)
-        )
+        F_curvature = mean_curvatures(model.F, x)
         metric = tmap(lambda c, k: mean_weight * c + k, columns, F_curvature)
         inverse = tmap(lambda d: ratio(1, d, 1), metric)
 
