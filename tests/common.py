@@ -1,6 +1,7 @@
 """Small problems, and checks that are computed without the solver."""
 
 import time
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from scipy.special import expit
 import iadmmn_jax as ia
 from benchmarks.cases import paper_start, planted
 
+FIXTURES = Path(__file__).parent / "fixtures"
 SHAPE, RANK = (12, 15), 3
 Y = planted(*SHAPE, 0, 2) | np.eye(*SHAPE, dtype=bool)
 METHODS = {"adaptive": ia.Adaptive(), "published": ia.IADMMn()}

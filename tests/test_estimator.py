@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +19,7 @@ from benchmarks.cases import drug_target
 from iadmmn_jax import LogisticMF
 from iadmmn_jax.lmf import _archive, _checkpoint, _metrics
 
-from .common import logistic
+from .common import FIXTURES, logistic
 
 GROUPS = np.arange(30) % 3, np.arange(24) % 3
 SAME = GROUPS[0][:, None] == GROUPS[1]
@@ -29,7 +28,6 @@ Y = (RNG.random(SAME.shape) < np.where(SAME, 0.75, 0.02)).astype(float)
 MASK = RNG.random(Y.shape) < 0.85
 FRAME = pd.DataFrame(Y, [f"r{i}" for i in range(30)], [f"c{j}" for j in range(24)])
 SIMILAR = [0.1 + 0.8 * (group[:, None] == group) for group in GROUPS]
-FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def model(**params):

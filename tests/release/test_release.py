@@ -1,0 +1,59 @@
+"""What programs and files from the release 9fe055e rely on. Its records are never rewritten."""
+
+import json
+import pickle
+
+import numpy as np
+import pytest
+
+import iadmmn_jax as ia
+
+from ..common import FIXTURES
+from . import runs
+from .surface import surface
+
+RELEASED, TODAY = json.loads((FIXTURES / "interface-9fe055e.json").read_text()), surface()
+
+
+@pytest.mark.parametrize("name", RELEASED["signatures"])
+def test_every_call_keeps_its_meaning(name):
+    old, new = RELEASED["signatures"][name], TODAY["signatures"][name]
+    now = {parameter: (at, kind, default) for at, (parameter, kind, default) in enumerate(new)}
+    for position, (parameter, kind, default) in enumerate(old):
+        at, kind_now, default_now = now.pop(parameter)
+        assert default in ("required", default_now), parameter
+        assert kind == "KEYWORD_ONLY" or (at, kind_now) == (position, kind), parameter
+    added = [p for p, (_, kind, default) in now.items() if default == "required"]
+    assert not added
+
+
+def test_every_name_and_status_remains():
+    for owner, names in RELEASED["attributes"].items():
+        assert set(names) <= set(TODAY["attributes"][owner]), owner
+    assert RELEASED["statuses"].items() <= TODAY["statuses"].items()
+
+
+def test_every_flag_remains():
+    for flag, old in RELEASED["flags"].items():
+        new = TODAY["flags"][flag]
+        assert (old["nargs"], old["default"]) == (new["nargs"], new["default"]), flag
+        assert set(old["choices"]) <= set(new["choices"]), flag
+
+
+@pytest.mark.parametrize("name", runs.CASES)
+def test_the_published_iterates_stay(name, x64):
+    recorded = np.load(FIXTURES / "published-9fe055e.npz")[name]
+    # An inner solver's stopping test turns rounding into a slightly different last step.
+    inner = name in ("nonlinear-surrogate", "nonlinear-exact_penalty") or "exact" in name
+    np.testing.assert_allclose(runs.run(name), recorded, rtol=0, atol=1e-7 if inner else 1e-11)
+
+
+def test_pickled_estimators_load():
+    unfitted, fitted, probabilities = pickle.loads(
+        (FIXTURES / "estimators-9fe055e.pkl").read_bytes()
+    )
+    np.testing.assert_allclose(fitted.predict_proba(), probabilities, rtol=1e-6)
+    assert fitted.status_ is ia.Status.CONVERGED and fitted.top_k(1, ["r0"])[0]
+    assert fitted.fold_in(np.eye(2, 5)).predict_proba().shape == (2, 5)
+    assert unfitted.get_params() == ia.LogisticMF(2, 3.0, biases=True).get_params()
+    assert unfitted.fit(np.eye(6, 5)).status_ is ia.Status.CONVERGED
