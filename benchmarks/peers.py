@@ -15,7 +15,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from scipy.optimize import minimize
 
-from iadmmn_jax._compile import compiler_options
+from iadmmn_jax._tracing._compile import compiler_options
 
 LONGEST = 20_000
 

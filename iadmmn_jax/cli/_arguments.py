@@ -4,7 +4,8 @@ import argparse
 import math
 from typing import Any
 
-from .. import LogisticMF, __version__
+from iadmmn_jax import LogisticMF, __version__
+
 from ._runtime import DEVICES
 
 _EXAMPLES = {

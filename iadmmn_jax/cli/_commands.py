@@ -10,12 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import LogisticMF, Status, _checks, multistart, problems
-from ..lmf import _archive
-from ..lmf._graph import as_similarity
-from ..lmf._placement import Placement
-from ..tables._read import read_interactions, read_similarity
-from ..tables._table import Interactions, Options
+from iadmmn_jax import LogisticMF, Status, multistart, problems
+from iadmmn_jax._util import _checks
+from iadmmn_jax.lmf._graph import as_similarity
+from iadmmn_jax.lmf.fitting._placement import Placement
+from iadmmn_jax.lmf.storage import _archive
+from iadmmn_jax.tables._read import read_interactions, read_similarity
+from iadmmn_jax.tables._table import Interactions, Options
+
 from . import _output
 from ._output import tell
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..lmf import _archive
+from iadmmn_jax.lmf.storage import _archive
 
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
 _MONTH = (

@@ -8,7 +8,7 @@ from typing import NoReturn
 
 import jax
 
-from ..lmf._placement import join
+from iadmmn_jax.lmf.fitting._placement import join
 
 DEVICES = ("cpu", "gpu", "cuda", "tpu")
 

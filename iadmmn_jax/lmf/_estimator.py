@@ -11,15 +11,17 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import expit
 
-from .. import _checks
-from .._solve import MAX_STEPS
-from .._status import Status
-from . import _fit, _memory, _model_file
+from iadmmn_jax._engine._solve import MAX_STEPS
+from iadmmn_jax._engine._status import Status
+from iadmmn_jax._util import _checks
+
 from ._evaluate import cross_validate
 from ._fold_in import fold_in
 from ._inputs import as_interactions, positions
-from ._model_file import Fitted
-from ._placement import Placement
+from .fitting import _fit, _memory
+from .fitting._placement import Placement
+from .storage import _model_file
+from .storage._model_file import Fitted
 
 _SCORES_AT_ONCE = 2**22
 

@@ -13,17 +13,19 @@ import pandas as pd
 from jax import Array
 from tqdm import tqdm
 
-from .. import _checks
-from .._compile import tuned_jit
-from .._multistart import cores
-from .._solve import solve
-from .._trees import Blocks, tmap
-from ..problems._logistic_mf import settings
-from ..tables._table import MISSING, Interactions
-from . import _memory, _metrics
-from ._driver import in_threads
-from ._fit import Task
+from iadmmn_jax._engine._multistart import cores
+from iadmmn_jax._engine._solve import solve
+from iadmmn_jax._tracing._compile import tuned_jit
+from iadmmn_jax._util import _checks
+from iadmmn_jax._util._trees import Blocks, tmap
+from iadmmn_jax.problems._logistic_mf import settings
+from iadmmn_jax.tables._table import MISSING, Interactions
+
+from . import _metrics
 from ._objective import Data, problem_for
+from .fitting import _memory
+from .fitting._driver import in_threads
+from .fitting._fit import Task
 
 _BATCH_BYTES = 2**30
 

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._solve import solve
-from ..problems._logistic_mf import settings
-from ..tables._table import MISSING, Interactions
+from iadmmn_jax._engine._solve import solve
+from iadmmn_jax.problems._logistic_mf import settings
+from iadmmn_jax.tables._table import MISSING, Interactions
+
 from ._graph import as_similarity, borrow, nearest
 from ._inputs import positions
-from ._model_file import Fitted
 from ._objective import Data, problem_for
+from .storage._model_file import Fitted
 
 
 def _labels_in_order(fitted: Fitted, table: Interactions) -> np.ndarray:

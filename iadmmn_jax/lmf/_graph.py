@@ -8,8 +8,9 @@ import pandas as pd
 from jax import Array
 from scipy import sparse
 
-from .. import _checks
-from ..tables._table import Labels
+from iadmmn_jax._util import _checks
+from iadmmn_jax.tables._table import Labels
+
 from ._inputs import aligned
 
 _DECAY = 0.7  # the weight of each neighbour against the one before it

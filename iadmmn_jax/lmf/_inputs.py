@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..tables._arrays import from_array
-from ..tables._table import Interactions, Labels
+from iadmmn_jax.tables._arrays import from_array
+from iadmmn_jax.tables._table import Interactions, Labels
 
 
 def labels_of(name: str, index: pd.Index) -> list[Any]:

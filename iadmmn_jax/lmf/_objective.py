@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._problem import Hints, Problem
-from .._trees import Blocks
-from ..problems._logistic_entries import listed_products
-from ..problems._logistic_mf import logistic_loss, ridge
+from iadmmn_jax._model._problem import Hints, Problem
+from iadmmn_jax._util._trees import Blocks
+from iadmmn_jax.problems._logistic_entries import listed_products
+from iadmmn_jax.problems._logistic_mf import logistic_loss, ridge
+
 from ._graph import Graph
 
 

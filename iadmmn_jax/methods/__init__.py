@@ -1,1 +1,1 @@
-"""The methods. Import `Adaptive` and `IADMMn` from the top-level package."""
+"""The contract of a method, and a folder for each. Import them from the top-level package."""

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from .._model import Bound, Model
-from .._stationarity import Residuals
-from .._trees import Blocks, Tree
+from iadmmn_jax._model._model import Bound, Model
+from iadmmn_jax._model._stationarity import Residuals
+from iadmmn_jax._util._trees import Blocks, Tree
 
 
 class Record(NamedTuple):

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _checks
-from .._linalg import inverse
-from .._problem import Hints, Problem
-from .._trees import Blocks
+from iadmmn_jax._model._problem import Hints, Problem
+from iadmmn_jax._util import _checks
+from iadmmn_jax._util._linalg import inverse
+from iadmmn_jax._util._trees import Blocks
+
 from ._losses import half_squares
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .. import _checks
-from .._problem import Hints, Problem
-from .._trees import Blocks
+from iadmmn_jax._model._problem import Hints, Problem
+from iadmmn_jax._util import _checks
+from iadmmn_jax._util._trees import Blocks
 
 MISSING = -1
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._trees import Tree, dot
+from iadmmn_jax._util._trees import Tree, dot
 
 
 def half_squares(residuals: Tree, args: Any) -> Array:

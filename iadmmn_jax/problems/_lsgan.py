@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from .. import _checks
-from .._closure import as_tree
-from .._problem import Hints, Problem
-from .._trees import Blocks, dot
+from iadmmn_jax._model._problem import Hints, Problem
+from iadmmn_jax._tracing._closure import as_tree
+from iadmmn_jax._util import _checks
+from iadmmn_jax._util._trees import Blocks, dot
+
 from ._losses import half_squares
 
 Network = Callable[[Blocks, Array], Array]

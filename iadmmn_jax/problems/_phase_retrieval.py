@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _checks
-from .._problem import Hints, Problem
-from .._trees import Blocks
+from iadmmn_jax._model._problem import Hints, Problem
+from iadmmn_jax._util import _checks
+from iadmmn_jax._util._trees import Blocks
+
 from ._losses import huber
 
 _MEDIAN_OF_SQUARED_NORMAL = 0.4549

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _checks, prox
-from .._problem import Hints, Problem
-from .._trees import Blocks
-from ..prox._sets import check_simplex
+from iadmmn_jax import prox
+from iadmmn_jax._model._problem import Hints, Problem
+from iadmmn_jax._util import _checks
+from iadmmn_jax._util._trees import Blocks
+from iadmmn_jax.prox._sets import check_simplex
+
 from ._losses import half_squares
 
 

@@ -9,8 +9,9 @@ import optax
 from jax import Array
 from jax.tree_util import Partial
 
-from .. import _checks
-from .._trees import Tree, total
+from iadmmn_jax._util import _checks
+from iadmmn_jax._util._trees import Tree, total
+
 from ._term import Term, each_leaf, indicator, parameter, weight_of
 
 

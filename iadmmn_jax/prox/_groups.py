@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from .. import _checks
-from .._trees import Tree, ratio, tmap, total
+from iadmmn_jax._util import _checks
+from iadmmn_jax._util._trees import Tree, ratio, tmap, total
+
 from ._term import Term, each_leaf, indicator, slack, weight_of
 
 

@@ -11,9 +11,10 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from optax import tree as ot
 
-from .. import _checks
-from .._closure import as_tree
-from .._trees import Tree, norm, ratio
+from iadmmn_jax._tracing._closure import as_tree
+from iadmmn_jax._util import _checks
+from iadmmn_jax._util._trees import Tree, norm, ratio
+
 from ._term import Term, indicator, parameter, slack
 
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _checks
-from .._closure import as_tree
-from .._trees import structure_of
+from iadmmn_jax._tracing._closure import as_tree
+from iadmmn_jax._util import _checks
+from iadmmn_jax._util._trees import structure_of
 
 
 @jax.tree_util.register_dataclass

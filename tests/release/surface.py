@@ -57,7 +57,12 @@ def flags():
 def surface():
     signatures, attributes = python_interface()
     statuses = {status.name: int(status) for status in ia.Status}
-    return dict(signatures=signatures, attributes=attributes, statuses=statuses, flags=flags())
+    return {
+        "signatures": signatures,
+        "attributes": attributes,
+        "statuses": statuses,
+        "flags": flags(),
+    }
 
 
 if __name__ == "__main__":

@@ -1,0 +1,1 @@
+"""The one loop that runs every method, and what wraps it: batches, derivatives, progress."""

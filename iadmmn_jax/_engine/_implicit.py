@@ -1,0 +1,135 @@
+"""Differentiate a solve by the implicit function theorem.
+
+A solution is a fixed point of  x = prox(x - T grad(x))  for the problem with y eliminated. With P
+the Jacobian of the proximal map and H the Hessian, its tangent solves (I - P + P T H) dx = b.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.sparse.linalg import cg
+from optax import tree as ot
+
+from iadmmn_jax._model._curvature import fixed_point_system, hessian_product
+from iadmmn_jax._model._model import Bound, Model, Reduced
+from iadmmn_jax._model._stationarity import default_tolerance, with_subgradient
+from iadmmn_jax._tracing._closure import full_precision
+from iadmmn_jax._util._trees import (
+    Blocks,
+    LinearMap,
+    dot,
+    eps_of,
+    fill,
+    flatten,
+    norm,
+    ratio,
+    size,
+    tmap,
+)
+
+from ._loop import Limits, Loop, Start
+from ._solution import Solution, State
+
+
+def _run(history: int, bound: Bound, start: Start | State, limits: Limits) -> tuple[Solution, Any]:
+    with full_precision():
+        loop = Loop(bound, start, history)
+        run = loop.run(start, limits)
+        return loop.finish(run, limits.tol), run.shown.steps
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable_solve(history: int, bound: Bound, start: Start | State, limits: Limits) -> Any:
+    return _run(history, bound, start, limits)
+
+
+def _solve_jvp(history: int, primals: Any, tangents: Any) -> Any:
+    bound = primals[0]
+    solution, steps = result = differentiable_solve(history, *primals)
+    values, structure = flatten(bound)
+    given = jax.tree.leaves(tangents[0], is_leaf=lambda t: isinstance(t, SymbolicZero))
+    moving = [k for k, t in enumerate(given) if not isinstance(t, SymbolicZero)]
+
+    def model_at(parameters: list[Array]) -> Reduced:
+        replaced = dict(zip(moving, parameters, strict=True))
+        return Reduced(Model(structure.unflatten(replaced.get(k, v) for k, v in enumerate(values))))
+
+    def zero(leaf: Array) -> Any:
+        inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return jnp.zeros_like(leaf) if inexact else np.zeros(leaf.shape, jax.dtypes.float0)
+
+    blank = tmap(zero, result)
+    with full_precision():
+        parameters, directions = [values[k] for k in moving], [given[k] for k in moving]
+        x, y, multiplier, objective = _tangents(model_at, parameters, directions, solution, steps)
+    tangent = dataclasses.replace(blank[0], x=x, y=y, multiplier=multiplier, objective=objective)
+    return result, (tangent, blank[1])
+
+
+differentiable_solve.defjvp(_solve_jvp, symbolic_zeros=True)
+
+
+def _tangents(
+    model_at: Any, parameters: Any, directions: Any, solution: Solution, steps: Blocks
+) -> Any:
+    model = model_at(parameters)
+    x = model.extend(solution.x, solution.y)
+    steps = (*lax.stop_gradient(steps), fill(x[-1], 1))[: len(x)]
+    steps = tmap(lambda t, v: jnp.broadcast_to(t, v.shape), steps, x)
+    gradient = jax.grad(model.smooth)(x)
+    forward = ot.sub(x, ot.mul(steps, gradient))
+
+    def perturbed(parameters: Any) -> tuple[Blocks, Array]:
+        other = model_at(parameters)
+        mapped = other.prox_all(ot.sub(x, ot.mul(steps, jax.grad(other.smooth)(x))), steps)
+        # The envelope theorem: x matters to the objective only where a constraint moves it.
+        pushed = other.prox_all(forward, steps)
+        return mapped, other.smooth(x) + other.f(pushed) + dot(gradient, pushed)
+
+    shift, d_objective = jax.jvp(perturbed, (parameters,), (directions,))[1]
+    P = jax.linearize(lambda point: model.prox_all(point, steps), forward)[1]
+    symmetric, right = fixed_point_system(P, hessian_product(model.smooth, x), steps, shift)
+    root = tmap(jnp.sqrt, steps)
+    slope = with_subgradient(model, x, gradient, steps)
+    blur = ratio(norm(ot.mul(root, slope)), norm(ot.div(x, root)), 1)
+    blur = lax.stop_gradient(jnp.minimum(blur, solution.residuals.worst))
+    solver = functools.partial(_solve_or_nan, blur=3 * blur + 10 * eps_of(x))
+    u = lax.custom_linear_solve(symmetric, right, solver, symmetric=True)
+    dx = ot.add(shift, ot.mul(root, P(u)))
+
+    def outputs(x: Blocks, parameters: Any) -> Any:
+        other = model_at(parameters)
+        y = other.h(x)
+        return y, other.original.multiplier_at(y)
+
+    dy, d_multiplier = jax.jvp(outputs, (x, parameters), (dx, directions))[1]
+    reached = solution.converged | (solution.residuals.worst < default_tolerance(model.dtype))
+    trust = jnp.where(reached, 1, jnp.nan).astype(model.dtype)
+    return ot.scale(trust, (dx[: model.blocks], dy, d_multiplier, d_objective))
+
+
+def _solve_or_nan(symmetric: LinearMap, right: Blocks, blur: Array) -> Blocks:
+    """The solution of least norm, or NaN if there is none.
+
+    The point is only nearly stationary, so eigenvalues below `blur` cannot be told from 0. Twice
+    iterated Tikhonov regularisation leaves those directions out. A right side that lies in them
+    asks how the solution moves along a valley of minima, which has no answer.
+    """
+    eps = eps_of(right)
+
+    def shifted(u: Blocks) -> Blocks:
+        return ot.add_scale(symmetric(u), blur, u)
+
+    def refine(_: int, u: Blocks) -> Blocks:
+        limit = min(10 * size(right) + 100, 20_000)
+        return cg(shifted, ot.add_scale(right, blur, u), u, tol=eps**0.7, maxiter=limit)[0]
+
+    u = lax.fori_loop(0, 2, refine, fill(right, 0))
+    solved = norm(ot.sub(symmetric(u), right)) <= eps**0.27 * norm(right)
+    return tmap(lambda leaf: jnp.where(solved, leaf, jnp.nan), u)

@@ -1,0 +1,176 @@
+"""Many starts at once."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from iadmmn_jax._model._bind import as_blocks
+from iadmmn_jax._model._model import Bound
+from iadmmn_jax._model._problem import Problem
+from iadmmn_jax._tracing._compile import inside_trace, tuned_jit
+from iadmmn_jax._util import _checks
+from iadmmn_jax._util._trees import Blocks, dtype_of, nbytes, size, tmap
+from iadmmn_jax.methods._base import Method
+
+from . import _progress
+from ._batch import Plan, best_of, solve_batch
+from ._solution import Solution
+from ._solve import MAX_STEPS, limits_for, prepare
+
+_MEMORY = 2**30  # bytes that the default batch may work in, and that whole results may fill
+_CPU_BATCH_ENTRIES = 10_000  # past this many entries in a batch, `vmap` saves a CPU no time
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Runs:
+    """The result of `multistart`.
+
+    Attributes:
+        best: The whole `Solution` with the lowest finite objective.
+        all: Every start's `Solution`, stacked along a leading axis.
+    """
+
+    best: Solution
+    all: Solution
+
+    def __repr__(self) -> str:
+        return f"Runs(all={self.all!r}, best={self.best!r})"
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+_solve_share = tuned_jit(solve_batch, static_argnums=0)
+
+
+@functools.partial(tuned_jit, static_argnums=(0, 1))
+def _solve_on_mesh(mesh: Mesh, plan: Plan, bound: Bound, method: Any, xs: Any, limits: Any) -> Any:
+    spread, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+    return jax.shard_map(
+        functools.partial(solve_batch, plan),
+        mesh=mesh,
+        in_specs=(whole, whole, spread, whole),
+        out_specs=spread,
+        check_vma=False,
+    )(bound, method, xs, limits)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _deal(shares: int, together: bool, xs: Blocks) -> Any:
+    """Equal shares of the starts; copies of the last one fill the gap."""
+    count = len(jax.tree.leaves(xs)[0])
+    each = -(-count // shares)
+    padded = tmap(lambda leaf: leaf[np.minimum(np.arange(each * shares), count - 1)], xs)
+    if together:
+        return padded
+    return [tmap(lambda leaf, k=k: leaf[k * each : (k + 1) * each], padded) for k in range(shares)]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _gather(count: int, parts: list[tuple[Solution, Solution]]) -> Runs:
+    bests, results = tmap(lambda *leaves: jnp.concatenate(leaves), *parts)
+    return Runs(best_of(bests), tmap(lambda leaf: leaf[:count], results))
+
+
+def multistart(
+    problem: Problem,
+    init: Callable[[Array], Any],
+    key: Array,
+    n_starts: int = 8,
+    *,
+    method: Method | None = None,
+    tol: Any = None,
+    max_steps: Any = MAX_STEPS,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    compact: bool | None = None,
+    progress: bool | _progress.Callback = False,
+) -> Runs:
+    """Solve from many starts, by `vmap`. A start that ends hands its place to the next.
+
+    Args:
+        problem: What to minimise.
+        init: `(key) -> x0`. Start k gets `jax.random.split(key, n_starts)[k]`, on any mesh.
+        key: A JAX random key.
+        n_starts: The number of starts.
+        method: As in `solve`.
+        tol: As in `solve`.
+        max_steps: As in `solve`.
+        batch_size: How many starts run side by side on one core or device. The default suits the
+            problem's size and the device.
+        mesh: Deal the starts to all the devices of this mesh.
+        compact: Leave `y`, `multiplier` and `state` out of `all`. By default that happens when
+            they would fill more than 1 GiB.
+        progress: True shows a bar. A function gets `(starts finished, objective, residual)`
+            each time a start ends.
+
+    >>> import iadmmn_jax as ia, jax, jax.numpy as jnp
+    >>> wavy = ia.Problem(
+    ...     h=lambda x, _: jnp.sin(3 * x[0]),
+    ...     G=lambda y, _: (y - 1) ** 2,
+    ...     F=lambda x, _: 0.01 * x[0] ** 2,
+    ... )
+    >>> init = lambda key: (2 * jax.random.normal(key),)
+    >>> runs = ia.multistart(wavy, init, jax.random.key(0), n_starts=16)
+    >>> round(float(runs.best.x[0]), 1), runs.all.objective.shape
+    (0.5, (16,))
+    """
+    _checks.count("n_starts", n_starts)
+    if not callable(init):
+        raise TypeError("init must be a function from a random key to x0")
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
+    xs = as_blocks(jax.vmap(init)(jax.random.split(key, n_starts)))
+    bound, start = prepare(problem, tmap(lambda leaf: leaf[0], xs), method)
+    limits = limits_for(dtype_of(xs), tol, max_steps)
+
+    one, on_cpu = (bound.y_layout[1], start.x), jax.default_backend() == "cpu"
+    if batch_size is None:
+        batch_size = max(
+            1, _CPU_BATCH_ENTRIES // size(one) if on_cpu else _MEMORY // 4 // nbytes(one)
+        )
+    _checks.count("batch_size", batch_size)
+    if compact is None:
+        compact = 4 * nbytes(bound.y_layout[1]) * n_starts > _MEMORY
+    # XLA keeps small operations on one core, so on a CPU each core gets a share of its own.
+    threads = on_cpu and not inside_trace() and nbytes(one) < _MEMORY // 16
+    shares = min(cores(), n_starts) if threads else 1
+    shares = shares if mesh is None else mesh.size
+    plan = Plan(min(batch_size, -(-n_starts // shares)), bool(compact))
+
+    with _progress.listening(progress, n_starts, "start", counting=True) as token:
+        limits = limits._replace(progress=token)
+        dealt = _deal(shares, mesh is not None, xs)
+        if mesh is not None:
+            automatic = Mesh(mesh.devices, mesh.axis_names)
+            parts = [_solve_on_mesh(automatic, plan, bound, start.method, dealt, limits)]
+        elif shares == 1:
+            parts = [_solve_share(plan, bound, start.method, dealt[0], limits)]
+        else:
+            arguments = [(bound, start.method, share, limits) for share in dealt]
+            parts = _in_threads(plan, arguments)
+        return _gather(n_starts, parts)
+
+
+def _in_threads(plan: Plan, arguments: list[Any]) -> list[Any]:
+    # Compile here: settings such as `jax.enable_x64` hold for the calling thread alone.
+    compiled = _solve_share.lower(plan, *arguments[0]).compile()  # type: ignore[attr-defined]
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def work(inputs: Any) -> Any:
+        with jax.enable_x64(x64):
+            return jax.block_until_ready(compiled(*inputs))
+
+    with ThreadPoolExecutor(len(arguments)) as pool:
+        return list(pool.map(work, arguments))

@@ -1,0 +1,97 @@
+"""Progress reports from inside the loop.
+
+The compiled loop holds only a token, so a new callback compiles nothing.
+"""
+
+import contextlib
+import itertools
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from tqdm import tqdm
+
+from iadmmn_jax._tracing._compile import inside_trace
+
+Callback = Callable[[int, float, float], None]
+
+_listeners: dict[int, Callable[[int, float, float, bool], None]] = {}
+_tokens = itertools.count()
+
+
+class _Bar:
+    def __init__(self, total: int | None, unit: str) -> None:
+        self.total, self.unit = total, unit
+        self.bar: Any = None
+
+    def __call__(self, count: int, objective: float, residual: float, last: bool) -> None:
+        if self.bar is None:
+            self.bar = tqdm(total=self.total, unit=self.unit, file=sys.stderr)
+        self.bar.set_postfix_str(f"objective {objective:.6g}, residual {residual:.1e}", False)
+        self.bar.update(count - self.bar.n)
+        if last:
+            self.bar.close()
+            self.bar = None
+
+
+def _counting(listener: Callable[..., None], total: int) -> Callable[..., None]:
+    """Pass on how many reports have come, from whichever thread or device."""
+    numbers, lock = itertools.count(), threading.Lock()
+
+    def count(_: int, objective: float, residual: float, last: bool) -> None:
+        with lock:
+            if (number := next(numbers) + 1) <= total:  # the rest are padding
+                listener(number, objective, residual, number == total)
+
+    return count
+
+
+@contextlib.contextmanager
+def listening(
+    progress: bool | Callback, total: int | None, unit: str, counting: bool = False
+) -> Iterator[Any]:
+    """A token for `report`, or None where progress is off."""
+    if progress is False or progress is None:
+        yield None
+        return
+    if progress is not True and not callable(progress):
+        raise TypeError(f"progress must be True, False or a function, got {progress!r}")
+    token = next(_tokens)
+    if callable(progress):
+        _listeners[token] = lambda *values: progress(*values[:3])
+    else:
+        _listeners[token] = _Bar(total, unit)
+    if counting and total is not None:
+        _listeners[token] = _counting(_listeners[token], total)
+    yield np.int32(token)
+    # Inside `jit` the loop has yet to run, and may run many times, so the listener stays.
+    if not inside_trace():
+        jax.effects_barrier()
+        del _listeners[token]
+
+
+def _deliver(token: Any, count: Any, objective: Any, residual: Any, last: Any) -> None:
+    if listener := _listeners.get(int(np.ravel(token)[0])):
+        listener(int(count), float(objective), float(residual), bool(last))
+
+
+@jax.custom_batching.custom_vmap
+def _summarise(count: Array, objective: Array, residual: Array, last: Array) -> Any:
+    return count, objective, residual, last
+
+
+@_summarise.def_vmap
+def _summarise_batch(_: int, batched: Any, *values: Array) -> Any:
+    count, objective, residual, last = values
+    summary = jnp.max(count), jnp.nanmin(objective), jnp.nanmax(residual), jnp.all(last)
+    return _summarise(*summary), (False,) * 4
+
+
+def report(token: Array, count: Array, objective: Array, residual: Array, last: Any) -> None:
+    """Call the listener; under `vmap`, once for the whole batch."""
+    jax.debug.callback(_deliver, token, *_summarise(count, objective, residual, last))

@@ -1,0 +1,114 @@
+"""What a solve carries, and what it reports."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from iadmmn_jax._model._stationarity import Residuals
+from iadmmn_jax._util._checks import is_traced
+from iadmmn_jax._util._trees import Blocks, Tree
+from iadmmn_jax.methods._base import Method, Record
+
+from ._status import Status
+
+
+class Watch(NamedTuple):
+    """What the loop remembers from check to check."""
+
+    best: Record
+    reference: Array
+    objective: Array  # at the last sign of progress
+    residual: Array  # the lowest so far
+    idle: Array  # checks since then
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class State:
+    """All that the iteration carries. Pass it to `step`, or to `solve` in place of `x0`.
+
+    `x`, `steps` and `method` are public; `IADMMn` also has `y` and `multiplier`.
+    """
+
+    steps: Array
+    method: Method
+    _iterate: Any
+    _watch: Watch
+    _checksum: Array
+    _layout: Any = dataclasses.field(metadata={"static": True})  # blocks in x, and shapes of y
+
+    @property
+    def x(self) -> Blocks:
+        return self._iterate.x[: self._layout[0]]
+
+    @property
+    def y(self) -> Tree:
+        return self._iterate.y
+
+    @property
+    def multiplier(self) -> Tree:
+        return self._iterate.multiplier
+
+
+class History(NamedTuple):
+    """Entry k belongs to the iterate after k steps of this call. Steps not taken hold NaN."""
+
+    objective: Array
+    stationarity_x: Array
+    stationarity_y: Array
+    feasibility: Array
+    beta: Array
+    lyapunov: Array  # the paper's Lhat for `IADMMn`, infinite before the first step
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Solution:
+    """The result of `solve`. Pass it to `solve` in place of `x0` to go on exactly.
+
+    Attributes:
+        x: The blocks.
+        y: The variable of G.
+        multiplier: The paper's omega, so that grad G(y) + B' omega = 0 at a solution.
+        objective: F + sum f_i + G(h(x)) where B = -I, and F + sum f_i + G(y) otherwise.
+        steps: The steps taken, those of a resumed solve included.
+        status: A `Status` code.
+        residuals: The scaled `stationarity_x`, `stationarity_y` and `feasibility`.
+        history: A `History`, if one was asked for.
+        state: The `State` to resume from.
+    """
+
+    x: Blocks
+    y: Tree
+    multiplier: Tree
+    objective: Array
+    steps: Array
+    status: Array
+    residuals: Residuals
+    history: History | None
+    state: State | None
+
+    @property
+    def converged(self) -> Array:
+        """Whether all three residuals are under `tol`."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        """What the status means, and the remedy. For a batch, one line a distinct status."""
+        return "\n".join(Status(code).message for code in np.unique(self.status))
+
+    def __repr__(self) -> str:
+        if is_traced(self.status) or not hasattr(self.status, "__array__"):
+            return "Solution(traced)"
+        if np.ndim(self.status):
+            count = int(np.sum(self.converged))
+            return f"Solution(batch of shape {np.shape(self.status)}, {count} converged)"
+        residuals = ", ".join(f"{float(r):.1e}" for r in self.residuals)
+        return (
+            f"Solution(objective={float(self.objective):.7g}, steps={int(self.steps)}, "
+            f"residuals=({residuals}))\n{self.message}"
+        )

@@ -1,0 +1,168 @@
+"""`solve`, and the `init` and `step` that it loops over."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from iadmmn_jax._model._bind import as_blocks, bind, cast, cast_floats, same_shape
+from iadmmn_jax._model._model import Bound
+from iadmmn_jax._model._problem import Problem
+from iadmmn_jax._model._stationarity import default_tolerance
+from iadmmn_jax._tracing._closure import full_precision
+from iadmmn_jax._tracing._compile import tuned_jit
+from iadmmn_jax._tracing._sharding import compiler_sharded
+from iadmmn_jax._util import _checks
+from iadmmn_jax._util._trees import Tree, dtype_of, shapes_of
+from iadmmn_jax.methods._base import Method
+from iadmmn_jax.methods.adaptive._adaptive import Adaptive
+
+from . import _progress
+from ._implicit import differentiable_solve
+from ._loop import Limits, Loop, Start
+from ._solution import Solution, State
+
+MAX_STEPS = 10_000
+_LONGEST_RUN = 2**31 - 1
+
+
+def prepare(
+    problem: Problem, x0: Any, method: Method | None, y0: Tree = None, multiplier0: Tree = None
+) -> tuple[Bound, Start | State]:
+    """Check the arguments of a solve, and bind the problem to its start."""
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(f"method must be Adaptive() or IADMMn(), got {method!r}")
+    if isinstance(x0, Solution | State):
+        if y0 is not None or multiplier0 is not None:
+            raise ValueError("y0 and multiplier0 cannot be given when x0 is a result to resume")
+        return _prepare_resume(problem, x0.state if isinstance(x0, Solution) else x0, method)
+    x = as_blocks(x0)
+    y, multiplier = cast((y0, multiplier0), dtype_of(x))
+    bound = bind(problem, x, y)
+    if multiplier is not None:
+        same_shape("multiplier0", multiplier, bound.h.output, "h(x)")
+    method = Adaptive() if method is None else method
+    method._check(bound, x, y)
+    return bound, Start(cast_floats(method, dtype_of(x)), x, y, multiplier)
+
+
+def _prepare_resume(
+    problem: Problem, state: State | None, method: Method | None
+) -> tuple[Bound, State]:
+    if state is None:
+        raise ValueError("x0 is a compact result with no state; start from its x instead")
+    if method is not None:
+        if type(method) is not type(state.method):
+            raise ValueError(
+                f"x0 is a run of {type(state.method).__name__}, which method cannot resume; "
+                "start from its x instead"
+            )
+        state = dataclasses.replace(state, method=cast_floats(method, dtype_of(state.x)))
+    structure, shapes = state._layout[1]
+    return bind(problem, shapes_of(state.x), structure.unflatten(shapes)), state
+
+
+def limits_for(dtype: Any, tol: Any, max_steps: Any) -> Limits:
+    tol = default_tolerance(dtype) if tol is None else tol
+    _checks.scalar("tol", tol)
+    _checks.nonnegative("tol", tol)
+    if isinstance(max_steps, jax.Array):
+        return Limits(cast(tol, dtype), max_steps.astype(np.int32))
+    _checks.count("max_steps", max_steps, least=0)
+    return Limits(cast(tol, dtype), np.int32(min(max_steps, _LONGEST_RUN)))
+
+
+def history_length(history: bool | int, max_steps: Any) -> int:
+    if history is False:
+        return 0
+    if history is not True:
+        _checks.count("history", history)
+        return history + 1
+    if _checks.is_traced(max_steps):
+        raise ValueError("with a traced max_steps, history must be the number of steps to record")
+    return int(max_steps) + 1
+
+
+@functools.partial(tuned_jit, static_argnums=0)
+def compiled_solve(history: int, bound: Bound, start: Start | State, limits: Limits) -> Solution:
+    run = compiler_sharded(lambda *inputs: differentiable_solve(history, *inputs)[0])
+    return run(bound, start, limits)
+
+
+def solve(
+    problem: Problem,
+    x0: Any,
+    *,
+    method: Method | None = None,
+    tol: Any = None,
+    max_steps: Any = MAX_STEPS,
+    y0: Tree = None,
+    multiplier0: Tree = None,
+    history: bool | int = False,
+    progress: bool | _progress.Callback = False,
+) -> Solution:
+    """Find a stationary point, in one jitted loop. Works inside `jit`, `vmap` and `grad`.
+
+    Args:
+        problem: What to minimise.
+        x0: A tuple of blocks, whose dtype the solve keeps; or a `Solution` or `State` to resume.
+        method: `Adaptive()`, the default, or `IADMMn(...)`.
+        tol: The bound on the three scaled residuals: by default 1e-4 in float32 and 1e-8 in
+            float64. 0 runs exactly `max_steps` steps.
+        max_steps: The most steps for this call.
+        y0: The first y; by default the one of least norm that satisfies the constraint.
+        multiplier0: The first omega.
+        history: True records every step, and a number records that many. Recording is slower.
+        progress: True shows a bar. A function gets `(steps, objective, residual)` at each check.
+
+    >>> import iadmmn_jax as ia, jax.numpy as jnp
+    >>> circle = ia.Problem(h=lambda x, _: x[0] @ x[0], G=lambda y, _: (y - 25) ** 2)
+    >>> solution = ia.solve(circle, (jnp.array([0.6, 0.8]),))
+    >>> bool(solution.converged), round(float(jnp.linalg.norm(solution.x[0])), 2)
+    (True, 5.0)
+    """
+    bound, start = prepare(problem, x0, method, y0, multiplier0)
+    limits = limits_for(dtype_of(start.x), tol, max_steps)
+    length = history_length(history, max_steps)
+    total = None if _checks.is_traced(max_steps) else int(max_steps)
+    with _progress.listening(progress, total, "step") as token:
+        return compiled_solve(length, bound, start, limits._replace(progress=token))
+
+
+@jax.jit
+@compiler_sharded
+def _init(bound: Bound, start: Start) -> State:
+    with full_precision():
+        return Loop(bound, start).init(start)
+
+
+@jax.jit
+@compiler_sharded
+def _step(bound: Bound, state: State) -> State:
+    with full_precision():
+        return Loop(bound, state).step(state)
+
+
+def init(
+    problem: Problem,
+    x0: Any,
+    method: Method | None = None,
+    *,
+    y0: Tree = None,
+    multiplier0: Tree = None,
+) -> State:
+    """The state before the first step, for a loop of your own. The arguments are `solve`'s."""
+    bound, start = prepare(problem, x0, method, y0, multiplier0)
+    return start if isinstance(start, State) else _init(bound, start)
+
+
+def step(problem: Problem, state: State, method: Method | None = None) -> State:
+    """One step of the iteration that `solve` runs, by default with the method given to `init`.
+
+    `solve(problem, state, max_steps=0)` gives the objective, residuals and status of a state.
+    """
+    if not isinstance(state, State):
+        raise TypeError(f"state must come from init or step, got {type(state).__name__}")
+    return _step(*_prepare_resume(problem, state, method))

@@ -1,0 +1,45 @@
+"""Why a solve ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The codes of `Solution.status`. Each has a `message` with a remedy."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    NOT_FINITE_START = 2
+    DIVERGED = 3
+    LINE_SEARCH_FAILED = 4
+    STALLED = 5
+    SETTLED = 6
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged: all three residuals are under tol.",
+    Status.MAX_STEPS: "Out of steps: raise max_steps, or pass this result to solve to go on.",
+    Status.NOT_FINITE_START: (
+        "The objective or its gradient is not finite at the start: look for NaN or infinity in "
+        "x0 and args, a start outside the domain of h, or a B without full row rank."
+    ),
+    Status.DIVERGED: (
+        "The iterates stopped being finite, so this is the last point that was checked and found "
+        "finite: make sure that the objective is bounded below, or raise beta."
+    ),
+    Status.LINE_SEARCH_FAILED: (
+        "No step, however short, lowered the objective: make sure that h, F and G are "
+        "differentiable here and that the objective is bounded below."
+    ),
+    Status.STALLED: (
+        "Neither the objective nor the residuals improve any more, most likely from rounding: "
+        "raise tol, or use float64."
+    ),
+    Status.SETTLED: (
+        "Settled at the limit for tau1 < 1, where h(x) + B y = (1 - tau1) omega / (tau2 beta): "
+        "raise beta or set tau1 = 1 for a stationary point."
+    ),
+}

@@ -1,0 +1,176 @@
+"""A problem bound to the shapes and dtype of a start: what the methods work on."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from optax import tree as ot
+
+from iadmmn_jax._tracing import _structure
+from iadmmn_jax._tracing._closure import Closed
+from iadmmn_jax._util._trees import Blocks, Tree, dtype_of, fill, structure_of, tmap, with_block
+from iadmmn_jax.prox import Term
+
+from . import _coupling
+from ._curvature import BlockForm, gradient_and_diagonal
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Bound:
+    """The checked and traced problem. Every array that it depends on is a leaf."""
+
+    h: Closed
+    G: Closed
+    F: Closed | None
+    terms: tuple[Term | None, ...]
+    B: Any
+    args: Tree
+    L_G: Any
+    block_constants: tuple[Closed, ...] | None
+    surrogates: tuple[Closed, ...] | None
+    y_layout: Any = dataclasses.field(metadata=_STATIC)
+    F_is_surrogate: bool = dataclasses.field(metadata=_STATIC)
+    F_convex: bool = dataclasses.field(metadata=_STATIC)
+    affine: tuple[bool | None, ...] = dataclasses.field(metadata=_STATIC)
+    G_elementwise: bool | None = dataclasses.field(metadata=_STATIC)
+
+
+class Model:
+    """The functions of a `Bound` problem, with B factored. It lives for one trace."""
+
+    def __init__(self, bound: Bound) -> None:
+        self.bound, self.terms, self.affine = bound, bound.terms, bound.affine
+        structure, shapes = bound.y_layout
+        self.h_like, self.y_like = bound.h.output, structure.unflatten(shapes)
+        self.dtype = dtype_of(self.y_like)
+        self.coupling = self._couple()
+
+    def _couple(self) -> _coupling.Coupling:
+        B = self.bound.B
+        if isinstance(B, Closed):
+            return _coupling.from_function(
+                lambda y: B(y, self.bound.args), self.y_like, self.h_like
+            )
+        if B is not None and B.ndim == 2:
+            return _coupling.Factored(B, self.y_like, self.h_like)
+        return _coupling.Scalar(-1.0 if B is None else B, self.y_like)
+
+    def scalar(self, value: Any) -> Array:
+        return jnp.asarray(value).astype(self.dtype)
+
+    def h(self, x: Blocks) -> Tree:
+        return self.bound.h(x, self.bound.args)
+
+    def G(self, y: Tree) -> Array:
+        return self.bound.G(y, self.bound.args)
+
+    def F(self, x: Blocks) -> Array:
+        return self.scalar(0) if self.bound.F is None else self.bound.F(x, self.bound.args)
+
+    def f(self, x: Blocks) -> Array:
+        values = (t.value(block) for t, block in zip(self.terms, x, strict=True) if t is not None)
+        return sum(values, self.scalar(0))
+
+    def prox(self, i: int, point: Tree, step: Tree) -> Tree:
+        """The proximal map of f_i, for a `step` that is one number or comes from `steps_for`."""
+        term = self.terms[i]
+        if term is None:
+            return point
+        if not term.separable:
+            return term.prox(point, self.scalar(jnp.min(jax.tree.leaves(step)[0])))
+        if structure_of(step) != structure_of(point):
+            return term.prox(point, fill(point, step))
+        return term.prox(point, tmap(lambda s, p: jnp.broadcast_to(s, p.shape), step, point))
+
+    def steps_for(self, i: int, steps: Tree) -> Tree:
+        """Step lengths that f_i can take: all the shortest, unless the term is separable."""
+        term = self.terms[i]
+        if term is None or term.separable:
+            return steps
+        shortest = functools.reduce(jnp.minimum, map(jnp.min, jax.tree.leaves(steps)))
+        return tmap(lambda _: shortest, steps)
+
+    def prox_all(self, point: Blocks, steps: Blocks) -> Blocks:
+        return tuple(self.prox(i, *pair) for i, pair in enumerate(zip(point, steps, strict=True)))
+
+    def multiplier_at(self, y: Tree) -> Tree:
+        return ot.scale(-1, self.coupling.invert_transpose(jax.grad(self.G)(y)))
+
+    def feasible_y(self, x: Blocks, near: Tree = None) -> Tree:
+        """The y that satisfies the constraint; for a wide B, the one nearest to `near`."""
+        y = self.coupling.invert(ot.scale(-1, self.h(x)))
+        if near is None or not self.coupling.wide:
+            return y
+        return ot.add(y, self.coupling.free_part(near))
+
+    def block_form(self, x: Blocks, i: int) -> BlockForm:
+        return BlockForm.of(in_block(self.h, x, i), x[i], self.affine[i])
+
+    def F_is_ridge(self, x: Blocks) -> bool:
+        """Whether F's Hessian is diagonal and constant."""
+        return _structure.degree(self.F, x).high <= 2 and _structure.has_diagonal_hessian(self.F, x)
+
+    @functools.cached_property
+    def G_elementwise(self) -> bool:
+        hint = self.bound.G_elementwise
+        return _structure.has_diagonal_hessian(self.G, self.y_like) if hint is None else hint
+
+    @functools.cached_property
+    def G_curvature(self) -> float | None:
+        """d > 0, if the program of G shows that its Hessian is d I whatever the data."""
+        if not (self.G_quadratic and self.G_elementwise):
+            return None
+        value = _structure.constant_entry(
+            lambda y: gradient_and_diagonal(self.G, y)[1], self.y_like
+        )
+        return value if value is not None and 0 < value < math.inf else None
+
+    @functools.cached_property
+    def G_quadratic(self) -> bool:
+        return _structure.degree(self.G, self.y_like).high <= 2
+
+
+def in_block(function: Callable[[Blocks], Any], x: Blocks, i: int) -> Callable[[Tree], Any]:
+    """`function` of block i alone, with the others held at x."""
+    return lambda block: function(with_block(x, i, block))
+
+
+class Reduced(Model):
+    """The same problem with B = -I.
+
+    The constraint fixes y = -B^+ h(x) + (a part in the null space of B). That expression is the
+    new h, and for a wide B the free part is one more block, the last.
+    """
+
+    def __init__(self, original: Model) -> None:
+        self.original, self.bound, self.dtype = original, original.bound, original.dtype
+        self.h_like = self.y_like = original.y_like
+        self.coupling = _coupling.Scalar(-1.0, self.y_like)
+        self.blocks = len(original.terms)
+        extra = (None,) * original.coupling.wide
+        self.terms, self.affine = original.terms + extra, original.affine + extra
+
+    def extend(self, x: Blocks, y: Tree) -> Blocks:
+        coupling = self.original.coupling
+        if not coupling.wide:
+            return x
+        return (*x, fill(self.y_like, 0) if y is None else coupling.free_part(y))
+
+    def h(self, x: Blocks) -> Tree:
+        if self.bound.B is None:
+            return self.original.h(x)
+        return self.original.feasible_y(x[: self.blocks], x[-1])
+
+    def F(self, x: Blocks) -> Array:
+        return self.original.F(x[: self.blocks])
+
+    def smooth(self, x: Blocks) -> Array:
+        return self.F(x) + self.G(self.h(x))

@@ -1,0 +1,96 @@
+"""The problem as a user states it."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from iadmmn_jax._tracing._closure import as_tree
+from iadmmn_jax._util import _checks
+from iadmmn_jax.prox import Term
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Hints:
+    """Facts that make a solve faster or select a block rule. None is needed, none is verified.
+
+    Attributes:
+        L_G: The Lipschitz constant of the gradient of G.
+        block_constants: `(i, x, args) ->` the Lipschitz constant l_i of the gradient of
+            |h|^2 / 2 in block i. `IADMMn` uses it where h is affine in the block.
+        surrogate: `(i, x_i, z, args) ->` a block surrogate of F at z, or "F" for F itself.
+            It selects the block rule "surrogate" of `IADMMn`.
+        F_convex: F and its surrogate are convex in each block, which allows full inertia.
+        affine: Whether h is affine in each block: one flag, or one a block. None detects it.
+        G_elementwise: Whether G is a sum of functions of one entry each. None detects it.
+    """
+
+    L_G: Any = None
+    block_constants: Callable[..., Any] | None = dataclasses.field(default=None, metadata=_STATIC)
+    surrogate: Callable[..., Any] | str | None = dataclasses.field(default=None, metadata=_STATIC)
+    F_convex: bool = dataclasses.field(default=False, metadata=_STATIC)
+    affine: bool | Sequence[bool] | None = dataclasses.field(default=None, metadata=_STATIC)
+    G_elementwise: bool | None = dataclasses.field(default=None, metadata=_STATIC)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.affine, list):
+            object.__setattr__(self, "affine", tuple(self.affine))
+        if not callable(self.surrogate):
+            _checks.choice("surrogate, unless it is a function,", self.surrogate, (None, "F"))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise F(x) + sum_i f_i(x_i) + G(y) subject to h(x) + B y = 0.
+
+    `x` is a tuple of blocks. A block, `y` and `h(x)` may each be an array or a pytree. F and h
+    must be differentiable, G must have a Lipschitz gradient, and B must have full row rank.
+
+    Attributes:
+        h: `(x, args) ->` the nonlinear side of the constraint.
+        G: `(y, args) ->` a scalar.
+        F: `(x, args) ->` a scalar, or None for 0.
+        f: One `prox.Term` or None for each block, or None for no terms.
+        B: None for -I, a scalar, a matrix, or a linear function `(y, args)` or `(y)`.
+        args: Any pytree of arrays and numbers.
+        hints: Optional `Hints`.
+
+    >>> import iadmmn_jax as ia, jax.numpy as jnp
+    >>> problem = ia.Problem(
+    ...     h=lambda x, args: x[0] ** 2,
+    ...     G=lambda y, args: jnp.sum((y - args) ** 2),
+    ...     args=jnp.array([4.0, 9.0]),
+    ... )
+    >>> [round(float(v), 2) for v in ia.solve(problem, (jnp.ones(2),)).x[0]]
+    [2.0, 3.0]
+    """
+
+    h: Callable[..., Any]
+    G: Callable[..., Any]
+    F: Callable[..., Any] | None = None
+    f: Sequence[Term | None] | None = None
+    B: Any = None
+    args: Any = None
+    hints: Hints = dataclasses.field(default_factory=Hints)
+
+    def __post_init__(self) -> None:
+        for name in ("h", "G", "F", "B"):
+            value = getattr(self, name)
+            if not (callable(value) or name == "B" or (name == "F" and value is None)):
+                raise TypeError(f"{name} must be a function of (point, args), got {value!r}")
+            object.__setattr__(self, name, as_tree(value))
+        if isinstance(self.B, list):
+            object.__setattr__(self, "B", np.asarray(self.B, float))
+        if self.f is not None:
+            if not isinstance(self.f, tuple | list):
+                raise TypeError("f must be a tuple with one prox.Term or None for each block")
+            for i, term in enumerate(self.f):
+                if term is not None and not isinstance(term, Term):
+                    raise TypeError(f"f[{i}] must be a prox.Term or None, got {term!r}")
+            object.__setattr__(self, "f", tuple(self.f))

@@ -1,0 +1,1 @@
+"""All that knows JAX's internals: jaxprs, caches, compiler options and meshes."""

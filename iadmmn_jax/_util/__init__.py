@@ -1,0 +1,1 @@
+"""Pytree arithmetic, checks of arguments, and small linear algebra."""

@@ -1,0 +1,1 @@
+"""Running a fit: its data, devices, memory and starts."""

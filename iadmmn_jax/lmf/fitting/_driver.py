@@ -1,0 +1,95 @@
+"""Run a fit's starts in short calls, so that it can report, checkpoint and be interrupted.
+
+A start runs in legs, and each leg begins afresh from the factors alone. An unbroken fit has the
+same legs as a resumed one, so the two end alike, and a checkpoint needs no array of m by n.
+"""
+
+import dataclasses
+import itertools
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+from tqdm import tqdm
+
+from iadmmn_jax._engine._solve import init, solve
+from iadmmn_jax._engine._status import Status
+from iadmmn_jax._model._problem import Problem
+from iadmmn_jax._util._trees import Blocks
+from iadmmn_jax.lmf.storage._checkpoint import Ledger, Mark
+
+_FIRST_LEG, _LONGEST_LEG = 256, 1024
+_CALL_WORK = 2e10  # multiplications in the products of one call: about a second on a CPU
+
+
+def in_threads(
+    task: Callable[[Any], Any], items: Iterable[Any], workers: int, stop: threading.Event
+) -> list[Any]:
+    """`map` in threads that share the caller's float width. An error or Ctrl-C sets `stop`."""
+    if workers == 1:
+        return list(map(task, items))
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def guarded(item: Any) -> Any:
+        with jax.enable_x64(x64):
+            return None if stop.is_set() else task(item)
+
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            return list(pool.map(guarded, items))
+        finally:
+            stop.set()
+
+
+@dataclasses.dataclass
+class Driver:
+    problems: list[Problem]  # one for each device that takes starts
+    first_factors: Callable[[int], Blocks]
+    place: Callable[[Blocks], Blocks]  # pads and shards factors
+    rows: int
+    work: int  # multiplications in one evaluation of h
+    tol: float | None
+    max_steps: int
+    ledger: Ledger
+
+    def run(self, workers: int, progress: bool) -> None:
+        marks, stop = self.ledger.marks, threading.Event()
+        waiting = [k for k, mark in enumerate(marks) if mark.status is None]
+        done, hidden = len(marks) - len(waiting), not (progress and self.ledger.placement.writes)
+        with tqdm(total=len(marks), initial=done, unit="start", disable=hidden) as bar:
+
+            def finish(start: int) -> None:
+                while self.ledger.marks[start].status is None and not stop.is_set():
+                    self._leg(start, stop, bar)
+                bar.update(not stop.is_set())
+
+            try:
+                in_threads(finish, waiting, max(1, min(workers, len(waiting))), stop)
+            finally:
+                self.ledger.save()
+
+    def _leg(self, start: int, stop: threading.Event, bar: Any) -> None:
+        mark, problem = self.ledger.marks[start], self.problems[start % len(self.problems)]
+        state: Any = init(problem, self.place(mark.factors or self.first_factors(start)))
+        length = min(mark.steps + _FIRST_LEG, _LONGEST_LEG, self.max_steps - mark.steps)
+        longest = 8 * int(min(max(_CALL_WORK / self.work / 24, 1), 16))
+        curve, taken = list(mark.curve), 0
+        for call in itertools.count():
+            count = min(max(8, (mark.steps + taken) // 16 * 8), longest, length - taken)
+            solution = solve(problem, state, tol=self.tol, max_steps=count if call or curve else 0)
+            x, state = solution.x, solution.state
+            taken, status = int(solution.steps), int(solution.status)
+            curve.append((mark.steps + taken, float(solution.objective)))
+            del solution
+            bar.set_postfix_str(f"step {curve[-1][0]}, objective {curve[-1][1]:.6g}")
+            if status != Status.MAX_STEPS or taken == length:
+                break
+            if stop.is_set():
+                return
+        U, V = self.ledger.placement.fetch(x)
+        ended = status != Status.MAX_STEPS or mark.steps + taken == self.max_steps
+        self.ledger.record(
+            start, Mark((U[: self.rows], V), tuple(curve), status if ended else None)
+        )

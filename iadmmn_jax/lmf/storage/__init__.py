@@ -1,0 +1,1 @@
+"""The estimator's stored files: models and checkpoints."""

@@ -1,0 +1,94 @@
+"""How far each start of a fit has come, and the file that keeps it."""
+
+import dataclasses
+import math
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from iadmmn_jax.lmf.fitting._placement import Placement
+
+from . import _archive
+
+KIND, VERSION = "iadmmn checkpoint", 1
+_SECONDS_APART = 2.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Mark:
+    """One start at the end of a leg."""
+
+    factors: tuple[np.ndarray, np.ndarray] | None = None  # dropped once another start has won
+    curve: tuple[tuple[int, float], ...] = ()  # (steps, objective)
+    status: int | None = None  # None until the start has ended
+
+    @property
+    def steps(self) -> int:
+        return self.curve[-1][0] if self.curve else 0
+
+    @property
+    def objective(self) -> float:
+        value = self.curve[-1][1] if self.curve else math.inf
+        return value if math.isfinite(value) else math.inf
+
+
+class Ledger:
+    """The marks of all starts. `job` holds everything that decides the fit's result."""
+
+    def __init__(
+        self, starts: int, job: dict[str, Any], path: str | Path | None, placement: Placement
+    ) -> None:
+        self.marks, self.job, self.path, self.placement = [Mark()] * starts, job, path, placement
+        self._lock, self._saved = threading.Lock(), -math.inf
+
+    @property
+    def best(self) -> int:
+        ended = (k for k, mark in enumerate(self.marks) if mark.status is not None)
+        return min(ended, key=lambda k: self.marks[k].objective)
+
+    def record(self, start: int, mark: Mark) -> None:
+        with self._lock:
+            self.marks[start] = mark
+            for k, other in enumerate(self.marks):
+                if other.status is not None and k != self.best:
+                    self.marks[k] = dataclasses.replace(other, factors=None)
+            if time.monotonic() - self._saved >= _SECONDS_APART:
+                self.save()
+
+    def save(self) -> None:
+        if self.path is None or not self.placement.writes:
+            return
+        starts = [{"curve": mark.curve, "status": mark.status} for mark in self.marks]
+        arrays = {
+            f"{name}{k}": factor
+            for k, mark in enumerate(self.marks)
+            for name, factor in zip("UV", mark.factors or (), strict=False)
+        }
+        _archive.write(self.path, KIND, VERSION, {"job": self.job, "starts": starts}, arrays)
+        self._saved = time.monotonic()
+
+    def load(self) -> None:
+        """Take up the file, if there is one. Only the writing process needs to see it."""
+        assert self.path is not None
+        present = self.placement.writes and Path(self.path).is_file()
+        content = self.placement.everyone(Path(self.path).read_bytes() if present else b"")[0]
+        if not content and not present:
+            return
+        facts, arrays = _archive.read(self.path, KIND, VERSION, content)
+        for name, value in facts["job"].items():
+            if self.job.get(name) != value:
+                raise ValueError(
+                    f"{self.path}: this checkpoint is of another fit: its {name} is {value}, not "
+                    f"{self.job.get(name)}; restore that, or fit without resuming"
+                )
+        self.marks = [
+            Mark(
+                (arrays[f"U{k}"], arrays[f"V{k}"]) if f"U{k}" in arrays else None,
+                tuple((steps, value) for steps, value in start["curve"]),
+                start["status"],
+            )
+            for k, start in enumerate(facts["starts"])
+        ]

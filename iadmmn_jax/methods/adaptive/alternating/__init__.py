@@ -1,0 +1,1 @@
+"""The alternating form: ADMM with exact block steps and an adaptive penalty."""

@@ -1,0 +1,230 @@
+"""`Adaptive` where each block step is one small linear solve: ADMM with an adaptive penalty.
+
+The multiplier is kept inside the target y - omega / beta that the block steps fit h to. Moving it
+before y, and not after, lets a step pass over the large arrays only twice.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from optax import tree as ot
+
+from iadmmn_jax._model._curvature import (
+    BlockForm,
+    gradient_and_diagonal,
+    hessian_product,
+    power_iteration,
+    unit_probe,
+)
+from iadmmn_jax._model._model import Reduced, in_block
+from iadmmn_jax._model._stationarity import Scales
+from iadmmn_jax._util._trees import (
+    Blocks,
+    Tree,
+    dot,
+    eps_of,
+    fill,
+    largest,
+    norm,
+    ratio,
+    select,
+    size,
+    tmap,
+    total,
+    when,
+    with_block,
+)
+from iadmmn_jax.methods._base import Assessment, Record
+from iadmmn_jax.methods.adaptive._feasible import FeasibleIteration, rounding
+
+from . import _penalty
+from ._block_step import Fit, block_step, metric_of, safe_steps
+
+
+class Checked(NamedTuple):
+    """The iterate at the last check, before it was extrapolated."""
+
+    x: Blocks
+    objective: Array
+    slope: Blocks
+    F_gradient: Blocks
+
+
+class Iterate(NamedTuple):
+    x: Blocks
+    y: Tree
+    target: Tree
+    control: _penalty.Control
+    kappa: Blocks  # the curvature of F in each block
+    directions: Blocks  # warm starts of the power iterations for kappa
+    checked: Checked
+    seeded: Array  # y and the target come from the user
+    precise: Array  # the residual is small enough for rounding to matter
+
+
+class Alternating(FeasibleIteration):
+    period = 8  # even, as over-relaxed iterates alternate in sign
+    patience = 60
+    recovers = True
+
+    def __init__(self, model: Reduced, forms: list[BlockForm]) -> None:
+        super().__init__(model)
+        self.forms = forms
+
+    def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
+        model, x = self.model, self.first_point(x, y)
+        control, seeded = _penalty.Control.initial(model), y is not None or multiplier is not None
+        target = fill(model.y_like, 0)
+        if seeded:
+            y = model.h(x) if y is None else y
+            gradient, diagonal = gradient_and_diagonal(model.G, y)
+            if multiplier is not None:
+                gradient = ot.scale(-1, model.original.coupling.transpose(multiplier))
+            control = control.begin(model, self._loss(y, gradient, diagonal))
+            target = ot.add_scale(y, -1 / control.beta, gradient)
+        return Iterate(
+            x=x,
+            y=y if seeded else target,
+            target=target,
+            control=control,
+            kappa=tuple(model.scalar(0) for _ in x),
+            directions=() if model.F_is_ridge(x) else tuple(map(unit_probe, x)),
+            checked=Checked(x, model.scalar(jnp.inf), fill(x, 0), fill(x, 0)),
+            seeded=jnp.bool_(seeded),
+            precise=jnp.bool_(False),
+        )
+
+    def _sweep(self, iterate: Iterate, target: Tree, stretch: Array) -> Blocks:
+        x, fit = iterate.x, Fit(target, iterate.control.beta, stretch, iterate.precise)
+        for i, form in enumerate(self.forms):
+            x = with_block(x, i, block_step(self.model, form, x, i, iterate.kappa[i], fit))
+        return x
+
+    def advance(self, iterate: Iterate, steps: Array) -> Iterate:
+        model, control, covered = self.model, iterate.control, iterate.control.covered
+        relaxation, stretch = control.relaxations(steps)
+        x = self._sweep(iterate, iterate.target, stretch)
+        h = model.h(x)
+
+        # Usually y is pulled to 2 h - target, and the target then moves by relaxation (y - h).
+        # The covered steps keep the paper's order: y is pulled to z = h + y - target, by
+        # eq:y_update with L_G and no clip, and the next target is 2 y - z. They hold -z in between.
+        y = iterate.y
+        target = when(covered, lambda target: ot.sub(target, ot.add(y, h)), iterate.target)
+        usual, paper = (2, 1, 0, relaxation, relaxation), (0, 0, control.L_G, 2, 0)
+        pull, local, floor, of_y, of_h = map(model.scalar, select(covered, paper, usual))
+
+        def newton(y: Array, h: Array, target: Array, gradient: Array, diagonal: Array) -> Array:
+            curvature = jnp.maximum(local * diagonal, floor)
+            move = (control.beta * (pull * h - target - y) - gradient) / (control.beta + curvature)
+            return y + jnp.clip(move, -control.reach, control.reach)
+
+        y = tmap(newton, y, h, target, *gradient_and_diagonal(model.G, y))
+        target = tmap(lambda target, y, h: target + (of_y * y - of_h * h), target, y, h)
+        return iterate._replace(x=x, y=y, target=target)
+
+    def _loss(self, y: Tree, gradient: Tree, diagonal: Tree) -> _penalty.Loss:
+        known = self.model.bound.L_G
+        return _penalty.Loss(
+            y_size=norm(y) / size(y) ** 0.5,
+            slope=norm(gradient) / size(y) ** 0.5,
+            mean_curvature=_absolute_sum(diagonal) / size(y),
+            peak_curvature=largest(diagonal) if known is None else known,
+        )
+
+    def assess(self, iterate: Iterate, reference: Array) -> Assessment:
+        model, x, beta = self.model, iterate.x, iterate.control.beta
+        h, pull_back = jax.vjp(model.h, x)
+        G = model.G(h)
+        diagonal = gradient_and_diagonal(model.G, _after(G, h))[1]
+        multiplier = jax.grad(model.G)(_after(_absolute_sum(diagonal), h))
+        loss = self._loss(h, multiplier, diagonal)
+        F, F_gradient = jax.value_and_grad(model.F)(x)
+        gradient = ot.add(F_gradient, pull_back(multiplier)[0])
+
+        columns, metric, steps = [], [], []
+        for i, form in enumerate(self.forms):
+            gram, kappa = form.gram(in_block(model.h, x, i), x[i]), iterate.kappa[i]
+            column = form.mean_column(in_block(model.h, x, i), x[i])
+            columns.append(tmap(lambda _, v=column: v, x[i]))
+            metric.append(tmap(lambda v, k=kappa: loss.mean_curvature * v + k, columns[i]))
+            steps.append(form.spread(safe_steps(metric_of(gram, beta, kappa)) / beta, x[i]))
+        scales = Scales(tuple(columns), tuple(metric), tuple(steps))
+
+        objective = F + model.f(x) + G
+        multiplier_norm = loss.slope * size(h) ** 0.5
+        seen, slope = self.measure(x, objective, gradient, multiplier_norm, scales, reference, beta)
+        return seen._replace(
+            failed=iterate.control.hopeless,
+            details=(loss, Checked(x, objective, slope, F_gradient)),
+        )
+
+    def review(self, iterate: Iterate, seen: Assessment, best: Record, steps: Array) -> Iterate:
+        model, before = self.model, iterate.checked
+        loss, now = seen.details
+        moved = ot.sub(now.x, before.x)
+        # Where rounding hides the change in the objective, the trapezoid rule still shows it.
+        change = now.objective - before.objective
+        estimate = dot(ot.add(now.slope, before.slope), moved) / 2
+        change = jnp.where(jnp.abs(change) <= rounding(now.objective), estimate, change)
+        excess = now.objective - best.objective - rounding(best.objective)
+        excess = jnp.where(seen.finite, excess, jnp.inf)
+
+        control, retreat, alpha = iterate.control.update(model, loss, change, excess, now.objective)
+        first = steps == 0
+        begun = select(iterate.seeded, iterate.control, iterate.control.begin(model, loss))
+        control = self._settle(
+            select(first, begun._replace(first_objective=now.objective), control)
+        )
+        retreat = jnp.where(first, ~iterate.seeded, retreat)
+
+        x = select(retreat, best.point, ot.add_scale(now.x, alpha, moved))
+        kappa, directions = self._curvature_of_F(iterate, now, select(retreat, x, now.x))
+        y, target = self._carry_over(iterate, x, control.beta, retreat)
+        checked = select(retreat & ~first, before._replace(x=x, objective=best.objective), now)
+        precise = (control.retreats > 0) | (best.residuals.worst < eps_of(x) ** 0.35)
+        return Iterate(x, y, target, control, kappa, directions, checked, iterate.seeded, precise)
+
+    def _settle(self, control: _penalty.Control) -> _penalty.Control:
+        return control
+
+    def _carry_over(self, iterate: Iterate, x: Blocks, beta: Array, refit: Array) -> Any:
+        """y and the target for a new beta; with `refit`, those that belong to x."""
+
+        def fitted(_: Any) -> tuple[Tree, Tree]:
+            h = self.model.h(x)
+            return h, ot.add_scale(h, -1 / beta, jax.grad(self.model.G)(h))
+
+        shrink = iterate.control.beta / beta
+        target = tmap(lambda y, old: y + shrink * (old - y), iterate.y, iterate.target)
+        return when(refit, fitted, (iterate.y, target))
+
+    def _curvature_of_F(self, iterate: Iterate, now: Checked, x: Blocks) -> tuple[Blocks, Blocks]:
+        if self.model.F_is_ridge(x):
+            diagonal = gradient_and_diagonal(self.model.F, x)[1]
+            return tuple(map(largest, diagonal)), iterate.directions
+        before, kappa, directions = iterate.checked, [], []
+        for i in range(len(x)):
+            product = hessian_product(in_block(self.model.F, x, i), x[i])
+            local, direction = power_iteration(product, iterate.directions[i], 2)
+            # The secant finds curvature that the Hessian here does not show.
+            distance = norm(ot.sub(now.x[i], before.x[i]))
+            turn = norm(ot.sub(now.F_gradient[i], before.F_gradient[i]))
+            resolved = distance > eps_of(x) ** 0.5 * norm(now.x[i])
+            secant = jnp.where(resolved, ratio(turn, distance), 0)
+            secant = jnp.where(jnp.isfinite(secant), secant, jnp.inf)
+            kappa.append(jnp.maximum(local, jnp.minimum(secant, 10 * (local + iterate.kappa[i]))))
+            directions.append(direction)
+        return tuple(kappa), tuple(directions)
+
+
+def _absolute_sum(tree: Tree) -> Array:
+    # XLA would move `abs` into the sum's own kernel, and give that its operands as whole arrays.
+    return total(tmap(lambda leaf: jnp.where(leaf < 0, -leaf, leaf), tree))
+
+
+def _after(value: Array, tree: Tree) -> Tree:
+    """`tree`, computed only once `value` is, so that their large temporaries can share memory."""
+    return tmap(lambda leaf: jnp.where(jnp.isnan(value), value, leaf), tree)

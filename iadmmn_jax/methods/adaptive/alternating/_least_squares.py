@@ -1,0 +1,44 @@
+"""The alternating form where G is a plain sum of squares, so that the target never moves.
+
+With beta at G's curvature, y - omega / beta is the minimiser of G after every step. The y and
+multiplier steps are then left out, and a step never forms h(x).
+"""
+
+from typing import Any
+
+import jax
+from jax import Array
+from optax import tree as ot
+
+from iadmmn_jax._model._curvature import BlockForm
+from iadmmn_jax._model._model import Reduced
+from iadmmn_jax._util._trees import Blocks, Tree, fill
+
+from ._alternating import Alternating, Iterate
+from ._penalty import Control
+
+
+def applies(model: Reduced, x: Blocks) -> bool:
+    """Whether every block step descends whatever beta is, so that the safeguard can leave it."""
+    convex = all(term is None or term.convex for term in model.terms)
+    return convex and model.G_curvature is not None and model.F_is_ridge(x)
+
+
+class LeastSquares(Alternating):
+    def __init__(self, model: Reduced, forms: list[BlockForm]) -> None:
+        super().__init__(model, forms)
+        self.beta = model.scalar(model.G_curvature)
+        self.target = ot.scale(-1 / self.beta, jax.grad(model.G)(fill(model.y_like, 0)))
+
+    def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
+        return super().start(x, None, None)._replace(y=None, target=None)
+
+    def advance(self, iterate: Iterate, steps: Array) -> Iterate:
+        stretch = iterate.control.relaxations(steps)[1]
+        return iterate._replace(x=self._sweep(iterate, self.target, stretch))
+
+    def _settle(self, control: Control) -> Control:
+        return control._replace(beta=self.beta)
+
+    def _carry_over(self, iterate: Iterate, x: Blocks, beta: Array, refit: Array) -> Any:
+        return None, None

@@ -1,0 +1,1 @@
+"""The joint form: damped Gauss-Newton and Newton steps on all blocks at once."""

@@ -1,0 +1,1 @@
+"""`IADMMn`: Hien and Papadimitriou's Algorithm 1."""

@@ -1,0 +1,301 @@
+"""Hien and Papadimitriou's Algorithm 1."""
+
+import dataclasses
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from optax import tree as ot
+
+from iadmmn_jax._model._curvature import unit_probe
+from iadmmn_jax._model._model import Bound, Model
+from iadmmn_jax._model._stationarity import (
+    Gauge,
+    Residuals,
+    Scales,
+    fixed_point_steps,
+    floor_weight,
+    relative,
+    with_subgradient,
+)
+from iadmmn_jax._tracing._closure import as_tree, full_precision
+from iadmmn_jax._util import _checks
+from iadmmn_jax._util._trees import (
+    Blocks,
+    Tree,
+    all_finite,
+    dot,
+    fill,
+    norm,
+    probe_at,
+    ratio,
+    tmap,
+    with_block,
+)
+from iadmmn_jax.methods._base import Assessment, Iteration, Method, Record
+
+from . import _conditions, _y_step
+from ._block_rules import RULES, BlockRule, BlockState, Settings
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False)
+class IADMMn(Method):
+    """The published method. One step extrapolates and updates each block in turn, and then
+
+        y     <- (beta B'B + L_G I)^-1 (L_G y - grad G(y) - B'(omega + beta h(x)))
+        omega <- tau1 omega + tau2 beta (h(x) + B y)
+
+    starting from omega = 0.
+
+    Attributes:
+        beta: The penalty. None takes 1.01 times the least one that the proof allows; a beta
+            outside the proof gives a warning.
+        tau1: In (0, 1]. Below 1 the limit is not feasible, and the status is `SETTLED`.
+        tau2: In (0, 2 tau1).
+        inertia: True for Nesterov's sequence, False for none, or your own: an array with one
+            value a step (the last repeats), or a function of the step number. Each value is
+            cut to the bound that the theory sets for the block.
+        lipschitz: "power" for warm-started power iteration with a descent check, or "exact" for
+            spectral norms to rounding error.
+        rule: "surrogate", "linearized" or "exact_penalty", or a tuple with one a block. "auto"
+            is "surrogate" where the problem's hints give one, and "linearized" otherwise.
+        inner: The optax optimiser for a smooth subproblem with no closed form. None is L-BFGS.
+        inner_steps: The most steps for one subproblem.
+    """
+
+    beta: Any = None
+    tau1: Any = 1.0
+    tau2: Any = 1.0
+    inertia: Any = True
+    lipschitz: str = "power"
+    rule: str | tuple[str, ...] = "auto"
+    inner: Any = None
+    inner_steps: int = 200
+    _exact_limit: bool = dataclasses.field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        def assign(name: str, value: Any) -> None:
+            object.__setattr__(self, name, value)
+
+        for name in ("tau1", "tau2") if self.beta is None else ("beta", "tau1", "tau2"):
+            _checks.scalar(name, getattr(self, name))
+            assign(name, _checks.as_number(getattr(self, name)))
+        if self.beta is not None:
+            _checks.positive("beta", self.beta)
+        if not _checks.is_traced((self.tau1, self.tau2)):
+            _conditions.check_taus(self.tau1, self.tau2)
+        assign("_exact_limit", not _checks.is_traced(self.tau1) and self.tau1 == 1)
+        _checks.choice("lipschitz", self.lipschitz, ("power", "exact"))
+        _checks.count("inner_steps", self.inner_steps)
+        assign("rule", self.rule if isinstance(self.rule, str) else tuple(self.rule))
+        for rule in (self.rule,) if isinstance(self.rule, str) else self.rule:
+            _checks.choice("rule", rule, ("auto", *RULES))
+        if callable(self.inertia):
+            assign("inertia", as_tree(self.inertia))
+        elif not isinstance(self.inertia, bool):
+            values = self.inertia if _checks.is_traced(self.inertia) else np.asarray(self.inertia)
+            if values.ndim > 1 or values.size == 0:
+                raise ValueError("inertia must be True, False, a sequence or a function")
+            _checks.nonnegative("inertia", values)
+            assign("inertia", values)
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        flag = self.inertia if isinstance(self.inertia, bool) else None
+        numbers = (self.beta, self.tau1, self.tau2, self.inertia if flag is None else None)
+        fixed = (self.lipschitz, self.rule, self.inner, self.inner_steps, self._exact_limit)
+        return numbers, (flag, fixed)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, numbers: Any) -> "IADMMn":
+        method, (flag, fixed) = object.__new__(cls), static
+        values = (*numbers[:3], numbers[3] if flag is None else flag, *fixed)
+        for field, value in zip(dataclasses.fields(cls), values, strict=True):
+            object.__setattr__(method, field.name, value)
+        return method
+
+    def _check(self, bound: Bound, x: Blocks, y: Tree) -> None:
+        if not isinstance(self.rule, str) and len(self.rule) != len(x):
+            raise ValueError(f"rule has {len(self.rule)} entries, but x0 has {len(x)} blocks")
+        if self.beta is None or _checks.is_traced((self, bound, x, y)):
+            return
+        with jax.ensure_compile_time_eval():
+            least = float(_least_beta(bound, x, y, self.tau1, self.tau2))
+        if float(self.beta) <= least:
+            warnings.warn(
+                f"beta = {float(self.beta):g} is outside the conditions of the convergence proof, "
+                f"which needs beta > {least:.6g}; the smallest safe beta is about "
+                f"{1.01 * least:.3g}, which is the default",
+                stacklevel=4,
+            )
+
+    def _iteration(self, model: Model, x: Blocks, recording: bool) -> Iteration:
+        return Published(self, model, x, recording)
+
+
+@jax.jit
+def _least_beta(bound: Bound, x: Blocks, y: Tree, tau1: Array, tau2: Array) -> Array:
+    with full_precision():
+        model = Model(bound)
+        L_G = _y_step.first_L_G(model, model.feasible_y(x) if y is None else y, False)
+        return _conditions.least_beta(model.coupling, L_G, tau1, tau2)
+
+
+class Iterate(NamedTuple):
+    x: Blocks
+    y: Tree
+    multiplier: Tree
+    blocks: tuple[BlockState, ...]
+    t: Array  # of Nesterov's sequence
+    L_G: Array
+    failed: Array
+    memory: Array  # the terms of Lhat that depend on the last step
+
+
+class Published(Iteration):
+    period = 50  # a check costs two steps, and a solve takes thousands
+    patience = 80
+
+    def __init__(self, method: IADMMn, model: Model, x: Blocks, recording: bool) -> None:
+        self.method, self.model, self.recording = method, model, recording
+        self.tau1, self.tau2 = model.scalar(method.tau1), model.scalar(method.tau2)
+        self.exact = method.lipschitz == "exact"
+        given = model.bound.F_is_surrogate or model.bound.surrogates is not None
+        automatic = "surrogate" if given else "linearized"
+        names = (method.rule,) * len(x) if isinstance(method.rule, str) else method.rule
+        names = tuple(automatic if name == "auto" else name for name in names)
+        self.rules = [
+            BlockRule(model, x, i, Settings(name, self.exact, method.inner, method.inner_steps))
+            for i, name in enumerate(names)
+        ]
+
+    def _beta(self, L_G: Array) -> Array:
+        if self.method.beta is None:
+            return _conditions.default_beta(self.model.coupling, L_G, self.tau1, self.tau2)
+        return self.model.scalar(self.method.beta)
+
+    def _inertia(self, t: Array, t_next: Array, steps: Array) -> Array:
+        inertia = self.method.inertia
+        if isinstance(inertia, bool):
+            return (t - 1) / t_next * inertia
+        if callable(inertia):
+            return self.model.scalar(inertia(steps))
+        values = jnp.atleast_1d(inertia)
+        return self.model.scalar(values[jnp.minimum(steps, len(values) - 1)])
+
+    def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
+        model, scalar = self.model, self.model.scalar
+        y = model.feasible_y(x) if y is None else y
+        blocks = tuple(
+            BlockState(block, scalar(0), scalar(0), unit_probe(rule.direction_like(block)))
+            for rule, block in zip(self.rules, x, strict=True)
+        )
+        multiplier = fill(model.h_like, 0) if multiplier is None else multiplier
+        L_G = _y_step.first_L_G(model, y, self.exact)
+        return Iterate(x, y, multiplier, blocks, scalar(1), L_G, jnp.bool_(False), scalar(jnp.inf))
+
+    def advance(self, iterate: Iterate, steps: Array) -> Iterate:
+        model, x, y, omega = self.model, iterate.x, iterate.y, iterate.multiplier
+        B, beta = model.coupling, self._beta(iterate.L_G)
+        t = (1 + jnp.sqrt(1 + 4 * iterate.t**2)) / 2
+        inertia = self._inertia(iterate.t, t, steps)
+
+        target = tmap(lambda By, w: -By - w / beta, B.apply(y), omega)
+        blocks, failed = [], jnp.bool_(False)
+        for i, (rule, state) in enumerate(zip(self.rules, iterate.blocks, strict=True)):
+            block, state, met = rule.update(x, state, target, beta, inertia, steps == 0)
+            x, failed = with_block(x, i, block), failed | ~met
+            blocks.append(state)
+
+        h = model.h(x)
+        y, L_G = _y_step.update(model, y, ot.add_scale(omega, beta, h), beta, iterate.L_G)
+        gap = ot.add(h, B.apply(y))
+        omega = tmap(lambda w, r: self.tau1 * w + self.tau2 * beta * r, omega, gap)
+
+        new = Iterate(x, y, omega, tuple(blocks), t, L_G, failed, model.scalar(jnp.inf))
+        return new._replace(memory=self._memory(iterate, new)) if self.recording else new
+
+    def _memory(self, old: Iterate, new: Iterate) -> Array:
+        """The last three terms of Lhat, with the least B_2: B_2 C_3 = 8 C_2 L_G^2."""
+        B = self.model.coupling
+        C = _conditions.Constants.of(B, self._beta(new.L_G), self.tau1, self.tau2)
+        memory = C.C_1 * norm(B.transpose(ot.sub(new.multiplier, old.multiplier))) ** 2
+        memory += 8 * C.C_2 * (new.L_G * norm(ot.sub(new.y, old.y))) ** 2
+        for block, state in zip(new.x, new.blocks, strict=True):
+            memory += _conditions.B_1 * state.eta * norm(ot.sub(block, state.previous)) ** 2
+        return memory
+
+    def _scales(self, iterate: Iterate, h: Tree, pull_back: Any, beta: Array) -> Scales:
+        # Each block constant holds beta J'J, where the objective has only L_G J'J at the most.
+        weight = iterate.L_G / self.model.coupling.spectrum[1]
+        columns = tmap(lambda v: jnp.mean(v**2), pull_back(probe_at(h))[0])
+        metric, steps = [], []
+        for state, column in zip(iterate.blocks, columns, strict=True):
+            share = state.constant * jnp.minimum(weight / beta, 1)
+            metric.append(tmap(lambda c, share=share: jnp.maximum(weight * c, share), column))
+            steps.append(tmap(lambda c, s=state: ratio(0.5, s.constant + beta * c, 1), column))
+        return Scales(columns, tuple(metric), tuple(steps))
+
+    def assess(self, iterate: Iterate, reference: Array) -> Assessment:
+        model, x, y, omega = self.model, iterate.x, iterate.y, iterate.multiplier
+        B, beta, theta = model.coupling, self._beta(iterate.L_G), floor_weight(model.dtype)
+        h, pull_back = jax.vjp(model.h, x)
+        F, F_gradient = jax.value_and_grad(model.F)(x)
+        G_gradient, gap = jax.grad(model.G)(y), ot.add(h, B.apply(y))
+
+        scales = self._scales(iterate, h, pull_back, beta)
+        steps = fixed_point_steps(model, scales)
+        gauge = Gauge.at(model, x, norm(omega), scales, reference)
+        extent = theta * (gauge.extent + gauge.cancelling)
+        y_scale = norm(G_gradient) + theta * iterate.L_G * norm(y) + jnp.sqrt(iterate.L_G) * extent
+        compliance = B.spectrum[1] / iterate.L_G
+        h_scale = norm(h) + jnp.sqrt(compliance) * extent + theta * compliance * norm(omega)
+
+        def measure(multiplier: Tree, gap: Tree) -> tuple[Residuals, Blocks]:
+            gradient = ot.add(F_gradient, pull_back(multiplier)[0])
+            residuals = Residuals(
+                gauge.residual(with_subgradient(model, x, gradient, steps)),
+                relative(norm(ot.add(G_gradient, B.transpose(multiplier))), y_scale),
+                relative(norm(gap), h_scale),
+            )
+            return residuals, gradient
+
+        residuals, gradient = measure(omega, gap)
+        f, eliminated = model.f(x), model.bound.B is None
+        smooth = F + model.G(h if eliminated else y)
+        finite = all_finite((smooth, x, gradient, norm(y), norm(G_gradient), norm(omega)))
+        point = (x, None, None) if eliminated else (x, y, omega)
+        record = Record(point, smooth + f, residuals, steps)
+        seen = Assessment(record, finite, gauge.reference, beta, iterate.failed)
+
+        leak = (1 - self.tau1) / (self.tau2 * beta)
+        if not self.method._exact_limit:  # theorem-sub: the limit is stationary for L_beta
+            limit = measure(ot.add_scale(omega, beta, gap), ot.add_scale(gap, -leak, omega))[0]
+            seen = seen._replace(settled=jnp.where(leak > 0, limit.worst, jnp.inf))
+        if self.recording:
+            lagrangian = F + f + model.G(y) + dot(gap, omega) + beta / 2 * dot(gap, gap)
+            seen = seen._replace(
+                lyapunov=lagrangian - leak / 2 * dot(omega, omega) + iterate.memory
+            )
+        return seen
+
+    def prefers(self, new: Record, old: Record, tol: Array) -> Any:
+        return True
+
+    def finish(
+        self, iterate: Iterate, record: Record, diverged: Array
+    ) -> tuple[Blocks, Tree, Tree, Residuals]:
+        x, y, multiplier = record.point
+        if y is not None:
+            return x, y, multiplier, record.residuals
+
+        def rebuild() -> Any:  # keeping two more arrays like y for this case would not pay
+            y = self.model.h(x)
+            return y, self.model.multiplier_at(y), fill(record.residuals, jnp.inf)
+
+        return x, *lax.cond(
+            diverged, rebuild, lambda: (iterate.y, iterate.multiplier, record.residuals)
+        )

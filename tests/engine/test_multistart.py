@@ -1,0 +1,88 @@
+"""Batches of starts."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import iadmmn_jax as ia
+
+from ..common import METHODS, RANK, SHAPE, Y, assert_same, close_to, half_squares
+
+PROBLEM, KEY = ia.problems.logistic_mf(Y, 2.0, 1.0), jax.random.key(0)
+
+
+def init(key):
+    return ia.problems.logistic_mf_start(key, SHAPE, RANK)
+
+
+def sometimes_nan(key):
+    U, V = init(key)
+    return jnp.where(U[0, 0] > 0, jnp.nan, U), V
+
+
+@pytest.mark.parametrize("batch_size", [1, 2])
+def test_each_start_ends_as_it_would_alone_and_bad_ones_are_passed_over(batch_size):
+    seen = []
+    settings = {"batch_size": batch_size, "progress": lambda *values: seen.append(values)}
+    runs = ia.multistart(PROBLEM, sometimes_nan, KEY, 9, tol=0, max_steps=21, **settings)
+    alone = [
+        ia.solve(PROBLEM, sometimes_nan(k), tol=0, max_steps=21) for k in jax.random.split(KEY, 9)
+    ]
+    bad = np.asarray(runs.all.status) == ia.Status.NOT_FINITE_START
+    assert 0 < bad.sum() < 9 and list(runs.all.steps) == [0 if b else 21 for b in bad]
+    assert_same(runs.all.y, np.stack([s.y for s in alone]), atol=2e-3)
+    assert runs.best.objective == np.nanmin(runs.all.objective)
+    assert [count for count, _, _ in seen] == list(range(1, 10))
+    assert ia.solve(PROBLEM, runs.best).converged
+
+
+def test_a_thousand_compact_starts_inside_jit():
+    problem = ia.Problem(
+        lambda x, _: jnp.cos(x[0]) + 1.5, half_squares, lambda x, _: (x[0] - 3) ** 2 / 99
+    )
+
+    def many(key):
+        return ia.multistart(
+            problem, lambda k: (9 * jax.random.normal(k),), key, 1000, batch_size=64, compact=True
+        )
+
+    runs = jax.jit(many)(KEY)
+    assert runs.all.y is None and runs.all.x[0].shape == (1000,) and runs.all.converged.all()
+    assert runs.best.x[0] == pytest.approx(np.pi, abs=0.01) and runs.best.y is not None
+
+
+@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+def test_under_vmap_finished_members_stand_still_and_progress_fires_once(method):
+    calls = []
+
+    def solve(x0, steps):
+        return ia.solve(
+            PROBLEM, x0, method=method, max_steps=steps, progress=lambda *v: calls.append(v)
+        )
+
+    x0 = jax.tree.map(
+        lambda block: jnp.stack([block, block, block * jnp.nan] + [block] * 30), init(KEY)
+    )
+    batch = jax.vmap(solve)(x0, jnp.array([5, 40, 40] + [40] * 30))
+    jax.effects_barrier()
+    assert list(batch.steps[:3]) == [5, 40, 0] and 0 < len(calls) < 15
+    for k, steps in enumerate((5, 40)):
+        assert_same(
+            batch.y[k], ia.solve(PROBLEM, init(KEY), method=method, max_steps=steps).y, atol=2e-3
+        )
+
+
+def test_the_same_key_gives_the_same_starts_on_any_mesh():
+    mesh = jax.make_mesh((3,), ("starts",), devices=jax.devices("cpu")[:3])
+    runs = ia.multistart(PROBLEM, init, KEY, 7, max_steps=0, mesh=mesh)
+    assert_same(runs.all.x, jax.vmap(init)(jax.random.split(KEY, 7)), atol=1e-6)
+    solved = ia.multistart(PROBLEM, init, KEY, 7, mesh=mesh)
+    assert solved.all.converged.all()
+    assert solved.best.objective == close_to(ia.solve(PROBLEM, init(KEY)).objective, 1e-4)
+
+
+def test_bad_arguments():
+    for settings in ({"n_starts": 0}, {"batch_size": 0}, {"mesh": 4}):
+        with pytest.raises((ValueError, TypeError), match=next(iter(settings))):
+            ia.multistart(PROBLEM, init, KEY, **settings)

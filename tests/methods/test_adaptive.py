@@ -1,0 +1,312 @@
+"""The default method on factorizations, its safeguard, and the structure that it detects."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+
+import iadmmn_jax as ia
+from benchmarks.cases import drug_target, planted
+from benchmarks.engine import solve_bytes
+from iadmmn_jax._model._bind import bind
+from iadmmn_jax._model._curvature import BlockForm
+from iadmmn_jax._model._model import Model
+from iadmmn_jax._tracing import _structure
+from iadmmn_jax._util._linalg import inverse
+from iadmmn_jax.methods.adaptive import _secant
+from iadmmn_jax.methods.adaptive.alternating import _alternating, _penalty
+from iadmmn_jax.methods.adaptive.joint import _chords, _joint
+
+from ..common import Y, assert_same, close_to, logistic, start
+
+
+def scipy_minimum(x0, Y, c, reg):
+    split = x0[0].size
+
+    def function(v):
+        U, V = v[:split].reshape(x0[0].shape), v[split:].reshape(x0[1].shape)
+        value, gradient = logistic(U, V, Y, c, reg)
+        return value, np.concatenate([g.ravel() for g in gradient])
+
+    flat = np.concatenate([np.ravel(block) for block in x0])
+    return minimize(function, flat, jac=True, method="L-BFGS-B", options={"ftol": 1e-8}).fun
+
+
+@pytest.mark.parametrize("name", ["planted", "nr", "gpcr"])
+@pytest.mark.heavy
+def test_defaults_match_scipy_in_float32(name, request):
+    from threadpoolctl import threadpool_limits
+
+    if name != "planted":
+        request.getfixturevalue("shared")
+    data = planted(40, 30, 0) if name == "planted" else drug_target(name).to_numpy()
+    x0 = ia.problems.logistic_mf_start(jax.random.key(0), data.shape, 20)
+    for c, reg in [(1, 0.05), (20, 0.05), (5, 0.5), (20, 2), (2, 6), (1, 40), (1, 500), (20, 500)]:
+        result = ia.solve(ia.problems.logistic_mf(data, c, reg), x0)
+        assert result.converged, (c, reg)
+        assert result.objective == pytest.approx(logistic(*result.x, data, c, reg)[0], rel=1e-5)
+        with threadpool_limits(1):
+            assert result.objective <= 1.005 * scipy_minimum(x0, data, c, reg), (c, reg)
+        assert reg < 500 or np.abs(result.x[0]).max() < 1e-3
+
+
+@given(
+    st.integers(0, 999), st.floats(0.3, 30), st.floats(0.03, 30), st.sampled_from([1e-3, 1, 300])
+)
+def test_any_start_and_setting_ends_at_a_stationary_point(seed, c, reg, size):
+    data = np.random.default_rng(seed).random(Y.shape) < 0.25
+    result = ia.solve(ia.problems.logistic_mf(data, c, reg), tuple(size * b for b in start(seed)))
+    value, gradient = logistic(*result.x, data, c, reg)
+    assert result.converged
+    assert max(np.abs(g).max() for g in gradient) < 1e-3 * (value * (reg + 1)) ** 0.5
+
+
+def test_both_forms_and_plain_functions_reach_the_same_minimum(x64):
+    problem = ia.problems.logistic_mf(Y, 2.0, 1.0)
+    x0 = ia.problems.logistic_mf_start(jax.random.key(0), Y.shape, 12)  # at full rank it is unique
+    general = dataclasses.replace(problem, hints=ia.Hints(affine=False, G_elementwise=False))
+    plain = ia.Problem(
+        h=lambda x, _: jnp.einsum("ir,rj->ij", *x),
+        G=lambda W, Y: jnp.sum((1 + Y) * jnp.logaddexp(0, W) - 2 * Y * W),
+        F=lambda x, _: (jnp.linalg.norm(x[0]) ** 2 + jnp.linalg.norm(x[1]) ** 2) / 2,
+        args=Y * 1.0,
+    )
+    results = [ia.solve(p, x0) for p in (problem, general, plain)]
+    forms = [type(result.state._iterate) for result in results]
+    assert forms == [_alternating.Iterate, _joint.Iterate, _alternating.Iterate]
+    assert all(result.converged for result in results)
+    assert_same([r.y for r in results[1:]], [results[0].y] * 2, atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [0.01, 1.0, 300.0])
+def test_robust_factorization_far_from_its_data(size):
+    rng = np.random.default_rng(0)
+    clean = size * rng.normal(size=(30, 2)) @ rng.normal(size=(2, 25))
+    data = clean + 20 * size * (rng.random(clean.shape) < 0.03)
+    problem = ia.Problem(
+        lambda x, _: x[0] @ x[1],
+        lambda y, a: jnp.sum(jnp.sqrt(a[1] ** 2 + (y - a[0]) ** 2)),
+        args=(data, 0.05 * size),
+    )
+    result = ia.solve(problem, (rng.normal(size=(30, 2)) / 9, rng.normal(size=(2, 25)) / 9))
+    assert result.converged and np.median(np.abs(result.y - clean)) < 0.02 * size
+
+
+@pytest.mark.parametrize("term", [None, ia.prox.box(0.1, 0.7)])
+def test_a_fixed_target_gives_the_general_path_s_minimum(term, x64):
+    def problem(G):
+        F = lambda x, _: (jnp.sum(x[0] ** 2) + 3 * jnp.sum(x[1] ** 2)) / 4  # noqa: E731
+        return ia.Problem(lambda x, _: x[0] @ x[1], G, F, (term, term), args=(Y * 1.0, 1.5))
+
+    x0 = ia.problems.factorization_start(jax.random.key(0), Y, 2, nonnegative=True)
+    fast = ia.solve(problem(lambda y, a: 1.5 * jnp.sum((y - a[0]) ** 2)), x0)
+    general = ia.solve(problem(lambda y, a: a[1] * jnp.sum((y - a[0]) ** 2)), x0)
+    assert fast.state._iterate.target is None and general.state._iterate.target is not None
+    assert fast.converged and general.converged
+    assert_same((fast.y, fast.multiplier), (general.y, general.multiplier), atol=1e-5)
+
+
+def test_a_result_starts_a_problem_that_gets_another_form():
+    def problem(G):
+        return ia.Problem(
+            lambda x, _: x[0] @ x[1], G, lambda x, _: jnp.sum(x[0] ** 2), args=Y * 1.0
+        )
+
+    first = ia.solve(problem(lambda y, a: jnp.sum((y - a) ** 2)), start(), max_steps=5)
+    robust = problem(lambda y, a: jnp.sum(jnp.sqrt(1 + (y - a) ** 2)))
+    fresh = ia.solve(robust, first.x, max_steps=1)
+    assert_same(ia.solve(robust, first, max_steps=1).state.x, fresh.state.x, rtol=1e-5, atol=1e-5)
+    assert_same(ia.step(robust, first.state).x, fresh.state.x, rtol=1e-5, atol=1e-5)
+
+
+def test_a_rank_past_the_cheap_gram_reaches_the_same_minimum(x64):
+    problem = ia.problems.logistic_mf(planted(45, 40, 0, 2), 2.0, 3.0)
+    starts = [ia.problems.logistic_mf_start(jax.random.key(0), (45, 40), r) for r in (30, 36)]
+    narrow, wide = (ia.solve(problem, x0) for x0 in starts)
+    assert narrow.converged and wide.converged
+    assert_same(narrow.y, wide.y, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("G", "curvature"),
+    [
+        (lambda y, a: jnp.sum((y - a) ** 2) / 2, 1),
+        (lambda y, a: jnp.mean(jnp.square(a - 3 * y)), 18 / 15),
+        (lambda y, a: jnp.sum(y * y - a * y), 2),
+        (lambda y, a: jnp.sum(a * y**2), None),
+        (lambda y, a: jnp.sum(V * y**2), None),
+        (lambda y, a: a[0, 0] * jnp.sum(y**2), None),
+        (lambda y, a: jnp.sum(jnp.where(a > 0, y**2, 0)), None),
+        (lambda y, a: jnp.sum(y[:2] ** 2), None),
+        (lambda y, a: -jnp.sum(y**2), None),
+        (lambda y, a: jnp.sum(a * y), None),
+        (lambda y, a: jnp.sum(y) ** 2, None),
+        (lambda y, a: jnp.sum(y**4), None),
+    ],
+)
+def test_only_a_plain_sum_of_squares_has_a_known_curvature(G, curvature):
+    model = Model(bind(ia.Problem(lambda x, _: x[0], G, args=V), (jnp.ones((3, 5)),)))
+    assert model.G_curvature == pytest.approx(curvature)
+
+
+@given(st.floats(-6, 6), st.sampled_from([-1, 0, 1]))
+def test_the_minimiser_of_each_entry_is_found(exponent, sign):
+    robust, counts = minimisers_of(np.float32(sign * 10**exponent), np.float32(10**exponent))
+    assert robust == pytest.approx(sign * 10**exponent, rel=2**-15)
+    assert counts == pytest.approx(10**exponent, rel=2**-15)
+
+
+@jax.jit
+def minimisers_of(centre, count):
+    def G(y):  # the second term is NaN, with its slope, below 0
+        return jnp.log1p(jnp.abs(y[0] - centre)) + y[1] - 2 * jnp.sqrt(count * y[1])
+
+    return _chords.minimisers(G, (centre, count))
+
+
+def test_a_robust_fit_takes_few_steps_wherever_its_data_enter():
+    rng = np.random.default_rng(0)
+    A, truth = rng.normal(size=(900, 120)), rng.normal(size=120)
+    data = A @ truth + 100 * (rng.random(900) < 0.1)
+    in_h = ia.Problem(
+        lambda x, _: A @ x[0] - data, lambda y, _: optax.huber_loss(y, delta=0.01).sum()
+    )
+    in_G = ia.Problem(
+        lambda x, _: A @ x[0], lambda y, _: optax.huber_loss(y, data, delta=0.01).sum()
+    )
+    for problem in (in_h, in_G):
+        found = ia.solve(problem, (np.zeros(120),), max_steps=10).x[0]
+        assert np.abs(found - truth).max() < 0.01
+
+
+def listed_problem():
+    rng = np.random.default_rng(0)
+    rows, columns = rng.integers(500, size=9000), (400 * rng.random(9000) ** 2).astype(int)
+    values = planted(500, 400, 0, 2)[rows, columns]
+    return ia.problems.logistic_mf_entries(rows, columns, values, (500, 400), 2.0, 4.0)
+
+
+@pytest.mark.heavy
+def test_secant_steps_reach_the_joint_form_s_minimum_from_any_size_of_start():
+    problem = listed_problem()
+    x0 = ia.problems.logistic_mf_start(jax.random.key(0), (500, 400), 12)
+    joint = ia.solve(dataclasses.replace(problem, hints=ia.Hints(affine=False)), x0)
+    assert joint.converged and isinstance(joint.state._iterate, _joint.Iterate)
+    for size in (1e-3, 1, 300):
+        result = ia.solve(problem, tuple(size * block for block in x0))
+        assert result.converged and isinstance(result.state._iterate, _secant.Iterate)
+        assert result.objective == close_to(joint.objective, 1e-4)
+    cut = ia.solve(problem, ia.solve(problem, x0, max_steps=7), max_steps=9)
+    assert_same(cut.x, ia.solve(problem, x0, max_steps=16).x, rtol=0, atol=0)
+
+
+@pytest.mark.heavy
+def test_secant_steps_complete_a_matrix_exactly_and_refuse_nan(x64):
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(1500, 4)) @ rng.normal(size=(4, 1200))
+    rows, columns = rng.integers(1500, size=50_000), rng.integers(1200, size=50_000)
+    limit = 1.2 * np.abs(truth).max()
+    problem = ia.Problem(
+        lambda x, _: jnp.sum(x[0][rows] * x[1][columns], 1),
+        lambda y, data: jnp.sum((y - data) ** 2 + 0 * jnp.log(limit - jnp.abs(y))),
+        args=truth[rows, columns],
+    )
+    result = ia.solve(problem, (rng.normal(size=(1500, 4)) / 30, rng.normal(size=(1200, 4)) / 30))
+    assert result.converged and isinstance(result.state._iterate, _secant.Iterate)
+    np.testing.assert_allclose(result.x[0] @ result.x[1].T, truth, atol=1e-5)
+
+
+def with_control(state, **changes):
+    control = state._iterate.control._replace(**changes)
+    return dataclasses.replace(state, _iterate=state._iterate._replace(control=control))
+
+
+def test_the_safeguard_comes_back_from_a_non_finite_step():
+    problem = ia.problems.logistic_mf(Y, 2.0, 1.0)
+    early = ia.solve(problem, start(), tol=0, max_steps=12)
+    result = ia.solve(problem, with_control(early.state, beta=jnp.float32(1e-45)))
+    assert result.converged and result.state._iterate.control.retreats >= 1
+    assert result.objective == close_to(ia.solve(problem, start()).objective, 1e-4)
+
+
+def test_after_many_retreats_the_steps_are_the_published_ones(x64):
+    problem = ia.problems.logistic_mf(Y, 2.0, 1.0)
+    state = ia.solve(problem, start(dtype=float), tol=0, max_steps=8).state
+    state = ia.step(problem, with_control(state, retreats=jnp.int32(_penalty.RETREATS)))
+    iterate = state._iterate
+    omega = iterate.control.beta * (iterate.y - iterate.target)
+    method = ia.IADMMn(inertia=False, rule="exact_penalty")
+    published = ia.solve(
+        problem, state.x, method=method, y0=iterate.y, multiplier0=omega, tol=0, max_steps=5
+    )
+    ours = ia.solve(problem, state, tol=0, max_steps=5).state
+    assert_same((ours.x, ours._iterate.y), (published.x, published.y), atol=1e-5)
+
+
+V = np.random.default_rng(0).normal(size=(3, 5))
+
+
+@pytest.mark.parametrize(
+    ("h", "affine", "axis"),
+    [
+        (lambda U: U @ V, True, 0),
+        (lambda U: (V.T @ U.T).T * 2 - np.ones((7, 5)), True, 0),
+        (lambda U: U[:, :2] @ V[:2] + U[:, 2:], True, 0),
+        (lambda U: jnp.concatenate([U, jnp.ones((7, 1))], 1) @ np.r_[V, V[:1]], True, 0),
+        (lambda U: jnp.einsum("ir,rj,rk->ijk", U, V, V), True, 0),
+        (lambda U: {"a": U @ V * V[0], "b": U.sum(1)}, True, 0),
+        (lambda U: np.arange(49.0).reshape(7, 7) @ U, True, 1),
+        (lambda U: (U @ V) * np.arange(35.0).reshape(7, 5), True, None),
+        (lambda U: jnp.where(np.eye(7, 5) > 0, U @ V, 0), True, None),
+        (lambda U: (U - U.mean(0)) @ V, True, None),
+        (lambda U: (U + U[::-1]) @ V, True, None),
+        (lambda U: (U @ V).reshape(5, 7), True, None),
+        (lambda U: jax.nn.relu(U @ V), False, None),
+        (lambda U: U @ U.T, False, None),
+    ],
+)
+def test_detected_structure_is_true(h, affine, axis):
+    U = jnp.asarray(np.random.default_rng(1).normal(size=(7, 3)), jnp.float32)
+    form = BlockForm.of(h, U, None)
+    assert (form.affine, form.axis) == (affine, axis)
+    if axis is not None:
+        linear, pull_back = jax.linearize(h, U)[1], jax.vjp(h, U)[1]
+        assert_same(
+            form.multiply(form.gram(h, U), U), pull_back(linear(U))[0], rtol=1e-4, atol=1e-4
+        )
+
+
+@pytest.mark.parametrize(
+    ("G", "diagonal"),
+    [
+        (lambda y: jnp.sum(jax.nn.softplus(y) * V), True),
+        (lambda y: jnp.mean(jnp.where(y > 1, y, y**2)), True),
+        (lambda y: jnp.sum(jax.nn.logsumexp(y, 1)), False),
+        (lambda y: jnp.sum(y) ** 2, False),
+        (lambda y: jnp.sum(y * y[::-1]), False),
+        (lambda y: jnp.sum(y[0] * y), False),
+    ],
+)
+def test_elementwise_losses_are_recognised(G, diagonal):
+    assert _structure.has_diagonal_hessian(G, jnp.ones((3, 5))) == diagonal
+
+
+@pytest.mark.parametrize("order", [1, 31, 77])
+def test_inverse(order, x64):
+    factor = np.random.default_rng(0).normal(size=(order, 2 * order))
+    matrix = factor @ factor.T
+    np.testing.assert_allclose(jax.jit(inverse)(matrix) @ matrix, np.eye(order), atol=1e-12)
+
+
+@pytest.mark.parametrize("method", [ia.Adaptive(), ia.IADMMn()])
+@pytest.mark.heavy
+def test_a_solve_holds_at_most_eight_large_arrays(method):
+    x0 = np.ones((1500, 10), np.float32), np.ones((10, 1200), np.float32)
+    problem = ia.problems.logistic_mf(np.eye(1500, 1200))
+    assert solve_bytes(problem, x0, method) <= 8 * 4 * 1500 * 1200
