@@ -14,6 +14,7 @@ lint: $(VENV)/.with-lint $(VENV)/.with-plot
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 bench: $(VENV)/.with-bench $(EXTRAS:%=$(VENV)/.with-%)
 	$(BIN)/python -m benchmarks $(ARGS)

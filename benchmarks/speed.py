@@ -177,8 +177,9 @@ def run(out, quick, seeds=3, other_seeds=3):
         if ratios := [row[LBFGS] for row in chosen if 0 < row[LBFGS] < np.inf]:
             rows.append({"case": f"{label} ({len(ratios)} finite)", LBFGS: geometric_mean(ratios)})
     report(out, "speed", rows, seconds=raw)
-    _plot(out / "speed.png", panels)
-    _plot(out / "headline.png", dict(list(panels.items())[:: max(len(panels) // 3 + 1, 1)]))
+    if panels:
+        _plot(out / "speed.png", panels)
+        _plot(out / "headline.png", dict(list(panels.items())[:: max(len(panels) // 3 + 1, 1)]))
 
 
 def _float64_row(case):

@@ -28,7 +28,7 @@ from iadmmn_jax._util._trees import (
 from iadmmn_jax.methods._base import Assessment, Method, Record
 
 from . import _progress
-from ._solution import History, Solution, State, Watch
+from ._solution import History, Monitor, Solution, State
 from ._status import Status
 
 
@@ -79,9 +79,9 @@ class Loop:
         iterate = self.iteration.start(start.x, start.y, start.multiplier)
         nan, inf = self.model.scalar(jnp.nan), self.model.scalar(jnp.inf)
         blank = fill(jax.eval_shape(lambda: self.iteration.assess(iterate, nan).record), jnp.inf)
-        watch = Watch(blank, nan, inf, inf, jnp.int32(0))
+        monitor = Monitor(blank, nan, inf, inf, jnp.int32(0))
         layout = (len(start.x), self.model.bound.y_layout)
-        return State(jnp.int32(0), start.method, iterate, watch, self.checksum, layout)
+        return State(jnp.int32(0), start.method, iterate, monitor, self.checksum, layout)
 
     def resume(self, state: State) -> State:
         """On other data the state's memory is wrong, so only its point is kept."""
@@ -98,25 +98,25 @@ class Loop:
         ours = jax.eval_shape(lambda: self.iteration.start(state.x, None, None))
         return bool(structure_of(ours) == structure_of(state._iterate))
 
-    def _observe(self, state: State, tol: Any) -> tuple[Assessment, Watch]:
-        watch = state._watch
-        seen = self.iteration.assess(state._iterate, watch.reference)
-        better = seen.finite & self.iteration.prefers(seen.record, watch.best, tol)
-        best = select(better | (state.steps == 0), seen.record, watch.best)
-        gain = watch.objective - best.objective
+    def _observe(self, state: State, tol: Any) -> tuple[Assessment, Monitor]:
+        monitor = state._monitor
+        seen = self.iteration.assess(state._iterate, monitor.reference)
+        better = seen.finite & self.iteration.prefers(seen.record, monitor.best, tol)
+        best = select(better | (state.steps == 0), seen.record, monitor.best)
+        gain = monitor.objective - best.objective
         moved = (gain if self.iteration.descends else jnp.abs(gain)) > 8 * _ulp(best.objective)
         residual = jnp.minimum(best.residuals.worst, seen.settled)
-        closer = residual < 0.99 * watch.residual
-        return seen, Watch(
+        closer = residual < 0.99 * monitor.residual
+        return seen, Monitor(
             best=best,
             reference=seen.reference,
-            objective=jnp.where(moved, best.objective, watch.objective),
-            residual=jnp.where(closer, residual, watch.residual),
-            idle=jnp.where(moved | closer, 0, watch.idle + 1),
+            objective=jnp.where(moved, best.objective, monitor.objective),
+            residual=jnp.where(closer, residual, monitor.residual),
+            idle=jnp.where(moved | closer, 0, monitor.idle + 1),
         )
 
-    def _status(self, state: State, seen: Assessment, watch: Watch, tol: Any) -> Array:
-        residual = watch.best.residuals.worst
+    def _status(self, state: State, seen: Assessment, monitor: Monitor, tol: Any) -> Array:
+        residual = monitor.best.residuals.worst
         stuck, near = (tol > 0) & seen.failed, residual < eps_of(residual) ** (1 / 3)
         cases = {
             Status.NOT_FINITE_START: ~seen.finite & (state.steps == 0),
@@ -124,16 +124,16 @@ class Loop:
             Status.DIVERGED: ~seen.finite & (seen.failed | (not self.iteration.recovers)),
             Status.SETTLED: seen.settled < tol,
             Status.LINE_SEARCH_FAILED: stuck & ~near,
-            Status.STALLED: stuck | (tol > 0) & (watch.idle >= self.iteration.patience),
+            Status.STALLED: stuck | (tol > 0) & (monitor.idle >= self.iteration.patience),
         }
         status = jnp.int32(Status.MAX_STEPS)
         for code, applies in reversed(cases.items()):
             status = jnp.where(applies, jnp.int32(code), status)
         return status
 
-    def _review(self, state: State, seen: Assessment, watch: Watch) -> State:
-        iterate = self.iteration.review(state._iterate, seen, watch.best, state.steps)
-        return dataclasses.replace(state, _iterate=iterate, _watch=watch)
+    def _review(self, state: State, seen: Assessment, monitor: Monitor) -> State:
+        iterate = self.iteration.review(state._iterate, seen, monitor.best, state.steps)
+        return dataclasses.replace(state, _iterate=iterate, _monitor=monitor)
 
     def _advance(self, state: State, count: Array) -> State:
         def advance(k: Array, iterate: Any) -> Any:
@@ -154,7 +154,7 @@ class Loop:
             blank = jnp.full(self.history, jnp.nan, self.model.dtype)
             history = History(*[blank] * len(History._fields))
         status = jnp.int32(Status.MAX_STEPS)
-        return Run(state, state._watch.best, status, jnp.bool_(False), state.steps, history)
+        return Run(state, state._monitor.best, status, jnp.bool_(False), state.steps, history)
 
     def round(self, run: Run, limits: Limits) -> Run:
         """Check the iterate and, unless that ends the run, step on to the next check.
@@ -163,8 +163,8 @@ class Loop:
         feeds the history. So the iterates do not depend on where a run was cut and resumed.
         """
         state, period = run.state, self.iteration.period
-        seen, watch = self._observe(state, limits.tol)
-        status = self._status(state, seen, watch, limits.tol)
+        seen, monitor = self._observe(state, limits.tol)
+        status = self._status(state, seen, monitor, limits.tol)
         taken, due = state.steps - run.first_step, state.steps % period == 0
         left = limits.max_steps - taken
         done = run.done | (left <= 0) | due & (status != Status.MAX_STEPS)
@@ -174,14 +174,14 @@ class Loop:
             row = History(seen.record.objective, *seen.record.residuals, seen.beta, seen.lyapunov)
             history = tmap(lambda column, v: column.at[taken].set(v, mode="drop"), history, row)
         if limits.progress is not None:
-            best = watch.best
+            best = monitor.best
             _progress.report(limits.progress, taken, best.objective, best.residuals.worst, done)
 
-        state = when(due & ~done, lambda s: self._review(s, seen, watch), state)
+        state = when(due & ~done, lambda s: self._review(s, seen, monitor), state)
         count = jnp.minimum(1 if self.history else period - state.steps % period, left)
         count, resting = _in_step(jnp.where(done, 0, count).astype(jnp.int32))
         state = select(resting, state, self._advance(state, count))
-        return Run(state, watch.best, status, done, run.first_step, history)
+        return Run(state, monitor.best, status, done, run.first_step, history)
 
     def finish(self, run: Run, tol: Any) -> Solution:
         state, status = run.state, run.status

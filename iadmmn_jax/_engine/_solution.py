@@ -15,7 +15,7 @@ from iadmmn_jax.methods._base import Method, Record
 from ._status import Status
 
 
-class Watch(NamedTuple):
+class Monitor(NamedTuple):
     """What the loop remembers from check to check."""
 
     best: Record
@@ -36,7 +36,7 @@ class State:
     steps: Array
     method: Method
     _iterate: Any
-    _watch: Watch
+    _monitor: Monitor
     _checksum: Array
     _layout: Any = dataclasses.field(metadata={"static": True})  # blocks in x, and shapes of y
 

@@ -11,7 +11,7 @@ from jax.experimental.sparse.linalg import lobpcg_standard
 from jax.flatten_util import ravel_pytree
 from optax import tree as ot
 
-from iadmmn_jax._tracing import _structure
+from iadmmn_jax._tracing import _rows, _structure
 from iadmmn_jax._util._trees import (
     LinearMap,
     Tree,
@@ -114,14 +114,14 @@ class BlockForm(NamedTuple):
     def of(cls, h: Callable[[Tree], Tree], block: Tree, hint: bool | None) -> "BlockForm":
         degree = _structure.degree(h, block)
         affine = degree.high <= 1 if hint is None else hint
-        axis = _structure.row_axis(h, block) if affine else None
+        axis = _rows.row_axis(h, block) if affine else None
         return cls(affine, affine and degree == (1, 1), axis)
 
     def _row_jacobians(self, h: Callable[[Tree], Tree], block: Tree) -> list[Array]:
         assert self.axis is not None
         (leaf,), structure = flatten(block)
         linear = jax.linearize(lambda array: h(structure.unflatten([array])), leaf)[1]
-        return _structure.row_jacobians(linear, leaf, self.axis)
+        return _rows.row_jacobians(linear, leaf, self.axis)
 
     def gram(self, h: Callable[[Tree], Tree], block: Tree) -> Array:
         return functools.reduce(jnp.add, (part @ part.T for part in self._row_jacobians(h, block)))

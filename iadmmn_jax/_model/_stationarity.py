@@ -79,7 +79,7 @@ def with_subgradient(model: Model, x: Blocks, gradient: Blocks, steps: Blocks) -
     return tuple(map(block, range(len(x))))
 
 
-class Gauge(NamedTuple):
+class GradientNorm(NamedTuple):
     """Measures gradients with respect to x, in the inverse of the diagonal metric."""
 
     inverse_metric: Blocks
@@ -90,7 +90,7 @@ class Gauge(NamedTuple):
     @classmethod
     def at(
         cls, model: Model, x: Blocks, multiplier_norm: Array, scales: Scales, reference: Array
-    ) -> "Gauge":
+    ) -> "GradientNorm":
         """`reference` is NaN at the start, and from then on the one that this returns."""
         inverse = tmap(lambda w: ratio(1, w, 1), scales.metric)
         gains = tmap(lambda c, w, v: jnp.mean(c * w) * v.size, scales.columns, inverse, x)

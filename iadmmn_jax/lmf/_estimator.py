@@ -116,8 +116,8 @@ class LogisticMF:
         """
         placement = Placement.of(self.distribute)
         task = _fit.Task.of(self.get_params(), Y, mask, row_similarity, col_similarity)
-        ledger = _fit.fit(task, placement, checkpoint, resume, progress)
-        best, table = ledger.marks[ledger.best], task.table
+        saved = _fit.fit(task, placement, checkpoint, resume, progress)
+        best, table = saved.starts[saved.best], task.table
         assert best.factors is not None and best.status is not None
         known = np.ones(len(table.positives[0]), bool), table.positives
         fitted = Fitted(
@@ -129,7 +129,7 @@ class LogisticMF:
             objective=best.objective,
             status=best.status,
             steps=best.steps,
-            curves=[mark.curve for mark in ledger.marks],
+            curves=[record.curve for record in saved.starts],
         )
         if best.status != Status.CONVERGED and self.tol != 0:
             warnings.warn(f"the fit did not converge. {Status(best.status).message}", stacklevel=2)

@@ -24,7 +24,7 @@ class Assessment(NamedTuple):
 
     record: Record
     finite: Array
-    reference: Array  # see `Gauge`
+    reference: Array  # see `GradientNorm`
     beta: Array
     failed: Any = False  # no step can be found
     settled: Any = float("inf")  # the distance from the limit, where that is not stationary

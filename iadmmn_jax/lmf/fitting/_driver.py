@@ -18,7 +18,7 @@ from iadmmn_jax._engine._solve import init, solve
 from iadmmn_jax._engine._status import Status
 from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._util._trees import Blocks
-from iadmmn_jax.lmf.storage._checkpoint import Ledger, Mark
+from iadmmn_jax.lmf.storage._checkpoint import Checkpoint, StartRecord
 
 _FIRST_LEG, _LONGEST_LEG = 256, 1024
 _CALL_WORK = 2e10  # multiplications in the products of one call: about a second on a CPU
@@ -52,44 +52,45 @@ class Driver:
     work: int  # multiplications in one evaluation of h
     tol: float | None
     max_steps: int
-    ledger: Ledger
+    checkpoint: Checkpoint
 
     def run(self, workers: int, progress: bool) -> None:
-        marks, stop = self.ledger.marks, threading.Event()
-        waiting = [k for k, mark in enumerate(marks) if mark.status is None]
-        done, hidden = len(marks) - len(waiting), not (progress and self.ledger.placement.writes)
-        with tqdm(total=len(marks), initial=done, unit="start", disable=hidden) as bar:
+        starts, stop = self.checkpoint.starts, threading.Event()
+        waiting = [k for k, record in enumerate(starts) if record.status is None]
+        done = len(starts) - len(waiting)
+        hidden = not (progress and self.checkpoint.placement.writes)
+        with tqdm(total=len(starts), initial=done, unit="start", disable=hidden) as bar:
 
             def finish(start: int) -> None:
-                while self.ledger.marks[start].status is None and not stop.is_set():
+                while self.checkpoint.starts[start].status is None and not stop.is_set():
                     self._leg(start, stop, bar)
                 bar.update(not stop.is_set())
 
             try:
                 in_threads(finish, waiting, max(1, min(workers, len(waiting))), stop)
             finally:
-                self.ledger.save()
+                self.checkpoint.save()
 
     def _leg(self, start: int, stop: threading.Event, bar: Any) -> None:
-        mark, problem = self.ledger.marks[start], self.problems[start % len(self.problems)]
-        state: Any = init(problem, self.place(mark.factors or self.first_factors(start)))
-        length = min(mark.steps + _FIRST_LEG, _LONGEST_LEG, self.max_steps - mark.steps)
+        record, problem = self.checkpoint.starts[start], self.problems[start % len(self.problems)]
+        state: Any = init(problem, self.place(record.factors or self.first_factors(start)))
+        length = min(record.steps + _FIRST_LEG, _LONGEST_LEG, self.max_steps - record.steps)
         longest = 8 * int(min(max(_CALL_WORK / self.work / 24, 1), 16))
-        curve, taken = list(mark.curve), 0
+        curve, taken = list(record.curve), 0
         for call in itertools.count():
-            count = min(max(8, (mark.steps + taken) // 16 * 8), longest, length - taken)
+            count = min(max(8, (record.steps + taken) // 16 * 8), longest, length - taken)
             solution = solve(problem, state, tol=self.tol, max_steps=count if call or curve else 0)
             x, state = solution.x, solution.state
             taken, status = int(solution.steps), int(solution.status)
-            curve.append((mark.steps + taken, float(solution.objective)))
+            curve.append((record.steps + taken, float(solution.objective)))
             del solution
             bar.set_postfix_str(f"step {curve[-1][0]}, objective {curve[-1][1]:.6g}")
             if status != Status.MAX_STEPS or taken == length:
                 break
             if stop.is_set():
                 return
-        U, V = self.ledger.placement.fetch(x)
-        ended = status != Status.MAX_STEPS or mark.steps + taken == self.max_steps
-        self.ledger.record(
-            start, Mark((U[: self.rows], V), tuple(curve), status if ended else None)
+        U, V = self.checkpoint.placement.fetch(x)
+        ended = status != Status.MAX_STEPS or record.steps + taken == self.max_steps
+        self.checkpoint.record(
+            start, StartRecord((U[: self.rows], V), tuple(curve), status if ended else None)
         )

@@ -16,7 +16,7 @@ from iadmmn_jax.lmf._inputs import as_interactions
 from iadmmn_jax.lmf._objective import Data, problem_for
 from iadmmn_jax.lmf._predictor import Predictor
 from iadmmn_jax.lmf.storage import _archive
-from iadmmn_jax.lmf.storage._checkpoint import Ledger
+from iadmmn_jax.lmf.storage._checkpoint import Checkpoint
 from iadmmn_jax.problems._logistic_entries import sample_unlisted
 from iadmmn_jax.problems._logistic_mf import logistic_mf_start, settings
 from iadmmn_jax.tables._table import MISSING, Interactions
@@ -128,19 +128,19 @@ def _data(task: Task, placement: Placement) -> Data:
 
 def fit(
     task: Task, placement: Placement, checkpoint: str | Path | None, resume: bool, progress: bool
-) -> Ledger:
+) -> Checkpoint:
     params, (m, n) = task.params, task.table.shape
     if resume and checkpoint is None:
         raise ValueError("resume needs the path of a checkpoint")
     summary = task.summary()
     placement.agree({**summary, "resume": resume})
     needed = _bytes_needed(task, placement)
-    ledger = Ledger(params["n_starts"], summary, checkpoint, placement)
+    saved = Checkpoint(params["n_starts"], summary, checkpoint, placement)
     if checkpoint is not None and placement.writes:
         _archive.check_writable(checkpoint)
     if resume:
-        ledger.load()
-    ledger.save()
+        saved.load()
+    saved.save()
 
     data = _data(task, placement)
     problem = problem_for(data, params["biases"])
@@ -153,7 +153,7 @@ def fit(
         work=task.width * (m * n if data.entries is None else 200 * data.labels.size),
         tol=params["tol"],
         max_steps=params["max_steps"],
-        ledger=ledger,
+        checkpoint=saved,
     )
     driver.run(max(len(placement.devices), cores() if shared else 1), progress)
-    return ledger
+    return saved

@@ -18,7 +18,7 @@ _SECONDS_APART = 2.0
 
 
 @dataclasses.dataclass(frozen=True)
-class Mark:
+class StartRecord:
     """One start at the end of a leg."""
 
     factors: tuple[np.ndarray, np.ndarray] | None = None  # dropped once another start has won
@@ -35,37 +35,38 @@ class Mark:
         return value if math.isfinite(value) else math.inf
 
 
-class Ledger:
-    """The marks of all starts. `job` holds everything that decides the fit's result."""
+class Checkpoint:
+    """The records of all starts. `job` holds everything that decides the fit's result."""
 
     def __init__(
         self, starts: int, job: dict[str, Any], path: str | Path | None, placement: Placement
     ) -> None:
-        self.marks, self.job, self.path, self.placement = [Mark()] * starts, job, path, placement
+        self.starts = [StartRecord()] * starts
+        self.job, self.path, self.placement = job, path, placement
         self._lock, self._saved = threading.Lock(), -math.inf
 
     @property
     def best(self) -> int:
-        ended = (k for k, mark in enumerate(self.marks) if mark.status is not None)
-        return min(ended, key=lambda k: self.marks[k].objective)
+        ended = (k for k, record in enumerate(self.starts) if record.status is not None)
+        return min(ended, key=lambda k: self.starts[k].objective)
 
-    def record(self, start: int, mark: Mark) -> None:
+    def record(self, start: int, record: StartRecord) -> None:
         with self._lock:
-            self.marks[start] = mark
-            for k, other in enumerate(self.marks):
+            self.starts[start] = record
+            for k, other in enumerate(self.starts):
                 if other.status is not None and k != self.best:
-                    self.marks[k] = dataclasses.replace(other, factors=None)
+                    self.starts[k] = dataclasses.replace(other, factors=None)
             if time.monotonic() - self._saved >= _SECONDS_APART:
                 self.save()
 
     def save(self) -> None:
         if self.path is None or not self.placement.writes:
             return
-        starts = [{"curve": mark.curve, "status": mark.status} for mark in self.marks]
+        starts = [{"curve": record.curve, "status": record.status} for record in self.starts]
         arrays = {
             f"{name}{k}": factor
-            for k, mark in enumerate(self.marks)
-            for name, factor in zip("UV", mark.factors or (), strict=False)
+            for k, record in enumerate(self.starts)
+            for name, factor in zip("UV", record.factors or (), strict=False)
         }
         _archive.write(self.path, KIND, VERSION, {"job": self.job, "starts": starts}, arrays)
         self._saved = time.monotonic()
@@ -84,8 +85,8 @@ class Ledger:
                     f"{self.path}: this checkpoint is of another fit: its {name} is {value}, not "
                     f"{self.job.get(name)}; restore that, or fit without resuming"
                 )
-        self.marks = [
-            Mark(
+        self.starts = [
+            StartRecord(
                 (arrays[f"U{k}"], arrays[f"V{k}"]) if f"U{k}" in arrays else None,
                 tuple((steps, value) for steps, value in start["curve"]),
                 start["status"],

@@ -8,7 +8,7 @@ from optax import tree as ot
 
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._model._stationarity import (
-    Gauge,
+    GradientNorm,
     Residuals,
     Scales,
     fixed_point_steps,
@@ -51,17 +51,17 @@ class FeasibleIteration(Iteration):
     ) -> tuple[Assessment, Blocks]:
         """The assessment, and the gradient with the subgradients of the f_i in it."""
         model, blocks = self.model, self.model.blocks
-        gauge = Gauge.at(model, x, multiplier_norm, scales, reference)
+        gradient_norm = GradientNorm.at(model, x, multiplier_norm, scales, reference)
         steps = fixed_point_steps(model, scales)
         slope = with_subgradient(model, x, gradient, steps)
         residuals = Residuals(
-            gauge.residual(slope, slice(blocks)),
-            gauge.residual(slope, slice(blocks, None)),
+            gradient_norm.residual(slope, slice(blocks)),
+            gradient_norm.residual(slope, slice(blocks, None)),
             model.scalar(0),
         )
         finite = all_finite((objective, x, gradient))
         record = Record(x, objective, residuals, steps)
-        return Assessment(record, finite, gauge.reference, beta), slope
+        return Assessment(record, finite, gradient_norm.reference, beta), slope
 
     def prefers(self, new: Record, old: Record, tol: Array) -> Any:
         # A converged point may be a little worse than the best: by rounding in a sum that cancels.

@@ -132,9 +132,14 @@ def proximal_descent(
 
 
 def bounded_descent(
-    product: LinearMap, gradient: Tree, x: Tree, prox: Callable[[Tree, Tree], Tree], steps: Tree
+    product: LinearMap,
+    gradient: Tree,
+    x: Tree,
+    prox: Callable[[Tree, Tree], Tree],
+    steps: Tree,
+    count: int,
 ) -> Tree:
-    """The point u after ten steps of FISTA, for a convex term and `steps` known to be safe.
+    """The point u after `count` steps of FISTA, for a convex term and `steps` known to be safe.
 
     It has none of the sums and tests that take most of the time in `proximal_descent`.
     """
@@ -146,7 +151,7 @@ def bounded_descent(
         alpha = k.astype(dtype_of(x)) / (k + 3).astype(dtype_of(x))
         return point, ot.add_scale(ot.sub(point, x), alpha, ot.sub(point, before))
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(10), iterate, (x, fill(x, 0)))[0]
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), iterate, (x, fill(x, 0)))[0]
 
 
 def polish(

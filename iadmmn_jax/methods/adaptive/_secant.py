@@ -7,12 +7,11 @@ takes no such diagonal. Each check measures one trial point, and the review pick
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from optax import tree as ot
 
-from iadmmn_jax._model._curvature import gradient_and_diagonal, mean_curvatures
+from iadmmn_jax._model._curvature import mean_curvatures
 from iadmmn_jax._model._stationarity import Scales
 from iadmmn_jax._util._trees import (
     Blocks,
@@ -20,7 +19,6 @@ from iadmmn_jax._util._trees import (
     dot,
     fill,
     norm,
-    probe_at,
     ratio,
     select,
     size,
@@ -30,6 +28,7 @@ from iadmmn_jax._util._trees import (
 )
 from iadmmn_jax.methods._base import Assessment, Record
 
+from ._evaluation import Evaluation
 from ._feasible import FeasibleIteration, rounding
 
 LEAST_UNKNOWNS = 10_000  # below this, the joint form's fast last steps are worth their cost
@@ -110,26 +109,21 @@ class Secant(FeasibleIteration):
 
     def assess(self, iterate: Iterate, reference: Array) -> Assessment:
         model, x = self.model, iterate.x
-        h, pull_back = jax.vjp(model.h, x)
-        multiplier, diagonal = gradient_and_diagonal(model.G, h)
-        F, F_gradient = jax.value_and_grad(model.F)(x)
-        G, gradient = model.G(h), ot.add(F_gradient, pull_back(multiplier)[0])
-        weights = tmap(lambda d: jnp.maximum(d, 0), diagonal)
-        mean_weight = total(weights) / size(h)
+        here = Evaluation(model, x)
+        F, G, gradient, weights = here.F, here.G, here.gradient, here.G_diagonal
+        mean_weight = total(weights) / size(weights)
 
         def estimate(_: Blocks) -> Blocks:
-            roots = tmap(lambda w: jnp.sqrt(ratio(w, mean_weight, 1) + 0.05), weights)
-            image = pull_back(ot.mul(roots, probe_at(h, iterate.accepted)))[0]
-            return tmap(lambda leaf: _separable(leaf**2), image)
+            return tmap(_separable, here.sample_columns(weights, mean_weight, iterate.accepted))
 
         columns = when(iterate.accepted % _REFRESH == 0, estimate, iterate.base.columns)
         F_curvature = mean_curvatures(model.F, x)
         metric = tmap(lambda c, k: mean_weight * c + k, columns, F_curvature)
         inverse = tmap(lambda d: ratio(1, d, 1), metric)
 
-        scales, force = Scales(columns, metric, inverse), norm(multiplier)
+        scales, force = Scales(columns, metric, inverse), norm(here.multiplier)
         seen = self.measure(x, F + G, gradient, force, scales, reference, mean_weight)[0]
-        blur = rounding(jnp.abs(F) + jnp.abs(G) + force * norm(h))
+        blur = rounding(jnp.abs(F) + jnp.abs(G) + force * norm(here.h))
         return seen._replace(
             failed=iterate.refusals >= _MOST_REFUSALS,
             details=(Point(x, F + G, gradient, columns), inverse, blur),

@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array, lax
 from optax import tree as ot
 
-from iadmmn_jax._model._curvature import unit_probe
 from iadmmn_jax._model._model import Bound, Model
 from iadmmn_jax._model._stationarity import (
-    Gauge,
+    GradientNorm,
     Residuals,
     Scales,
     fixed_point_steps,
@@ -38,7 +37,8 @@ from iadmmn_jax._util._trees import (
 from iadmmn_jax.methods._base import Assessment, Iteration, Method, Record
 
 from . import _conditions, _y_step
-from ._block_rules import RULES, BlockRule, BlockState, Settings
+from ._block_rules import RULES
+from ._block_update import BlockState, BlockUpdate
 
 
 @jax.tree_util.register_pytree_node_class
@@ -167,10 +167,7 @@ class Published(Iteration):
         automatic = "surrogate" if given else "linearized"
         names = (method.rule,) * len(x) if isinstance(method.rule, str) else method.rule
         names = tuple(automatic if name == "auto" else name for name in names)
-        self.rules = [
-            BlockRule(model, x, i, Settings(name, self.exact, method.inner, method.inner_steps))
-            for i, name in enumerate(names)
-        ]
+        self.updates = [BlockUpdate(model, x, i, name, method) for i, name in enumerate(names)]
 
     def _beta(self, L_G: Array) -> Array:
         if self.method.beta is None:
@@ -189,10 +186,7 @@ class Published(Iteration):
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         model, scalar = self.model, self.model.scalar
         y = model.feasible_y(x) if y is None else y
-        blocks = tuple(
-            BlockState(block, scalar(0), scalar(0), unit_probe(rule.direction_like(block)))
-            for rule, block in zip(self.rules, x, strict=True)
-        )
+        blocks = tuple(update.start(x) for update in self.updates)
         multiplier = fill(model.h_like, 0) if multiplier is None else multiplier
         L_G = _y_step.first_L_G(model, y, self.exact)
         return Iterate(x, y, multiplier, blocks, scalar(1), L_G, jnp.bool_(False), scalar(jnp.inf))
@@ -205,8 +199,8 @@ class Published(Iteration):
 
         target = tmap(lambda By, w: -By - w / beta, B.apply(y), omega)
         blocks, failed = [], jnp.bool_(False)
-        for i, (rule, state) in enumerate(zip(self.rules, iterate.blocks, strict=True)):
-            block, state, met = rule.update(x, state, target, beta, inertia, steps == 0)
+        for i, (update, state) in enumerate(zip(self.updates, iterate.blocks, strict=True)):
+            block, state, met = update(x, state, target, beta, inertia, steps == 0)
             x, failed = with_block(x, i, block), failed | ~met
             blocks.append(state)
 
@@ -248,8 +242,8 @@ class Published(Iteration):
 
         scales = self._scales(iterate, h, pull_back, beta)
         steps = fixed_point_steps(model, scales)
-        gauge = Gauge.at(model, x, norm(omega), scales, reference)
-        extent = theta * (gauge.extent + gauge.cancelling)
+        gradient_norm = GradientNorm.at(model, x, norm(omega), scales, reference)
+        extent = theta * (gradient_norm.extent + gradient_norm.cancelling)
         y_scale = norm(G_gradient) + theta * iterate.L_G * norm(y) + jnp.sqrt(iterate.L_G) * extent
         compliance = B.spectrum[1] / iterate.L_G
         h_scale = norm(h) + jnp.sqrt(compliance) * extent + theta * compliance * norm(omega)
@@ -257,7 +251,7 @@ class Published(Iteration):
         def measure(multiplier: Tree, gap: Tree) -> tuple[Residuals, Blocks]:
             gradient = ot.add(F_gradient, pull_back(multiplier)[0])
             residuals = Residuals(
-                gauge.residual(with_subgradient(model, x, gradient, steps)),
+                gradient_norm.residual(with_subgradient(model, x, gradient, steps)),
                 relative(norm(ot.add(G_gradient, B.transpose(multiplier))), y_scale),
                 relative(norm(gap), h_scale),
             )
@@ -269,7 +263,7 @@ class Published(Iteration):
         finite = all_finite((smooth, x, gradient, norm(y), norm(G_gradient), norm(omega)))
         point = (x, None, None) if eliminated else (x, y, omega)
         record = Record(point, smooth + f, residuals, steps)
-        seen = Assessment(record, finite, gauge.reference, beta, iterate.failed)
+        seen = Assessment(record, finite, gradient_norm.reference, beta, iterate.failed)
 
         leak = (1 - self.tau1) / (self.tau2 * beta)
         if not self.method._exact_limit:  # theorem-sub: the limit is stationary for L_beta

@@ -1,8 +1,4 @@
-"""`Adaptive` where each block step is one small linear solve: ADMM with an adaptive penalty.
-
-The multiplier is kept inside the target y - omega / beta that the block steps fit h to. Moving it
-before y, and not after, lets a step pass over the large arrays only twice.
-"""
+"""`Adaptive` where each block step is one small linear solve: ADMM with an adaptive penalty."""
 
 from typing import Any, NamedTuple
 
@@ -39,7 +35,7 @@ from iadmmn_jax._util._trees import (
 from iadmmn_jax.methods._base import Assessment, Record
 from iadmmn_jax.methods.adaptive._feasible import FeasibleIteration, rounding
 
-from . import _penalty
+from . import _penalty, _y_step
 from ._block_step import Fit, block_step, metric_of, safe_steps
 
 
@@ -65,7 +61,7 @@ class Iterate(NamedTuple):
 
 
 class Alternating(FeasibleIteration):
-    period = 8  # even, as over-relaxed iterates alternate in sign
+    period = 8  # steps between checks; even, as over-relaxed iterates alternate in sign
     patience = 60
     recovers = True
 
@@ -103,26 +99,10 @@ class Alternating(FeasibleIteration):
         return x
 
     def advance(self, iterate: Iterate, steps: Array) -> Iterate:
-        model, control, covered = self.model, iterate.control, iterate.control.covered
-        relaxation, stretch = control.relaxations(steps)
-        x = self._sweep(iterate, iterate.target, stretch)
-        h = model.h(x)
-
-        # Usually y is pulled to 2 h - target, and the target then moves by relaxation (y - h).
-        # The covered steps keep the paper's order: y is pulled to z = h + y - target, by
-        # eq:y_update with L_G and no clip, and the next target is 2 y - z. They hold -z in between.
-        y = iterate.y
-        target = when(covered, lambda target: ot.sub(target, ot.add(y, h)), iterate.target)
-        usual, paper = (2, 1, 0, relaxation, relaxation), (0, 0, control.L_G, 2, 0)
-        pull, local, floor, of_y, of_h = map(model.scalar, select(covered, paper, usual))
-
-        def newton(y: Array, h: Array, target: Array, gradient: Array, diagonal: Array) -> Array:
-            curvature = jnp.maximum(local * diagonal, floor)
-            move = (control.beta * (pull * h - target - y) - gradient) / (control.beta + curvature)
-            return y + jnp.clip(move, -control.reach, control.reach)
-
-        y = tmap(newton, y, h, target, *gradient_and_diagonal(model.G, y))
-        target = tmap(lambda target, y, h: target + (of_y * y - of_h * h), target, y, h)
+        model, control = self.model, iterate.control
+        x = self._sweep(iterate, iterate.target, control.stretch(steps))
+        split = _y_step.Split(iterate.y, iterate.target)
+        y, target = _y_step.step(model, split, model.h(x), control, steps)
         return iterate._replace(x=x, y=y, target=target)
 
     def _loss(self, y: Tree, gradient: Tree, diagonal: Tree) -> _penalty.Loss:
@@ -157,7 +137,7 @@ class Alternating(FeasibleIteration):
         multiplier_norm = loss.slope * size(h) ** 0.5
         seen, slope = self.measure(x, objective, gradient, multiplier_norm, scales, reference, beta)
         return seen._replace(
-            failed=iterate.control.hopeless,
+            failed=iterate.control.exhausted,
             details=(loss, Checked(x, objective, slope, F_gradient)),
         )
 
@@ -172,7 +152,9 @@ class Alternating(FeasibleIteration):
         excess = now.objective - best.objective - rounding(best.objective)
         excess = jnp.where(seen.finite, excess, jnp.inf)
 
-        control, retreat, alpha = iterate.control.update(model, loss, change, excess, now.objective)
+        progress = _penalty.Progress(now.objective, change, excess)
+        retreat = iterate.control.must_retreat(progress)
+        control, alpha = iterate.control.update(model, loss, progress, retreat)
         first = steps == 0
         begun = select(iterate.seeded, iterate.control, iterate.control.begin(model, loss))
         control = self._settle(

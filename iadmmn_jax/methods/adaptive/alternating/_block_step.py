@@ -13,6 +13,8 @@ from iadmmn_jax._util._linalg import inverse
 from iadmmn_jax._util._trees import Blocks, Tree, eps_of, fill, select, when
 from iadmmn_jax.methods.adaptive._inner import bounded_descent, proximal_descent
 
+# Proximal steps on a block with a term. More would solve for a target that is about to move.
+CONVEX_STEPS, NONCONVEX_STEPS = 10, 15
 _CHEAP_GRAM = 32  # up to this order, a product with the Gram matrix costs less than avoiding it
 
 
@@ -65,5 +67,5 @@ def block_step(model: Reduced, form: BlockForm, x: Blocks, i: int, kappa: Array,
         model.steps_for(i, form.spread(safe_steps(metric), block)),
     )
     if term.convex:
-        return bounded_descent(*subproblem)
-    return proximal_descent(*subproblem, stiffness=1.0, limit=15, reduction=0.1)[0]
+        return bounded_descent(*subproblem, CONVEX_STEPS)
+    return proximal_descent(*subproblem, stiffness=1.0, limit=NONCONVEX_STEPS, reduction=0.1)[0]

@@ -34,7 +34,7 @@ class LeastSquares(Alternating):
         return super().start(x, None, None)._replace(y=None, target=None)
 
     def advance(self, iterate: Iterate, steps: Array) -> Iterate:
-        stretch = iterate.control.relaxations(steps)[1]
+        stretch = iterate.control.stretch(steps)
         return iterate._replace(x=self._sweep(iterate, self.target, stretch))
 
     def _settle(self, control: Control) -> Control:

@@ -7,7 +7,6 @@ A step is taken only if it lowers the objective.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
@@ -16,9 +15,7 @@ from iadmmn_jax._model._stationarity import Scales
 from iadmmn_jax._util._trees import (
     Blocks,
     Tree,
-    all_finite,
     dot,
-    eps_of,
     fill,
     norm,
     ratio,
@@ -26,11 +23,11 @@ from iadmmn_jax._util._trees import (
     tmap,
 )
 from iadmmn_jax.methods._base import Assessment, Record
-from iadmmn_jax.methods.adaptive._feasible import FeasibleIteration, rounding
+from iadmmn_jax.methods.adaptive._feasible import FeasibleIteration
 
-from . import _quadratic
+from . import _quadratic, _trial
 
-_MOST_DAMPING = 1e16
+_FADE = 0.7  # what a step keeps of the larger curvature that earlier steps met
 
 
 class Iterate(NamedTuple):
@@ -56,8 +53,8 @@ class Joint(FeasibleIteration):
         return Iterate(
             x=x,
             beta=scalar(0),
-            damping=scalar(1e-3),
-            growth=scalar(2),
+            damping=scalar(_trial.FIRST_DAMPING),
+            growth=scalar(_trial.FIRST_GROWTH),
             scale=fill(x, 0),
             newton=jnp.bool_(False),
             stiffness=scalar(1),
@@ -78,7 +75,7 @@ class Joint(FeasibleIteration):
         diagonal = ot.add_scale(local.curvature, beta, local.columns)
         diagonal = ot.add_scale(diagonal, iterate.newton.astype(model.dtype), local.bend)
         # Remembering larger curvature keeps an entry from running off where its column vanishes.
-        scale = tmap(lambda new, old: jnp.maximum(new, 0.7 * old), diagonal, iterate.scale)
+        scale = tmap(lambda new, old: jnp.maximum(new, _FADE * old), diagonal, iterate.scale)
         usable = tmap(lambda d: jnp.where(d > 0, d, 1), scale)
         steps = tmap(lambda d: 1 / ((1 + iterate.damping) * d), usable)
 
@@ -90,7 +87,7 @@ class Joint(FeasibleIteration):
         )[0]
         return seen._replace(
             beta=local.mean_weight + beta,
-            failed=iterate.damping >= _MOST_DAMPING,
+            failed=iterate.damping >= _trial.MOST_DAMPING,
             details=(local, iterate._replace(beta=beta, scale=scale), usable, steps),
         )
 
@@ -106,70 +103,29 @@ class Joint(FeasibleIteration):
         return True
 
     def review(self, iterate: Iterate, seen: Assessment, best: Record, steps: Array) -> Iterate:
-        model, x, objective = self.model, iterate.x, seen.record.objective
         local, iterate, scale, lengths = seen.details
         damping = ot.scale(iterate.damping, scale)
-        trial, curvature, stiffness = local.minimise(
-            iterate.beta, iterate.newton, damping, lengths, jnp.maximum(0.7 * iterate.stiffness, 1)
-        )
-        move = ot.sub(trial, x)
-
-        h, pull_back = jax.vjp(model.h, trial)
-        G, multiplier = jax.value_and_grad(model.G)(h)
-        F, F_gradient = jax.value_and_grad(model.F)(trial)
-        gradient = ot.add(F_gradient, pull_back(multiplier)[0])
-        finite = all_finite((F + G + model.f(trial), trial, gradient))
-
-        slope = dot(local.gradient, move)
-        predicted = -(slope + curvature / 2 + (model.f(trial) - model.f(x)))
-        error = (F - local.F) + (G - local.G) - slope - curvature / 2
-        # Near a minimum rounding hides the decrease, but the gradients still show the error.
-        extent = jnp.sqrt(dot(ot.mul(x, x), local.columns))
-        noise = rounding(jnp.abs(local.F) + jnp.abs(local.G) + jnp.abs(objective))
-        noise += rounding(norm(local.multiplier) * (extent + norm(local.h)))
-        resolved = (predicted > 10 * noise) | (jnp.abs(error) > 10 * noise)
-        secant = dot(ot.sub(gradient, local.gradient), move)
-        least = curvature / 2 + dot(move, ot.mul(damping, move))
-        quality = 1 - jnp.where(
-            resolved | (predicted < -10 * noise),
-            ratio(error, predicted, jnp.inf),
-            ratio((secant - curvature) / 2, least, jnp.inf),
-        )
-        accepted = finite & (quality > 1e-3)
-
-        shift = ot.sub(h, local.h)
-        bend = dot(local.multiplier, shift) - dot(ot.sub(local.gradient, local.F_gradient), move)
-        informed = finite & resolved
-        newton = jnp.where(
+        point, curvature, stiffness = local.minimise(
+            iterate.beta,
             iterate.newton,
-            finite & ~(resolved & (jnp.abs(error + bend) < jnp.abs(error))),
-            informed & accepted & (jnp.abs(error - bend) < 0.3 * jnp.abs(error)),
+            damping,
+            lengths,
+            jnp.maximum(_FADE * iterate.stiffness, 1),
         )
-
-        # Nielsen's rule, with a faster descent where the model is very good.
-        relief = jnp.maximum(1 - (2 * jnp.minimum(quality, 1) - 1) ** 3, 0.1)
-        factor = jnp.where(accepted, relief, iterate.growth)
-        raised, memory = iterate.damping * factor, None
-        surprise = dot(ot.sub(ot.sub(multiplier, local.multiplier), local.W(shift)), shift)
+        trial, memory = _trial.Trial(local, point, curvature, damping), None
         if iterate.memory is not None:
-            memory = local.remember(quality, shift, surprise, informed)
-            # A refusal wastes many products, so go at once to the damping that it calls for.
-            needed = ratio(2 * error, dot(move, ot.mul(scale, move)))
-            raised = jnp.where(informed & ~accepted, jnp.clip(needed, raised, 1e3 * raised), raised)
-        bent = ratio(2 * jnp.abs(bend), dot(move, move))
+            memory = local.remember(trial.quality, trial.shift, trial.surprise, trial.informed)
+        # Without a matrix a refusal wastes many products, so the damping may jump.
+        jump_scale = None if memory is None else scale
+        bend = ratio(2 * jnp.abs(trial.bend), dot(trial.move, trial.move))
         return iterate._replace(
-            x=select(accepted, trial, x),
-            beta=self._next_beta(iterate.beta, ratio(surprise, dot(shift, shift)), informed),
-            damping=jnp.clip(raised, eps_of(x), _MOST_DAMPING),
-            growth=jnp.where(accepted, 2, jnp.minimum(2 * iterate.growth, 1e3)),
-            newton=newton,
+            x=select(trial.accepted, point, iterate.x),
+            beta=_trial.next_beta(trial, iterate.beta),
+            damping=_trial.next_damping(trial, iterate.damping, iterate.growth, jump_scale),
+            growth=_trial.next_growth(trial, iterate.growth),
+            newton=_trial.takes_newton_step(trial, iterate.newton),
             stiffness=jnp.where(jnp.isfinite(stiffness), stiffness, 1),
-            bend=jnp.where(informed & accepted, bent, iterate.bend),
+            bend=jnp.where(trial.informed & trial.accepted, bend, iterate.bend),
             memory=memory,
             trials=iterate.trials + 1,
         )
-
-    def _next_beta(self, beta: Array, needed: Array, known: Array) -> Array:
-        if self.model.G_quadratic:
-            return beta
-        return jnp.maximum(jnp.where(known & jnp.isfinite(needed), needed, 0), beta / 3)

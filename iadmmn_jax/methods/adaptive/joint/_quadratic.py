@@ -13,7 +13,6 @@ from optax import tree as ot
 
 from iadmmn_jax._model._curvature import (
     as_matrix,
-    gradient_and_diagonal,
     hessian_product,
     mean_curvatures,
 )
@@ -33,6 +32,7 @@ from iadmmn_jax._util._trees import (
     total,
     with_block,
 )
+from iadmmn_jax.methods.adaptive._evaluation import Evaluation
 from iadmmn_jax.methods.adaptive._inner import polish, proximal_descent, truncated_cg
 
 from . import _chords
@@ -61,7 +61,7 @@ class Memory(NamedTuple):
         return cls(fill(x, 0), model.scalar(1), minimisers, model.scalar(1))
 
 
-class Quadratic(abc.ABC):
+class Quadratic(Evaluation, abc.ABC):
     """The objective's smooth part around x, with Hessian  J'(W + beta) J + F'' [+ omega . h''].
 
     W is the curvature of G. The last term is there in a Newton step, and not in a Gauss-Newton one.
@@ -73,14 +73,9 @@ class Quadratic(abc.ABC):
     excess: Tree = None  # of G's chords over its curvature
 
     def __init__(self, model: Reduced, x: Blocks, memory: Memory | None = None) -> None:
-        self.model, self.x = model, x
-        self.h, self.pull_back = jax.vjp(model.h, x)
-        self.G, self.multiplier = jax.value_and_grad(model.G)(self.h)
-        self.F, self.F_gradient = jax.value_and_grad(model.F)(x)
-        self.gradient = ot.add(self.F_gradient, self.pull_back(self.multiplier)[0])
+        super().__init__(model, x)
         if model.G_elementwise:
-            diagonal = gradient_and_diagonal(model.G, self.h)[1]
-            self.weights = tmap(lambda d: jnp.maximum(d, 0), diagonal)
+            self.weights = self.G_diagonal
             if memory is not None and memory.minimisers is not None:
                 entries = self.h, self.multiplier, self.weights, memory.minimisers
                 self.excess = tmap(_chords.excess, *entries)
@@ -193,16 +188,13 @@ class MatrixFree(Quadratic):
     ) -> None:
         super().__init__(model, x, memory)
         self.memory, pattern = memory, memory.pattern
-        # Some weight on every entry keeps a column visible where G is flat.
-        weights = tmap(lambda w: ratio(w, self.mean_weight, 1) + 0.05, self.weights)
-
         probes = jnp.where(count == 0, _PROBES, 1)
         samples = jnp.minimum(_PROBES + count, _SAMPLES).astype(model.dtype)
         each = 1 / probes.astype(model.dtype)
 
         def sample(k: Array, sums: Blocks) -> Blocks:
-            noise = ot.mul(tmap(jnp.sqrt, weights), probe_at(self.h, count * _PROBES + k))
-            return tmap(lambda s, v: s + each * v**2, sums, self.pull_back(noise)[0])
+            columns = self.sample_columns(self.weights, self.mean_weight, count * _PROBES + k)
+            return ot.add_scale(sums, each, columns)
 
         fresh = lax.fori_loop(0, probes, sample, fill(x, 0))
         share = 1 / (each * samples)

@@ -1,0 +1,46 @@
+"""Run a jaxpr on abstract values. Each analysis supplies a rule for one equation."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax.extend import core
+
+Rule = Callable[[Any, list[Any]], list[Any]]  # (equation, operands) -> results
+
+# Primitives by name. Those that only call another jaxpr:
+CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "remat2", "checkpoint"}
+# Those that add, negate or copy their operands entry by entry:
+SUMS = {"add", "add_any", "sub", "neg", "copy", "copy_p", "convert_element_type"}
+# Those that a linear map may apply entry by entry:
+ELEMENTWISE = SUMS | {"mul", "div", "select_n"}
+# Those that move or add up entries, with no coefficient:
+REARRANGING = {
+    *("reshape", "transpose", "broadcast_in_dim", "squeeze", "slice", "rev", "concatenate"),
+    *("pad", "split", "reduce_sum", "cumsum", "sharding_constraint", "stack", "tile"),
+}
+
+
+def interpret(
+    jaxpr: Any, inputs: list[Any], rule: Rule, of_constant: Callable[[Any], Any]
+) -> list[Any]:
+    """The abstract outputs of `jaxpr`, with its calls inlined.
+
+    `of_constant` gives the abstract value of a literal or a closed-over array.
+    """
+    constants = []
+    if isinstance(jaxpr, core.ClosedJaxpr):
+        jaxpr, constants = jaxpr.jaxpr, [of_constant(c) for c in jaxpr.consts]
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        return of_constant(atom.val) if isinstance(atom, core.Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        operands = [read(atom) for atom in equation.invars]
+        if equation.primitive.name in CALLS:
+            called = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+            results = interpret(called, operands, rule, of_constant)
+        else:
+            results = rule(equation, operands)
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
