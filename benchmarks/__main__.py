@@ -6,7 +6,7 @@ from pathlib import Path
 
 from iadmmn_jax.cli._runtime import DEVICES, choose_device
 
-from . import accuracy, applications, engine, paper, scale, speed
+from . import accuracy, applications, claims, cutest, engine, paper, scale, speed
 
 SUITES = {
     "speed": speed.run,
@@ -15,6 +15,8 @@ SUITES = {
     "engine": engine.run,
     "paper": paper.run,
     "applications": applications.run,
+    "claims": claims.run,
+    "cutest": cutest.run,
     "drug_target": accuracy.run_drug_target,
     "ratings": accuracy.run_ratings,
     "reading": accuracy.run_reading,

@@ -6,7 +6,7 @@ the Jacobian of the proximal map and H the Hessian, its tangent solves (I - P + 
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,18 +23,25 @@ from iadmmn_jax._tracing._closure import full_precision
 from iadmmn_jax._util._trees import (
     Blocks,
     LinearMap,
+    Tree,
     dot,
     eps_of,
     fill,
     flatten,
+    leaves,
     norm,
     ratio,
     size,
     tmap,
+    total,
 )
 
 from ._loop import Limits, Loop, Start
 from ._solution import Solution, State
+
+_MARGIN = 20  # of the regularisation over the uncertainty in the eigenvalues
+_MOST_PASSES = 12
+_MOST_DRIFT = 0.01  # of the solution, in the last pass
 
 
 def _run(history: int, bound: Bound, start: Start | State, limits: Limits) -> tuple[Solution, Any]:
@@ -79,6 +86,9 @@ def _tangents(
     model_at: Any, parameters: Any, directions: Any, solution: Solution, steps: Blocks
 ) -> Any:
     model = model_at(parameters)
+    reached = solution.converged | (solution.residuals.worst < default_tolerance(model.dtype))
+    # Transposed, this keeps a failed solve's NaN out of the parameters that it shares in a batch.
+    given, directions = directions, tmap(lambda d: jnp.where(reached, d, 0), directions)
     x = model.extend(solution.x, solution.y)
     steps = (*lax.stop_gradient(steps), fill(x[-1], 1))[: len(x)]
     steps = tmap(lambda t, v: jnp.broadcast_to(t, v.shape), steps, x)
@@ -99,7 +109,7 @@ def _tangents(
     slope = with_subgradient(model, x, gradient, steps)
     blur = ratio(norm(ot.mul(root, slope)), norm(ot.div(x, root)), 1)
     blur = lax.stop_gradient(jnp.minimum(blur, solution.residuals.worst))
-    solver = functools.partial(_solve_or_nan, blur=3 * blur + 10 * eps_of(x))
+    solver = functools.partial(_solve_or_nan, blur=_MARGIN * (blur + 10 * eps_of(x)))
     u = lax.custom_linear_solve(symmetric, right, solver, symmetric=True)
     dx = ot.add(shift, ot.mul(root, P(u)))
 
@@ -109,27 +119,62 @@ def _tangents(
         return y, other.original.multiplier_at(y)
 
     dy, d_multiplier = jax.jvp(outputs, (x, parameters), (dx, directions))[1]
-    reached = solution.converged | (solution.residuals.worst < default_tolerance(model.dtype))
-    trust = jnp.where(reached, 1, jnp.nan).astype(model.dtype)
-    return ot.scale(trust, (dx[: model.blocks], dy, d_multiplier, d_objective))
+    tangents = dx[: model.blocks], dy, d_multiplier, d_objective
+    return _nan_unless(reached, tangents, given)
+
+
+def _nan_unless(reached: Array, tangents: Tree, directions: Tree) -> Tree:
+    """`tangents` if `reached`. Otherwise NaN; but in reverse mode, 0 for a cotangent of 0."""
+    link = total(directions).real if leaves(directions) else 0
+
+    def forward(_: Any, value: Array) -> Array:
+        return jnp.where(reached, jnp.zeros_like(value), jnp.nan)
+
+    def backward(_: Any, cotangent: Array) -> Array:
+        return jnp.where(reached | (cotangent == 0), jnp.zeros_like(cotangent), jnp.nan)
+
+    def spoil(tangent: Array) -> Array:
+        # A linear solve is the one way to give a linear function a transpose of its own.
+        spread = jnp.broadcast_to(link, tangent.shape).astype(tangent.dtype)
+        poison = lax.custom_linear_solve(lambda v: v, spread, forward, backward)
+        return jnp.where(reached, tangent, 0) + poison
+
+    return tmap(spoil, tangents)
+
+
+class _Refinement(NamedTuple):
+    solution: Blocks
+    drift: Array  # the last pass's change, over the solution
+    passes: Array
+    going: Array
 
 
 def _solve_or_nan(symmetric: LinearMap, right: Blocks, blur: Array) -> Blocks:
     """The solution of least norm, or NaN if there is none.
 
-    The point is only nearly stationary, so eigenvalues below `blur` cannot be told from 0. Twice
-    iterated Tikhonov regularisation leaves those directions out. A right side that lies in them
-    asks how the solution moves along a valley of minima, which has no answer.
+    The point is only nearly stationary, so eigenvalues below `blur` cannot be told from 0. Iterated
+    Tikhonov regularisation settles on the other directions, and drifts along those. A right side
+    that lies in them asks for a move along a valley of minima, or along one too flat to resolve.
+    The drift shows that, where the residual would not.
     """
-    eps = eps_of(right)
+    eps, limit = eps_of(right), min(10 * size(right) + 100, 20_000)
 
     def shifted(u: Blocks) -> Blocks:
         return ot.add_scale(symmetric(u), blur, u)
 
-    def refine(_: int, u: Blocks) -> Blocks:
-        limit = min(10 * size(right) + 100, 20_000)
-        return cg(shifted, ot.add_scale(right, blur, u), u, tol=eps**0.7, maxiter=limit)[0]
+    def refine(state: _Refinement) -> _Refinement:
+        change = cg(shifted, ot.sub(right, symmetric(state.solution)), tol=eps**0.7, maxiter=limit)[
+            0
+        ]
+        solution = ot.add(state.solution, change)
+        drift = ratio(norm(change), norm(solution))
+        settling = (drift > eps**0.5) & ((drift > _MOST_DRIFT) | (drift < 0.7 * state.drift))
+        return _Refinement(
+            solution, drift, state.passes + 1, settling & (state.passes < _MOST_PASSES)
+        )
 
-    u = lax.fori_loop(0, 2, refine, fill(right, 0))
-    solved = norm(ot.sub(symmetric(u), right)) <= eps**0.27 * norm(right)
+    start = _Refinement(fill(right, 0), 0 * blur + jnp.inf, jnp.int32(1), jnp.bool_(True))
+    u, drift, _, _ = lax.while_loop(lambda state: state.going, refine, start)
+    # The residual is large where conjugate gradients broke down.
+    solved = (drift <= _MOST_DRIFT) & (norm(ot.sub(symmetric(u), right)) <= 0.1 * norm(right))
     return tmap(lambda leaf: jnp.where(solved, leaf, jnp.nan), u)

@@ -1,35 +1,33 @@
 """The one loop that runs every method on every problem."""
 
 import dataclasses
-import functools
-import re
-import zlib
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from iadmmn_jax._model._model import Bound, Model
-from iadmmn_jax._model._stationarity import Residuals
-from iadmmn_jax._tracing._closure import Closed
+from iadmmn_jax._model._model import Bound, Model, Reduced
+from iadmmn_jax._model._stationarity import Goal, Residuals
 from iadmmn_jax._util._trees import (
     Blocks,
     Tree,
     eps_of,
     fill,
-    leaves,
-    probe,
     select,
     structure_of,
     tmap,
     when,
 )
 from iadmmn_jax.methods._base import Assessment, Method, Record
+from iadmmn_jax.methods.adaptive.joint._joint import Joint
 
 from . import _progress
+from ._checksum import checksum
 from ._solution import History, Monitor, Solution, State
 from ._status import Status
+
+_ROUNDINGS = 8  # of the objective: a smaller change is no change
 
 
 class Limits(NamedTuple):
@@ -61,37 +59,37 @@ class Loop:
         self.model, self.history = Model(bound), history
         self.iteration = start.method._iteration(self.model, start.x, history > 0)
 
-    @functools.cached_property
-    def checksum(self) -> Array:
-        """Identifies the functions and the data. Integer sums do not depend on their order."""
-        parts = jax.tree.leaves(self.model.bound, is_leaf=lambda node: isinstance(node, Closed))
-        text = "".join(str(part.program.jaxpr) for part in parts if isinstance(part, Closed))
-        checksum = jnp.uint32(zlib.crc32(re.sub("0x[0-9a-f]+", "", text).encode()))
-        for number, leaf in enumerate(leaves(self.model.bound)):
-            if jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key):
-                leaf = jax.random.key_data(leaf)
-            values = jnp.real(leaf).astype(jnp.float32)
-            bits = lax.bitcast_convert_type(values * probe(values, number), jnp.uint32)
-            checksum += jnp.sum(bits, dtype=jnp.uint32)
-        return checksum
-
     def init(self, start: Start) -> State:
         iterate = self.iteration.start(start.x, start.y, start.multiplier)
         nan, inf = self.model.scalar(jnp.nan), self.model.scalar(jnp.inf)
-        blank = fill(jax.eval_shape(lambda: self.iteration.assess(iterate, nan).record), jnp.inf)
-        monitor = Monitor(blank, nan, inf, inf, jnp.int32(0))
+        x = Reduced(self.model).extend(iterate.x[: len(start.x)], start.y)
+        blank = jax.eval_shape(lambda: self.iteration.assess(iterate, Goal(0.0, x, nan)).record)
+        monitor = Monitor(fill(blank, jnp.inf), x, nan, inf, inf, jnp.int32(0))
         layout = (len(start.x), self.model.bound.y_layout)
-        return State(jnp.int32(0), start.method, iterate, monitor, self.checksum, layout)
+        return State(
+            jnp.int32(0), start.method, iterate, monitor, checksum(self.model.bound), layout
+        )
 
-    def resume(self, state: State) -> State:
-        """On other data the state's memory is wrong, so only its point is kept."""
+    def resume(self, state: State, tol: Any) -> State:
+        """On another problem the state's memory is wrong, so only its point is kept."""
 
         def restart(state: State) -> State:
             return self.init(Start(state.method, state.x))
 
         if not self._is_of_this_form(state):
             return restart(state)
-        return when(state._checksum != self.checksum, restart, state)
+        state = when(state._checksum != checksum(self.model.bound), restart, state)
+        return self._measure_best_again(state, tol)
+
+    def _measure_best_again(self, state: State, tol: Any) -> State:
+        """A checksum can miss a change, so no objective or claim is taken over from it."""
+        best = state._monitor.best
+        objective = self.iteration.objective(best.point)
+        doubtful = ~(jnp.abs(objective - best.objective) <= _ROUNDINGS * _ulp(objective))
+        doubtful = (doubtful | (best.residuals.worst < tol)) & (state.steps > 0)
+        unknown = best._replace(objective=objective, residuals=fill(best.residuals, jnp.inf))
+        monitor = state._monitor._replace(best=select(doubtful, unknown, best))
+        return dataclasses.replace(state, _monitor=monitor)
 
     def _is_of_this_form(self, state: State) -> bool:
         """Other functions may get another form of the method, which carries other things."""
@@ -100,20 +98,37 @@ class Loop:
 
     def _observe(self, state: State, tol: Any) -> tuple[Assessment, Monitor]:
         monitor = state._monitor
-        seen = self.iteration.assess(state._iterate, monitor.reference)
+        goal = Goal(tol, monitor.start, monitor.first_objective)
+        seen = self.iteration.assess(state._iterate, goal)
+        if not self.iteration.confirms:
+            seen = seen._replace(record=self._confirmed(seen.record, goal))
         better = seen.finite & self.iteration.prefers(seen.record, monitor.best, tol)
         best = select(better | (state.steps == 0), seen.record, monitor.best)
         gain = monitor.objective - best.objective
-        moved = (gain if self.iteration.descends else jnp.abs(gain)) > 8 * _ulp(best.objective)
+        moved = (gain if self.iteration.descends else jnp.abs(gain)) > _ROUNDINGS * _ulp(
+            best.objective
+        )
         residual = jnp.minimum(best.residuals.worst, seen.settled)
         closer = residual < 0.99 * monitor.residual
         return seen, Monitor(
             best=best,
-            reference=seen.reference,
+            start=monitor.start,
+            first_objective=jnp.where(state.steps == 0, best.objective, monitor.first_objective),
             objective=jnp.where(moved, best.objective, monitor.objective),
             residual=jnp.where(closer, residual, monitor.residual),
             idle=jnp.where(moved | closer, 0, monitor.idle + 1),
         )
+
+    def _confirmed(self, record: Record, goal: Goal) -> Record:
+        """Put a point that passes a method's own cheap test to the whole stopping test."""
+
+        def confirm(in_x: Array) -> Array:
+            whole = Joint(Reduced(self.model)).confirm(*self.iteration.primal(record.point), goal)
+            return jnp.maximum(in_x, whole)
+
+        residuals = record.residuals
+        in_x = when(residuals.worst < goal.tol, confirm, residuals.stationarity_x)
+        return record._replace(residuals=residuals._replace(stationarity_x=in_x))
 
     def _status(self, state: State, seen: Assessment, monitor: Monitor, tol: Any) -> Array:
         residual = monitor.best.residuals.worst
@@ -143,7 +158,7 @@ class Loop:
         return dataclasses.replace(state, _iterate=iterate, steps=state.steps + count)
 
     def step(self, state: State) -> State:
-        state = state if self._is_of_this_form(state) else self.resume(state)
+        state = state if self._is_of_this_form(state) else self.resume(state, 0.0)
         due = state.steps % self.iteration.period == 0
         state = when(due, lambda s: self._review(s, *self._observe(s, 0.0)), state)
         return self._advance(state, jnp.int32(1))
@@ -196,7 +211,7 @@ class Loop:
         )
 
     def run(self, start: Start | State, limits: Limits) -> Run:
-        state = self.resume(start) if isinstance(start, State) else self.init(start)
+        state = self.resume(start, limits.tol) if isinstance(start, State) else self.init(start)
         return self.complete(self.begin(state), limits)
 
     def complete(self, run: Run, limits: Limits) -> Run:

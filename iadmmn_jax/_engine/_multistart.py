@@ -17,6 +17,7 @@ from iadmmn_jax._model._bind import as_blocks
 from iadmmn_jax._model._model import Bound
 from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._tracing._compile import inside_trace, tuned_jit
+from iadmmn_jax._tracing._sharding import on_each_device
 from iadmmn_jax._util import _checks
 from iadmmn_jax._util._trees import Blocks, dtype_of, nbytes, size, tmap
 from iadmmn_jax.methods._base import Method
@@ -156,7 +157,8 @@ def multistart(
             automatic = Mesh(mesh.devices, mesh.axis_names)
             parts = [_solve_on_mesh(automatic, plan, bound, start.method, dealt, limits)]
         elif shares == 1:
-            parts = [_solve_share(plan, bound, start.method, dealt[0], limits)]
+            solve = functools.partial(_solve_share, plan)
+            parts = [on_each_device(solve, bound, start.method, dealt[0], limits)]
         else:
             arguments = [(bound, start.method, share, limits) for share in dealt]
             parts = _in_threads(plan, arguments)

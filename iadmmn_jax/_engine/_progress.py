@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
-from iadmmn_jax._tracing._compile import inside_trace
+from iadmmn_jax._tracing._compile import is_staging
 
 Callback = Callable[[int, float, float], None]
 
@@ -68,11 +68,13 @@ def listening(
         _listeners[token] = _Bar(total, unit)
     if counting and total is not None:
         _listeners[token] = _counting(_listeners[token], total)
-    yield np.int32(token)
-    # Inside `jit` the loop has yet to run, and may run many times, so the listener stays.
-    if not inside_trace():
-        jax.effects_barrier()
-        del _listeners[token]
+    try:
+        yield np.int32(token)
+    finally:
+        # Inside `jit` the loop has yet to run, and may run many times, so the listener stays.
+        if not is_staging():
+            jax.effects_barrier()
+            del _listeners[token]
 
 
 def _deliver(token: Any, count: Any, objective: Any, residual: Any, last: Any) -> None:

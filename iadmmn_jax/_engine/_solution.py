@@ -19,7 +19,8 @@ class Monitor(NamedTuple):
     """What the loop remembers from check to check."""
 
     best: Record
-    reference: Array
+    start: Blocks
+    first_objective: Array
     objective: Array  # at the last sign of progress
     residual: Array  # the lowest so far
     idle: Array  # checks since then

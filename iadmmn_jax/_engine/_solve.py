@@ -13,7 +13,7 @@ from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._model._stationarity import default_tolerance
 from iadmmn_jax._tracing._closure import full_precision
 from iadmmn_jax._tracing._compile import tuned_jit
-from iadmmn_jax._tracing._sharding import compiler_sharded
+from iadmmn_jax._tracing._sharding import compiler_sharded, on_each_device
 from iadmmn_jax._util import _checks
 from iadmmn_jax._util._trees import Tree, dtype_of, shapes_of
 from iadmmn_jax.methods._base import Method
@@ -45,7 +45,7 @@ def prepare(
         same_shape("multiplier0", multiplier, bound.h.output, "h(x)")
     method = Adaptive() if method is None else method
     method._check(bound, x, y)
-    return bound, Start(cast_floats(method, dtype_of(x)), x, y, multiplier)
+    return method._inspect(bound, x), Start(cast_floats(method, dtype_of(x)), x, y, multiplier)
 
 
 def _prepare_resume(
@@ -61,7 +61,8 @@ def _prepare_resume(
             )
         state = dataclasses.replace(state, method=cast_floats(method, dtype_of(state.x)))
     structure, shapes = state._layout[1]
-    return bind(problem, shapes_of(state.x), structure.unflatten(shapes)), state
+    bound = bind(problem, shapes_of(state.x), structure.unflatten(shapes))
+    return state.method._inspect(bound, state.x), state
 
 
 def limits_for(dtype: Any, tol: Any, max_steps: Any) -> Limits:
@@ -125,10 +126,10 @@ def solve(
     """
     bound, start = prepare(problem, x0, method, y0, multiplier0)
     limits = limits_for(dtype_of(start.x), tol, max_steps)
-    length = history_length(history, max_steps)
+    run = functools.partial(compiled_solve, history_length(history, max_steps))
     total = None if _checks.is_traced(max_steps) else int(max_steps)
     with _progress.listening(progress, total, "step") as token:
-        return compiled_solve(length, bound, start, limits._replace(progress=token))
+        return on_each_device(run, bound, start, limits._replace(progress=token))
 
 
 @jax.jit
@@ -155,7 +156,7 @@ def init(
 ) -> State:
     """The state before the first step, for a loop of your own. The arguments are `solve`'s."""
     bound, start = prepare(problem, x0, method, y0, multiplier0)
-    return start if isinstance(start, State) else _init(bound, start)
+    return start if isinstance(start, State) else on_each_device(_init, bound, start)
 
 
 def step(problem: Problem, state: State, method: Method | None = None) -> State:
@@ -165,4 +166,4 @@ def step(problem: Problem, state: State, method: Method | None = None) -> State:
     """
     if not isinstance(state, State):
         raise TypeError(f"state must come from init or step, got {type(state).__name__}")
-    return _step(*_prepare_resume(problem, state, method))
+    return on_each_device(_step, *_prepare_resume(problem, state, method))

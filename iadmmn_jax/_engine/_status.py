@@ -36,7 +36,7 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "Neither the objective nor the residuals improve any more, most likely from rounding: "
-        "raise tol, or use float64."
+        "raise tol, or use float64. If an entry of x has grown huge, try a nearer start."
     ),
     Status.SETTLED: (
         "Settled at the limit for tau1 < 1, where h(x) + B y = (1 - tau1) omega / (tau2 beta): "

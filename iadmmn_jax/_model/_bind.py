@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from iadmmn_jax._tracing._closure import Closed, as_tree, close
+from iadmmn_jax._tracing._closure import Closed, Traces, as_tree, close
 from iadmmn_jax._util import _checks
 from iadmmn_jax._util._trees import (
     Blocks,
@@ -31,6 +32,10 @@ from . import _coupling
 from ._curvature import as_matrix
 from ._model import Bound
 from ._problem import Problem
+
+Tracer = Callable[..., Closed]  # (name, function, *examples)
+
+_traces: weakref.WeakKeyDictionary[Problem, Traces] = weakref.WeakKeyDictionary()
 
 
 def as_blocks(x0: Any) -> Blocks:
@@ -75,22 +80,22 @@ def same_shape(name: str, tree: Tree, like: Tree, other: str) -> None:
         )
 
 
-def _scalar_function(name: str, function: Any, dtype: Any, *examples: Tree) -> Closed:
-    closed = close(name, function, dtype, *examples)
+def _scalar_function(trace: Tracer, name: str, function: Any, *examples: Tree) -> Closed:
+    closed = trace(name, function, *examples)
     if getattr(closed.output, "shape", None) != ():
         raise ValueError(f"{name} must return a scalar, got shape {tmap(np.shape, closed.output)}")
     return closed
 
 
-def _bind_term(i: int, term: Term | None, block: Tree) -> Term | None:
+def _bind_term(trace: Tracer, i: int, term: Term | None, block: Tree) -> Term | None:
     if term is None:
         return None
     dtype = dtype_of(block)
     term = cast_floats(term, dtype)
     step = block if term.separable else jax.ShapeDtypeStruct((), dtype)
-    prox = close(f"f[{i}].prox", term.prox, dtype, block, step)
+    prox = trace(f"f[{i}].prox", term.prox, block, step)
     same_shape(f"the result of f[{i}].prox", prox.output, block, f"x0[{i}]")
-    value = _scalar_function(f"f[{i}].value", term.value, dtype, block)
+    value = _scalar_function(trace, f"f[{i}].value", term.value, block)
     return dataclasses.replace(term, value=value, prox=prox)
 
 
@@ -148,10 +153,10 @@ def _matrix_of(function: Closed, y: Tree, args: Tree) -> jax.Array:
     return as_matrix(lambda v: function(v, args), y)
 
 
-def _bind_function_B(B: Partial, h_like: Tree, y_like: Tree, args: Tree) -> Closed:
+def _bind_function_B(trace: Tracer, B: Partial, h_like: Tree, y_like: Tree, args: Tree) -> Closed:
     name = "B (pass y0 where y is not shaped like h(x))"
     function = B if _takes_args(B) else Partial(_without_args, B)
-    closed = close(name, function, dtype_of(h_like), y_like, args)
+    closed = trace(name, function, y_like, args)
     same_shape(f"the result of {name}", closed.output, h_like, "h(x)")
     if size(y_like) < size(h_like):
         raise ValueError("B must have full row rank, but y has fewer entries than h(x)")
@@ -161,12 +166,14 @@ def _bind_function_B(B: Partial, h_like: Tree, y_like: Tree, args: Tree) -> Clos
     return closed
 
 
-def _bind_B(B: Any, h_like: Tree, y0: Tree, args: Tree) -> tuple[Any, Tree]:
+def _bind_B(trace: Tracer, B: Any, h_like: Tree, y0: Tree, args: Tree) -> tuple[Any, Tree]:
     if B is None:
         return None, h_like
     if callable(B):
         y_like = h_like if y0 is None else shapes_of(y0)
-        return _bind_function_B(B, h_like, y_like, args), y_like
+        return _bind_function_B(trace, B, h_like, y_like, args), y_like
+    if jnp.iscomplexobj(B):
+        raise TypeError("B is complex, which is not supported; use its real and imaginary parts")
     B = cast(B, dtype_of(h_like))
     if B.ndim == 0:
         _check_rank(B.reshape(1, 1))
@@ -186,10 +193,15 @@ def bind(problem: Problem, x: Blocks, y0: Tree = None) -> Bound:
         raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
     dtype, hints, blocks = dtype_of(x), problem.hints, range(len(x))
     x, args = shapes_of(x), cast_floats(problem.args, dtype)
-    h = close("h", as_tree(problem.h), dtype, x, args)
+    traces = _traces.setdefault(problem, {})
+
+    def trace(name: str, function: Partial, *examples: Tree) -> Closed:
+        return close(name, function, dtype, *examples, traces=traces)
+
+    h = trace("h", as_tree(problem.h), x, args)
     if size(h.output) == 0:
         raise ValueError("h must return at least one number")
-    B, y_like = _bind_B(problem.B, h.output, y0, args)
+    B, y_like = _bind_B(trace, problem.B, h.output, y0, args)
     if y0 is not None:
         same_shape("y0", y0, y_like, "the y that fits h and B")
     if hints.L_G is not None:
@@ -200,15 +212,15 @@ def bind(problem: Problem, x: Blocks, y0: Tree = None) -> Bound:
         if not callable(hint):
             return None
         functions = (as_tree(_with_index(hint, i)) for i in blocks)
-        return tuple(_scalar_function(name, g, dtype, *inputs(i)) for i, g in enumerate(functions))
+        return tuple(_scalar_function(trace, name, g, *inputs(i)) for i, g in enumerate(functions))
 
     terms = _per_block("f", problem.f, len(x))
     y_leaves, y_structure = flatten(y_like)
     return Bound(
         h=h,
-        G=_scalar_function("G", problem.G, dtype, y_like, args),
-        F=None if problem.F is None else _scalar_function("F", problem.F, dtype, x, args),
-        terms=tuple(_bind_term(i, terms[i], x[i]) for i in blocks),
+        G=_scalar_function(trace, "G", problem.G, y_like, args),
+        F=None if problem.F is None else _scalar_function(trace, "F", problem.F, x, args),
+        terms=tuple(_bind_term(trace, i, terms[i], x[i]) for i in blocks),
         B=B,
         args=args,
         L_G=cast(hints.L_G, dtype),
@@ -219,4 +231,5 @@ def bind(problem: Problem, x: Blocks, y0: Tree = None) -> Bound:
         F_convex=hints.F_convex,
         affine=_per_block("affine", hints.affine, len(x)),
         G_elementwise=hints.G_elementwise,
+        even_curvature=hints.even_curvature,
     )

@@ -15,7 +15,6 @@ from iadmmn_jax._tracing import _rows, _structure
 from iadmmn_jax._util._trees import (
     LinearMap,
     Tree,
-    dot,
     eps_of,
     fill,
     flatten,
@@ -126,10 +125,9 @@ class BlockForm(NamedTuple):
     def gram(self, h: Callable[[Tree], Tree], block: Tree) -> Array:
         return functools.reduce(jnp.add, (part @ part.T for part in self._row_jacobians(h, block)))
 
-    def mean_column(self, h: Callable[[Tree], Tree], block: Tree) -> Array:
-        """The mean of the Gram matrix's diagonal, without the rest of it."""
-        parts = self._row_jacobians(h, block)
-        return dot(parts, parts) / len(parts[0])
+    def column_norms(self, h: Callable[[Tree], Tree], block: Tree) -> Array:
+        """The Gram matrix's diagonal, without the rest of it."""
+        return functools.reduce(jnp.add, (jnp.sum(p**2, 1) for p in self._row_jacobians(h, block)))
 
     def multiply(self, matrix: Array, block: Tree) -> Tree:
         """Apply a symmetric matrix to each slice of the block."""

@@ -41,6 +41,7 @@ class Bound:
     F_convex: bool = dataclasses.field(metadata=_STATIC)
     affine: tuple[bool | None, ...] = dataclasses.field(metadata=_STATIC)
     G_elementwise: bool | None = dataclasses.field(metadata=_STATIC)
+    even_curvature: bool | None = dataclasses.field(metadata=_STATIC)
 
 
 class Model:
@@ -174,3 +175,24 @@ class Reduced(Model):
 
     def smooth(self, x: Blocks) -> Array:
         return self.F(x) + self.G(self.h(x))
+
+
+class Magnified(Reduced):
+    """The same problem with its objective times `factor`, which keeps tiny derivatives in range."""
+
+    def __init__(self, plain: Reduced, factor: Array) -> None:
+        vars(self).update(vars(plain))
+        self.G_elementwise, self.G_quadratic = plain.G_elementwise, plain.G_quadratic
+        self.factor = factor
+
+    def G(self, y: Tree) -> Array:
+        return self.factor * super().G(y)
+
+    def F(self, x: Blocks) -> Array:
+        return self.factor * super().F(x)
+
+    def f(self, x: Blocks) -> Array:
+        return self.factor * super().f(x)
+
+    def prox(self, i: int, point: Tree, step: Tree) -> Tree:
+        return super().prox(i, point, ot.scale(self.factor, step))

@@ -28,6 +28,9 @@ class Hints:
         F_convex: F and its surrogate are convex in each block, which allows full inertia.
         affine: Whether h is affine in each block: one flag, or one a block. None detects it.
         G_elementwise: Whether G is a sum of functions of one entry each. None detects it.
+        even_curvature: Whether G's curvature is of one size over its entries, and F's within each
+            block, which the fast forms for factorizations need. None measures it, where the data
+            is not traced.
     """
 
     L_G: Any = None
@@ -36,6 +39,7 @@ class Hints:
     F_convex: bool = dataclasses.field(default=False, metadata=_STATIC)
     affine: bool | Sequence[bool] | None = dataclasses.field(default=None, metadata=_STATIC)
     G_elementwise: bool | None = dataclasses.field(default=None, metadata=_STATIC)
+    even_curvature: bool | None = dataclasses.field(default=None, metadata=_STATIC)
 
     def __post_init__(self) -> None:
         if isinstance(self.affine, list):

@@ -19,6 +19,9 @@ from jax.tree_util import Partial
 from iadmmn_jax._util._checks import is_traced
 from iadmmn_jax._util._trees import Tree, flatten, structure_of
 
+from ._fingerprint import fingerprint
+from ._sharding import refuse_collectives, without_explicit_mesh, without_varying_types
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Program:
@@ -45,10 +48,12 @@ class Closed:
         return structure_of(self.output).unflatten(results)
 
 
-_SHAPES_KEPT = 32
+Traces = dict[Hashable, Any]
+
+_TRACES_KEPT = 256
 # A compiled solver keeps its programs alive, and they go when it is evicted.
 _programs: weakref.WeakValueDictionary[Hashable, _Program] = weakref.WeakValueDictionary()
-_traces: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
+_traces_of_our_own: Traces = {}
 
 
 def as_tree(function: Any) -> Any:
@@ -63,25 +68,40 @@ def full_precision() -> contextlib.AbstractContextManager[Any]:
     return jax.default_matmul_precision(chosen or "highest")
 
 
-def close(name: str, function: Partial, dtype: Any, *examples: Tree) -> Closed:
-    """Trace `function` for inputs like `examples`, with its results cast to `dtype`."""
-    flat, structure = flatten((function.args, function.keywords, examples))
-    own = jax.tree.leaves((function.args, function.keywords))
+def close(name: str, function: Partial, dtype: Any, *examples: Tree, traces: Traces) -> Closed:
+    """Trace `function` for inputs like `examples`, with its results cast to `dtype`.
+
+    `traces` is a cache. It belongs to one problem, since a function may read state that changes.
+    """
+    inputs = function.args, function.keywords, examples
+    flat, structure = flatten(inputs)
     types = tuple(_type_of(name, leaf) for leaf in flat)
-    try:
-        cache = _traces.setdefault(function.func, {})
-    except TypeError:  # an unhashable callable is traced on each call
-        cache = {}
-    key = (structure, types, dtype, jax.config.jax_default_matmul_precision)  # type: ignore[attr-defined]
-    entry = cache.get(key)
+    traces = _traces_of_our_own if _is_stateless(function.func, inputs) else traces
+    key = (name, id(function.func), structure, types, dtype, _tracing_context())
+    entry = traces.get(key)
     if entry is None:
         shapes = [jax.ShapeDtypeStruct(s, d, weak_type=w) for s, d, w in types]
-        entry = _trace(name, function.func, dtype, structure.unflatten(shapes))
+        # Holding the function keeps its id from passing to another.
+        entry = (*_trace(name, function.func, dtype, structure.unflatten(shapes)), function.func)
         if not is_traced(entry[1]):
-            cache[key] = entry
-            for stale in list(cache)[:-_SHAPES_KEPT]:
-                cache.pop(stale, None)
-    return Closed(entry[0], [*entry[1], *own])
+            traces[key] = entry
+            for stale in list(traces)[:-_TRACES_KEPT]:
+                traces.pop(stale, None)
+    return Closed(entry[0], [*entry[1], *jax.tree.leaves(inputs[:2])])
+
+
+def _is_stateless(function: Any, inputs: Tree) -> bool:
+    """Whether this is a plain function of this package, which gets no other function to call."""
+    ours = getattr(function, "__module__", None) or ""
+    if not ours.startswith("iadmmn_jax.") or getattr(function, "__closure__", True) is not None:
+        return False
+    return not any(map(callable, jax.tree.leaves(inputs, is_leaf=callable)))
+
+
+def _tracing_context() -> Hashable:
+    config: Any = jax.config
+    mesh = jax.sharding.get_abstract_mesh()
+    return config.jax_default_matmul_precision, config.jax_enable_x64, mesh
 
 
 def _type_of(name: str, leaf: Any) -> tuple[Any, Any, bool]:
@@ -94,14 +114,24 @@ def _type_of(name: str, leaf: Any) -> tuple[Any, Any, bool]:
     return kind.shape, kind.dtype, kind.weak_type
 
 
+class _ComplexResultError(TypeError):
+    """Casting would drop the imaginary part in silence."""
+
+
 def _trace(name: str, function: Callable[..., Any], dtype: Any, inputs: Tree) -> Any:
     def call(bound: Any, keywords: Any, arguments: Any) -> Tree:
         result = function(*bound, *arguments, **keywords)
+        if any(map(jax.numpy.iscomplexobj, jax.tree.leaves(result))):
+            raise _ComplexResultError(
+                f"{name} returns complex values, which are not supported; return the real and "
+                "the imaginary parts as two arrays"
+            )
         return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf).astype(dtype), result)
 
     try:
-        with full_precision():
+        with full_precision(), without_explicit_mesh(), without_varying_types():
             closed, output = jax.make_jaxpr(call, return_shape=True)(*inputs)
+            key = fingerprint(closed.jaxpr)
     except (TypeError, IndexError, ValueError) as error:
         if type(error) not in (TypeError, IndexError, ValueError):
             raise
@@ -109,35 +139,7 @@ def _trace(name: str, function: Callable[..., Any], dtype: Any, inputs: Tree) ->
         raise ValueError(f"{name} failed on an input of shape {shapes}: {error}") from error
     output = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), output)
     program = _Program(closed.jaxpr, output)
-    with contextlib.suppress(TypeError):  # an unhashable parameter: share nothing
-        program = _programs.setdefault((_fingerprint(closed.jaxpr), structure_of(output)), program)
+    refuse_collectives(name, closed.jaxpr)
+    if key is not None:
+        program = _programs.setdefault((key, structure_of(output)), program)
     return program, [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
-
-
-def _fingerprint(item: Any) -> Hashable:
-    """A value that is equal for two jaxprs only if they compute the same thing."""
-    if isinstance(item, core.ClosedJaxpr):
-        constants = tuple(np.asarray(c).tobytes() for c in item.consts)
-        return _fingerprint(item.jaxpr), constants
-    if isinstance(item, tuple | list):
-        return tuple(map(_fingerprint, item))
-    if not isinstance(item, core.Jaxpr):
-        return item
-    numbers: dict[Any, int] = {}
-
-    def names(atoms: Any) -> Hashable:
-        return tuple(
-            (a.aval, np.asarray(a.val).tobytes())
-            if isinstance(a, core.Literal)
-            else (a.aval, numbers.setdefault(a, len(numbers)))
-            for a in atoms
-        )
-
-    def parameters(equation: Any) -> Hashable:
-        # A custom_jvp rule is a new object in each trace; the function it belongs to decides.
-        items = equation.params.items()
-        return tuple((k, _fingerprint(v)) for k, v in items if k != "jvp_jaxpr_fun")
-
-    inputs = names(item.constvars), names(item.invars)
-    body = tuple((e.primitive, names(e.invars), names(e.outvars), parameters(e)) for e in item.eqns)
-    return inputs, body, names(item.outvars)

@@ -24,6 +24,14 @@ def inside_trace() -> bool:
         return type(trace).__name__ != "EvalTrace"
 
 
+def is_staging() -> bool:
+    """Whether the caller is being recorded to run later, as by `jit`, but not by a plain `vmap`."""
+    with core.take_current_trace() as trace:
+        while hasattr(trace, "parent_trace") and type(trace).__name__ != "DynamicJaxprTrace":
+            trace = trace.parent_trace
+        return type(trace).__name__ not in ("EvalTrace", "ShardMapTrace")
+
+
 @functools.cache
 def compiler_options() -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":

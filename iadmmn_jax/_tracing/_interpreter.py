@@ -40,6 +40,8 @@ def interpret(
         if equation.primitive.name in CALLS:
             called = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
             results = interpret(called, operands, rule, of_constant)
+        elif not equation.outvars:  # such as `jax.debug.print`
+            continue
         else:
             results = rule(equation, operands)
         values.update(zip(equation.outvars, results, strict=True))

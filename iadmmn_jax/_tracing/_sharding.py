@@ -1,21 +1,25 @@
-"""Accept arrays from a mesh with explicit axes, which is what `jax.make_mesh` builds.
+"""Run under a mesh: one with explicit axes, or the manual axes of a `jax.shard_map`."""
 
-On such a mesh every contraction over a sharded axis must name its result's sharding. Users'
-functions do not, so the solve runs with those axes left to the compiler.
-"""
-
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.sharding import PartitionSpec
+from jax import Array, lax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import AbstractMesh, PartitionSpec
 
 from iadmmn_jax._util._trees import leaves, tmap
 
 
 def compiler_sharded(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Each result is sharded like an input of its shape, or else replicated."""
+    """Leave a mesh's explicit axes, which are what `jax.make_mesh` builds, to the compiler.
+
+    On such axes every contraction must name its result's sharding, and users' functions do not.
+    Each result is sharded like an input of its shape, or else replicated.
+    """
 
     @functools.wraps(function)
     def call(*inputs: Any) -> Any:
@@ -31,3 +35,72 @@ def compiler_sharded(function: Callable[..., Any]) -> Callable[..., Any]:
             return automatic(out_sharding=wanted)(*inputs)
 
     return call
+
+
+def without_explicit_mesh() -> contextlib.AbstractContextManager[Any]:
+    """A jaxpr remembers the mesh that it was traced under, and `compiler_sharded` changes it."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if not mesh.explicit_axes:
+        return contextlib.nullcontext()
+    if not mesh.manual_axes:
+        return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
+    automatic = dict.fromkeys(mesh.explicit_axes, jax.sharding.AxisType.Auto)
+    return jax.sharding.use_abstract_mesh(mesh.update_axis_types(automatic))
+
+
+def refuse_collectives(name: str, jaxpr: core.Jaxpr) -> None:
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    if used := [e.name for e in jaxpr.effects if getattr(e, "name", None) in manual]:
+        raise ValueError(
+            f"{name} uses the axis {used[0]!r} of a shard_map, where each device solves a problem "
+            "of its own; to spread one problem over devices, shard its arrays and use jit"
+        )
+
+
+# `jax.shard_map` types each array by the axes over which it varies, and a loop's carry must keep
+# its type. Each device solves alone, so `_retype` hides those types while it does.
+_retype = core.Primitive("retype_varying")
+_retype.def_impl(lambda value, varying: value)
+_retype.def_abstract_eval(
+    lambda kind, varying: kind.update(
+        manual_axis_type=kind.manual_axis_type.update(varying=varying)
+    )
+)
+mlir.register_lowering(_retype, lambda context, value, varying: [value])
+batching.defvectorized(_retype)
+ad.deflinear2(_retype, lambda back, value, varying: [_retype.bind(back, varying=_varying(value))])
+
+
+def _varying(value: Any) -> frozenset[Any]:
+    kind = value.aval if isinstance(value, ad.UndefinedPrimal) else jax.typeof(value)
+    return kind.manual_axis_type.varying
+
+
+def without_varying_types() -> contextlib.AbstractContextManager[Any]:
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return contextlib.nullcontext()
+    from jax._src.config import _check_vma  # JAX has no public switch
+
+    return _check_vma(False)
+
+
+def on_each_device(function: Callable[..., Any], *inputs: Any) -> Any:
+    """`function(*inputs)`, also inside a `jax.shard_map`."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return function(*inputs)
+    axes = frozenset().union(*map(_varying, leaves(inputs)))
+
+    def hide(value: Array) -> Array:
+        # Marking a shared value as varying makes its derivative a sum over the devices.
+        missing = tuple(axes - _varying(value))
+        value = lax.pcast(value, missing, to="varying") if missing else value
+        return _retype.bind(value, varying=frozenset())
+
+    @jax.jit  # step by step, `shard_map` would believe the hidden types
+    def call(inputs: Any) -> Any:
+        inputs = tmap(hide, inputs)
+        with without_varying_types():
+            results = function(*inputs)
+        return tmap(lambda value: _retype.bind(value, varying=axes), results)
+
+    return call(inputs)

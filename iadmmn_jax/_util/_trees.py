@@ -77,6 +77,20 @@ def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
     return jnp.where(usable, top / jnp.where(usable, bottom, 1), otherwise)
 
 
+def scramble(bits: Array) -> Array:
+    """Mix 32-bit words, with the multipliers of MurmurHash3."""
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+    return bits
+
+
+def hash_of_positions(shape: tuple[int, ...], seed: Any) -> Array:
+    bits = jnp.full(shape, seed + 1, jnp.uint32)
+    for axis in range(len(shape)):
+        bits = bits * jnp.uint32(0x9E3779B1) + lax.broadcasted_iota("uint32", shape, axis)
+    return scramble(bits)
+
+
 def probe(like: Tree, seed: Any = 0) -> Tree:
     """Reproducible noise of mean 0 and variance 1, with no entry near 0.
 
@@ -85,11 +99,7 @@ def probe(like: Tree, seed: Any = 0) -> Tree:
     """
 
     def noise(number: int, leaf: Any) -> Array:
-        bits = jnp.full(leaf.shape, jnp.asarray(seed, jnp.uint32) * 7919 + number + 1, jnp.uint32)
-        for axis in range(len(leaf.shape)):
-            bits = bits * jnp.uint32(0x9E3779B1) + lax.broadcasted_iota("uint32", leaf.shape, axis)
-        for multiplier in (0x85EBCA6B, 0xC2B2AE35):
-            bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+        bits = hash_of_positions(leaf.shape, jnp.asarray(seed, jnp.uint32) * 7919 + number)
         uniform = (bits >> 8).astype(leaf.dtype) / 2**24 - 0.5
         return (uniform + jnp.where(uniform < 0, -0.5, 0.5)) * (12 / 7) ** 0.5
 

@@ -61,6 +61,8 @@ def _penalty(x: Blocks, data: Data) -> Array:
 
 def problem_for(data: Data, biases: bool) -> Problem:
     xp: Any = np if isinstance(data.c, float) else jnp
-    hints = Hints(L_G=xp.maximum(data.c, 1) / 4, F_convex=True, G_elementwise=True)
+    hints = Hints(
+        L_G=xp.maximum(data.c, 1) / 4, F_convex=True, G_elementwise=True, even_curvature=True
+    )
     h = _biased_logits if biases else _logits
     return Problem(h=h, G=logistic_loss, F=_penalty, args=data, hints=hints)

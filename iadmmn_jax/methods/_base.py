@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from iadmmn_jax._model._model import Bound, Model
-from iadmmn_jax._model._stationarity import Residuals
+from iadmmn_jax._model._stationarity import Goal, Residuals
 from iadmmn_jax._util._trees import Blocks, Tree
 
 
@@ -24,7 +24,6 @@ class Assessment(NamedTuple):
 
     record: Record
     finite: Array
-    reference: Array  # see `GradientNorm`
     beta: Array
     failed: Any = False  # no step can be found
     settled: Any = float("inf")  # the distance from the limit, where that is not stationary
@@ -41,6 +40,7 @@ class Iteration(abc.ABC):
     period: int
     patience: int  # checks without progress before a solve counts as stalled
     descends = False  # whether only a lower objective is progress, and not any change in it
+    confirms = True  # whether its residuals include the stopping test's second condition
     recovers = False  # whether `review` can come back from a point that is not finite
 
     @abc.abstractmethod
@@ -48,12 +48,20 @@ class Iteration(abc.ABC):
         """The first iterate. `y` and `multiplier` may be None."""
 
     @abc.abstractmethod
-    def assess(self, iterate: Any, reference: Array) -> Assessment:
+    def assess(self, iterate: Any, goal: Goal) -> Assessment:
         """Measure the iterate, without changing it."""
 
     @abc.abstractmethod
     def prefers(self, new: Record, old: Record, tol: Array) -> Any:
         """Whether to return the finite `new` in place of `old`."""
+
+    @abc.abstractmethod
+    def objective(self, point: Tree) -> Array:
+        """The objective at the point of a `Record`."""
+
+    @abc.abstractmethod
+    def primal(self, point: Tree) -> tuple[Blocks, Tree]:
+        """The x of that point, and its y or None where x decides y."""
 
     def review(self, iterate: Any, seen: Assessment, best: Record, steps: Array) -> Any:
         """Act on a check."""
@@ -75,6 +83,10 @@ class Method(abc.ABC):
 
     def _check(self, bound: Bound, x: Blocks, y: Tree) -> None:  # noqa: B027
         """Raise or warn about settings that do not suit the problem."""
+
+    def _inspect(self, bound: Bound, x: Blocks) -> Bound:
+        """The problem with any facts that this method reads from its data before compiling."""
+        return bound
 
     @abc.abstractmethod
     def _iteration(self, model: Model, x: Blocks, recording: bool) -> Iteration:

@@ -48,7 +48,7 @@ def _problem(h: Any, F: Any, f: Any, X: Any, reg: Any, order: int) -> Problem:
         raise ValueError(f"X must be a non-empty array with {order} axes, got shape {X.shape}")
     _checks.finite("X", X)
     _checks.nonnegative("reg", reg)
-    hints = Hints(L_G=1.0, surrogate="F", F_convex=True)
+    hints = Hints(L_G=1.0, surrogate="F", F_convex=True, even_curvature=True)
     return Problem(h, _misfit, F, f, args=Data(X, _checks.as_number(reg)), hints=hints)
 
 

@@ -100,5 +100,7 @@ def logistic_mf_entries(
     labels, lambda_d = encode(values, None, lambda_d)
     indices = (jnp.asarray(index, jnp.int32) for index in (rows, columns))
     data = Entries(*indices, labels, jnp.zeros((0, *shape), bool), c, lambda_d, lambda_t)  # type: ignore[call-arg]
-    hints = Hints(L_G=loss_constant(labels, c), surrogate="F", F_convex=True, affine=True)
+    hints = Hints(
+        L_G=loss_constant(labels, c), surrogate="F", F_convex=True, affine=True, even_curvature=True
+    )
     return Problem(h=_products, G=logistic_loss, F=ridge, args=data, hints=hints)

@@ -161,7 +161,13 @@ def logistic_mf(Y: Any, c: Any = 1.0, reg: Any = 0.25, mask: Any = None) -> Prob
     _checks.matrix("Y", Y)
     c, lambda_d, lambda_t = settings(c, reg)
     labels, lambda_d = encode(Y, mask, lambda_d)
-    hints = Hints(L_G=loss_constant(labels, c), surrogate="F", F_convex=True, G_elementwise=True)
+    hints = Hints(
+        L_G=loss_constant(labels, c),
+        surrogate="F",
+        F_convex=True,
+        G_elementwise=True,
+        even_curvature=True,
+    )
     data = Data(labels, c, lambda_d, lambda_t)
     return Problem(h=_product, G=logistic_loss, F=ridge, args=data, hints=hints)
 

@@ -1,11 +1,36 @@
 """Refuse a job that cannot fit, before anything large is allocated."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 import psutil
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# For versions 2 and 1: the folder, the limit, the use, and the part of it that can be reclaimed.
+_CGROUP_FILES = (
+    ("", "memory.max", "memory.current", "inactive_file"),
+    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
+
+
+def _cgroup_room() -> Iterator[int]:
+    """What is left under the limit of each cgroup that holds this process."""
+    own = (Path(line.split(":", 2)[-1].lstrip("/")) for line in _text(_MEMBERSHIP).splitlines())
+    for group in {Path(), *(above for path in own for above in (path, *path.parents))}:
+        for controller, limit_file, use_file, reclaimable in _CGROUP_FILES:
+            folder = _CGROUPS / controller / group
+            if (limit := _text(folder / limit_file)).isdigit():
+                counters = dict(line.split() for line in _text(folder / "memory.stat").splitlines())
+                used = int(_text(folder / use_file) or 0) - int(counters.get(reclaimable, 0))
+                yield max(int(limit) - used, 0)
 
 
 def available() -> int:
@@ -13,11 +38,7 @@ def available() -> int:
     stats = jax.local_devices()[0].memory_stats()
     if stats and "bytes_limit" in stats:
         return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
-    limits = [psutil.virtual_memory().available]
-    for path in map(Path, _CGROUP_LIMITS):
-        if path.is_file() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits) // jax.local_device_count()
+    return min([psutil.virtual_memory().available, *_cgroup_room()]) // jax.local_device_count()
 
 
 def dense_bytes(m: int, n: int, rank: int, itemsize: int) -> int:

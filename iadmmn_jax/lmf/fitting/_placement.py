@@ -34,6 +34,8 @@ def join(distribute: str | None) -> None:
             address,
             int(cluster["count"]),
             int(cluster["rank"]),
+            # Detection under Slurm or MPI would give this process only one of its machine's GPUs.
+            cluster_detection_method="deactivate",
             coordinator_bind_address=address if local else None,
             initialization_timeout=_JOIN_SECONDS,
             heartbeat_timeout_seconds=_SILENCE_SECONDS,

@@ -4,7 +4,8 @@ import dataclasses
 
 import jax
 
-from iadmmn_jax._model._model import Model, Reduced
+from iadmmn_jax._model._evenness import measure_evenness
+from iadmmn_jax._model._model import Bound, Model, Reduced
 from iadmmn_jax._tracing._structure import has_diagonal_hessian
 from iadmmn_jax._util._trees import Blocks, fill, size
 from iadmmn_jax.methods._base import Iteration, Method
@@ -14,6 +15,8 @@ from .alternating import _least_squares
 from .alternating._alternating import Alternating
 from .joint._joint import Joint
 from .joint._quadratic import is_small
+
+_FEW_UNKNOWNS = 100  # up to here, a Newton step costs little more than an alternating one
 
 
 @jax.tree_util.register_dataclass
@@ -29,9 +32,21 @@ class Adaptive(Method):
     quasi-Newton step. docs/methods.md gives the steps, the safeguard and what is guaranteed.
     """
 
+    def _inspect(self, bound: Bound, x: Blocks) -> Bound:
+        # Only a factorization can get a form that depends on it.
+        if bound.even_curvature is not None or (len(x) == 1 and size(x) <= _FEW_UNKNOWNS):
+            return bound
+        return dataclasses.replace(bound, even_curvature=measure_evenness(bound, x))
+
     def _iteration(self, model: Model, x: Blocks, recording: bool) -> Iteration:
         reduced = Reduced(model)
-        if not model.coupling.wide and model.G_elementwise and not _suits_newton(reduced, x):
+        even = model.bound.even_curvature
+        uneven = is_small(reduced, x) if even is None else not even
+        if (
+            not (model.coupling.wide or uneven)
+            and model.G_elementwise
+            and not _suits_newton(reduced, x)
+        ):
             forms = [reduced.block_form(fill(x, 0), i) for i in range(len(x))]
             if all(form.axis is not None for form in forms):
                 if _least_squares.applies(reduced, x):
@@ -46,4 +61,8 @@ class Adaptive(Method):
 
 def _suits_newton(model: Reduced, x: Blocks) -> bool:
     """Alternating takes F's curvature as one number a block, which a small problem need not."""
-    return is_small(model, x) and (len(x) == 1 or not has_diagonal_hessian(model.F, x))
+    return (
+        size(x) <= _FEW_UNKNOWNS
+        and is_small(model, x)
+        and (len(x) == 1 or not has_diagonal_hessian(model.F, x))
+    )

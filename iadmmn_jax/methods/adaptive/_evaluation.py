@@ -9,9 +9,8 @@ from optax import tree as ot
 
 from iadmmn_jax._model._curvature import gradient_and_diagonal
 from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._util._trees import Blocks, Tree, probe_at, ratio, tmap
-
-_LEAST_PROBE_WEIGHT = 0.05  # of the mean weight; it keeps a column visible where G is flat
+from iadmmn_jax._model._stationarity import FORCE_CAP, dual_norm, relative
+from iadmmn_jax._util._trees import Blocks, Tree, norm, probe_at, tmap
 
 
 class Evaluation:
@@ -29,7 +28,13 @@ class Evaluation:
         """The curvature of an elementwise G, or 0 where that is negative."""
         return tmap(lambda d: jnp.maximum(d, 0), gradient_and_diagonal(self.model.G, self.h)[1])
 
-    def sample_columns(self, weights: Tree, mean_weight: Array, seed: Array) -> Blocks:
-        """One random estimate of J's squared column norms, weighted by `weights / mean_weight`."""
-        roots = tmap(lambda w: jnp.sqrt(ratio(w, mean_weight, 1) + _LEAST_PROBE_WEIGHT), weights)
-        return tmap(jnp.square, self.pull_back(ot.mul(roots, probe_at(self.h, seed)))[0])
+    def sample_diagonal(self, weights: Tree, seed: Array) -> Blocks:
+        """One random estimate of the diagonal of J' diag(weights) J."""
+        noise = ot.mul(tmap(jnp.sqrt, weights), probe_at(self.h, seed))
+        return tmap(jnp.square, self.pull_back(noise)[0])
+
+    def force(self, weights: Tree, curvature: Blocks) -> Array:
+        """The norm of the terms that cancel in the gradient. Each row counts by its own weight."""
+        rows = tmap(lambda w, d: relative(jnp.abs(w), jnp.sqrt(d)), self.multiplier, weights)
+        most = FORCE_CAP * jnp.sqrt(jnp.abs(self.F) + jnp.abs(self.G))
+        return jnp.fmin(norm(rows) + dual_norm(self.F_gradient, curvature), most)

@@ -8,15 +8,19 @@ from optax import tree as ot
 
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._model._stationarity import (
-    GradientNorm,
+    Goal,
     Residuals,
     Scales,
+    descent_along_path,
     fixed_point_steps,
+    gradient_scale,
     relative,
+    residual,
+    typical_size,
     with_subgradient,
 )
 from iadmmn_jax._util._trees import Blocks, Tree, all_finite, eps_of, norm, select
-from iadmmn_jax.methods._base import Assessment, Iteration, Record
+from iadmmn_jax.methods._base import Iteration, Record
 
 
 def rounding(objective: Array) -> Array:
@@ -24,8 +28,14 @@ def rounding(objective: Array) -> Array:
     return 8 * eps_of(objective) * jnp.abs(objective)
 
 
+def magnitude(parts: tuple[Array, ...]) -> Array:
+    """The size of a sum, before its parts cancel."""
+    return sum(map(jnp.abs, parts[1:]), jnp.abs(parts[0]))
+
+
 class FeasibleIteration(Iteration):
     descends = True
+    collapse = 1  # an entry counts as 0 below its start times this power of the rounding unit
 
     def __init__(self, model: Reduced) -> None:
         self.model = model
@@ -41,27 +51,36 @@ class FeasibleIteration(Iteration):
 
     def measure(
         self,
+        model: Reduced,
         x: Blocks,
-        objective: Array,
+        parts: tuple[Array, ...],
         gradient: Blocks,
-        multiplier_norm: Array,
         scales: Scales,
-        reference: Array,
-        beta: Array,
-    ) -> tuple[Assessment, Blocks]:
-        """The assessment, and the gradient with the subgradients of the f_i in it."""
-        model, blocks = self.model, self.model.blocks
-        gradient_norm = GradientNorm.at(model, x, multiplier_norm, scales, reference)
+        goal: Goal,
+        noise: Any = 0.0,
+    ) -> tuple[Record, Blocks]:
+        """The record of x, and the gradient with the subgradients of the f_i in it.
+
+        `parts` add up to the objective.
+        """
+        objective, blocks = sum(parts[1:], parts[0]), model.blocks
         steps = fixed_point_steps(model, scales)
         slope = with_subgradient(model, x, gradient, steps)
+        sizes = typical_size(x, goal.start, eps_of(x) ** self.collapse)
+        scale = gradient_scale(model, sizes, scales, steps, magnitude(parts), noise)
+        in_x = residual(slope[:blocks], scale[:blocks], model.dtype)
         residuals = Residuals(
-            gradient_norm.residual(slope, slice(blocks)),
-            gradient_norm.residual(slope, slice(blocks, None)),
+            jnp.maximum(in_x, descent_along_path(x, slope, objective, goal)),
+            residual(slope[blocks:], scale[blocks:], model.dtype),
             model.scalar(0),
         )
-        finite = all_finite((objective, x, gradient))
-        record = Record(x, objective, residuals, steps)
-        return Assessment(record, finite, gradient_norm.reference, beta), slope
+        return Record(x, objective, residuals, steps), slope
+
+    def objective(self, point: Blocks) -> Array:
+        return self.model.F(point) + self.model.f(point) + self.model.G(self.model.h(point))
+
+    def primal(self, point: Blocks) -> tuple[Blocks, Tree]:
+        return point[: self.model.blocks], point[-1] if self.model.original.coupling.wide else None
 
     def prefers(self, new: Record, old: Record, tol: Array) -> Any:
         # A converged point may be a little worse than the best: by rounding in a sum that cancels.

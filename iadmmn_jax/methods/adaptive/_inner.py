@@ -22,7 +22,11 @@ from iadmmn_jax._util._trees import (
     tmap,
 )
 
-_CG_LIMIT = 300
+# (system, right, P, steps) -> u, for a `fixed_point_system`
+FreeSolver = Callable[[LinearMap, Tree, LinearMap, Tree], Tree]
+
+_CG_LIMIT = 2000
+_SHORTEST_POLISH = 1e-4  # of the Newton step; the next bound may be that near
 
 
 class _Krylov(NamedTuple):
@@ -161,34 +165,38 @@ def polish(
     terms: Callable[[Tree], Array],
     prox: Callable[[Tree], Tree],
     steps: Tree,
-    solve: Callable[[LinearMap, Tree, LinearMap], Tree],
-) -> Tree:
+    solve: FreeSolver,
+) -> tuple[Tree, Array]:
     """A semismooth Newton step from x, or x if that gains nothing. `gradient` is the model's at x.
 
     Proximal steps find the active set, but crawl on an ill-conditioned model. This solves the
-    model on that set. `solve(system, right, P)` also gets P, the Jacobian of `prox`.
+    model on that set. It also returns how much less it gained than the whole step promised.
     """
     forward = ot.sub(x, ot.mul(steps, gradient))
     try:
         mapped, P = jax.linearize(prox, forward)
     except (ValueError, NotImplementedError, TypeError):  # a user's map with no derivative
-        return x
+        return x, jnp.zeros((), dtype_of(x))
     shift = ot.sub(mapped, x)
     system, right = fixed_point_system(P, product, steps, shift)
     root = tmap(jnp.sqrt, steps)
-    move = ot.add(shift, ot.mul(root, P(solve(system, right, P))))
+    solution = solve(system, right, P, steps)
+    move = ot.add(shift, ot.mul(root, P(solution)))
     pushed = ot.sub(move, ot.mul(steps, product(move)))
 
     def attempt(carry: Any) -> Any:
-        _, length, _ = carry
+        _, length, _, _ = carry
         point = prox(ot.add_scale(forward, length, pushed))
         jump = ot.sub(point, x)
         change = dot(jump, ot.add_scale(gradient, 0.5, product(jump))) + terms(point) - terms(x)
         # A move that the map leaves alone keeps the active set, and gains despite rounding.
         intact = norm(ot.sub(jump, move)) <= 1e-3 * norm(move)
         hidden = 10 * eps_of(x) * (jnp.abs(terms(x)) + norm(ot.mul(gradient, x)))
-        return point, length / 4, change < jnp.where(intact, hidden, 0)
+        return point, length / 4, change < jnp.where(intact, hidden, 0), change
 
-    start = (x, jnp.ones((), dtype_of(x)), False)
-    point, _, gained = lax.while_loop(lambda c: ~c[2] & (c[1] > 0.01), attempt, start)
-    return select(gained, point, x)
+    start = (x, jnp.ones((), dtype_of(x)), False, jnp.zeros((), dtype_of(x)))
+    point, _, gained, change = lax.while_loop(
+        lambda c: ~c[2] & (c[1] > _SHORTEST_POLISH), attempt, start
+    )
+    withheld = jnp.maximum(dot(right, solution) / 2 + jnp.where(gained, change, 0), 0)
+    return select(gained, point, x), withheld

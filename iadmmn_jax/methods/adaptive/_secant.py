@@ -12,10 +12,11 @@ from jax import Array, lax
 from optax import tree as ot
 
 from iadmmn_jax._model._curvature import mean_curvatures
-from iadmmn_jax._model._stationarity import Scales
+from iadmmn_jax._model._stationarity import Goal, pooled_extent, pooled_scales
 from iadmmn_jax._util._trees import (
     Blocks,
     Tree,
+    all_finite,
     dot,
     fill,
     norm,
@@ -35,6 +36,7 @@ LEAST_UNKNOWNS = 10_000  # below this, the joint form's fast last steps are wort
 _PAIRS = 6
 _REFRESH = 4  # accepted steps between estimates of the diagonal
 _MOST_REFUSALS = 30
+_LEAST_WEIGHT = 0.05  # of G's mean curvature; it keeps a column visible where G is flat
 
 
 class Point(NamedTuple):
@@ -100,6 +102,7 @@ class Secant(FeasibleIteration):
     period = 1
     patience = 200
     recovers = True
+    confirms = False
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         scalar, zero = self.model.scalar, jnp.int32(0)
@@ -107,24 +110,28 @@ class Secant(FeasibleIteration):
         pairs = Pairs(ring, ring, jnp.zeros(_PAIRS, self.model.dtype), zero, scalar(1))
         return Iterate(x, Point(x, scalar(jnp.inf), fill(x, 0), fill(x, 0)), pairs, zero, zero)
 
-    def assess(self, iterate: Iterate, reference: Array) -> Assessment:
+    def assess(self, iterate: Iterate, goal: Goal) -> Assessment:
         model, x = self.model, iterate.x
         here = Evaluation(model, x)
         F, G, gradient, weights = here.F, here.G, here.gradient, here.G_diagonal
         mean_weight = total(weights) / size(weights)
 
         def estimate(_: Blocks) -> Blocks:
-            return tmap(_separable, here.sample_columns(weights, mean_weight, iterate.accepted))
+            shares = tmap(lambda w: ratio(w, mean_weight, 1) + _LEAST_WEIGHT, weights)
+            return tmap(_separable, here.sample_diagonal(shares, iterate.accepted))
 
         columns = when(iterate.accepted % _REFRESH == 0, estimate, iterate.base.columns)
         F_curvature = mean_curvatures(model.F, x)
         metric = tmap(lambda c, k: mean_weight * c + k, columns, F_curvature)
         inverse = tmap(lambda d: ratio(1, d, 1), metric)
 
-        scales, force = Scales(columns, metric, inverse), norm(here.multiplier)
-        seen = self.measure(x, F + G, gradient, force, scales, reference, mean_weight)[0]
-        blur = rounding(jnp.abs(F) + jnp.abs(G) + force * norm(here.h))
-        return seen._replace(
+        force = here.force(weights, metric)
+        scales = pooled_scales(x, metric, inverse, force, pooled_extent(x, metric))
+        blur = rounding(jnp.abs(F) + jnp.abs(G) + norm(here.multiplier) * norm(here.h))
+        return Assessment(
+            record=self.measure(model, x, (F, G), gradient, scales, goal)[0],
+            finite=all_finite((F + G, x, gradient)),
+            beta=mean_weight,
             failed=iterate.refusals >= _MOST_REFUSALS,
             details=(Point(x, F + G, gradient, columns), inverse, blur),
         )

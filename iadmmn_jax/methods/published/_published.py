@@ -12,12 +12,18 @@ from optax import tree as ot
 
 from iadmmn_jax._model._model import Bound, Model
 from iadmmn_jax._model._stationarity import (
-    GradientNorm,
+    Goal,
     Residuals,
     Scales,
+    dual_norm,
     fixed_point_steps,
     floor_weight,
+    gradient_scale,
+    pooled_extent,
+    pooled_scales,
     relative,
+    residual,
+    typical_size,
     with_subgradient,
 )
 from iadmmn_jax._tracing._closure import as_tree, full_precision
@@ -27,10 +33,12 @@ from iadmmn_jax._util._trees import (
     Tree,
     all_finite,
     dot,
+    eps_of,
     fill,
     norm,
     probe_at,
     ratio,
+    size,
     tmap,
     with_block,
 )
@@ -158,6 +166,7 @@ class Iterate(NamedTuple):
 class Published(Iteration):
     period = 50  # a check costs two steps, and a solve takes thousands
     patience = 80
+    confirms = False
 
     def __init__(self, method: IADMMn, model: Model, x: Blocks, recording: bool) -> None:
         self.method, self.model, self.recording = method, model, recording
@@ -222,7 +231,9 @@ class Published(Iteration):
             memory += _conditions.B_1 * state.eta * norm(ot.sub(block, state.previous)) ** 2
         return memory
 
-    def _scales(self, iterate: Iterate, h: Tree, pull_back: Any, beta: Array) -> Scales:
+    def _scales(self, iterate: Iterate, h: Tree, pull_back: Any, F_gradient: Blocks) -> Scales:
+        """One curvature for each array, as in the steps. The loop confirms what passes."""
+        x, beta = iterate.x, self._beta(iterate.L_G)
         # Each block constant holds beta J'J, where the objective has only L_G J'J at the most.
         weight = iterate.L_G / self.model.coupling.spectrum[1]
         columns = tmap(lambda v: jnp.mean(v**2), pull_back(probe_at(h))[0])
@@ -231,19 +242,29 @@ class Published(Iteration):
             share = state.constant * jnp.minimum(weight / beta, 1)
             metric.append(tmap(lambda c, share=share: jnp.maximum(weight * c, share), column))
             steps.append(tmap(lambda c, s=state: ratio(0.5, s.constant + beta * c, 1), column))
-        return Scales(columns, tuple(metric), tuple(steps))
+        curvature = tuple(metric)
+        force = norm(iterate.multiplier) / jnp.sqrt(weight) + dual_norm(F_gradient, curvature)
+        return pooled_scales(x, curvature, tuple(steps), force, pooled_extent(x, curvature))
 
-    def assess(self, iterate: Iterate, reference: Array) -> Assessment:
+    def assess(self, iterate: Iterate, goal: Goal) -> Assessment:
         model, x, y, omega = self.model, iterate.x, iterate.y, iterate.multiplier
         B, beta, theta = model.coupling, self._beta(iterate.L_G), floor_weight(model.dtype)
         h, pull_back = jax.vjp(model.h, x)
         F, F_gradient = jax.value_and_grad(model.F)(x)
         G_gradient, gap = jax.grad(model.G)(y), ot.add(h, B.apply(y))
+        f, eliminated = model.f(x), model.bound.B is None
+        smooth = F + model.G(h if eliminated else y)
 
-        scales = self._scales(iterate, h, pull_back, beta)
-        steps = fixed_point_steps(model, scales)
-        gradient_norm = GradientNorm.at(model, x, norm(omega), scales, reference)
-        extent = theta * (gradient_norm.extent + gradient_norm.cancelling)
+        scales = self._scales(iterate, h, pull_back, F_gradient)
+        steps, sizes = (
+            fixed_point_steps(model, scales),
+            typical_size(x, goal.start[: len(x)], eps_of(x)),
+        )
+        scale = gradient_scale(model, sizes, scales, steps, jnp.abs(smooth))
+        extent = pooled_extent(sizes, scales.curvature) * size(x) ** 0.5
+        extent = theta * (
+            extent + jnp.sqrt(jnp.abs(smooth)) + norm(omega) * jnp.sqrt(B.spectrum[1] / iterate.L_G)
+        )
         y_scale = norm(G_gradient) + theta * iterate.L_G * norm(y) + jnp.sqrt(iterate.L_G) * extent
         compliance = B.spectrum[1] / iterate.L_G
         h_scale = norm(h) + jnp.sqrt(compliance) * extent + theta * compliance * norm(omega)
@@ -251,19 +272,17 @@ class Published(Iteration):
         def measure(multiplier: Tree, gap: Tree) -> tuple[Residuals, Blocks]:
             gradient = ot.add(F_gradient, pull_back(multiplier)[0])
             residuals = Residuals(
-                gradient_norm.residual(with_subgradient(model, x, gradient, steps)),
+                residual(with_subgradient(model, x, gradient, steps), scale, model.dtype),
                 relative(norm(ot.add(G_gradient, B.transpose(multiplier))), y_scale),
                 relative(norm(gap), h_scale),
             )
             return residuals, gradient
 
         residuals, gradient = measure(omega, gap)
-        f, eliminated = model.f(x), model.bound.B is None
-        smooth = F + model.G(h if eliminated else y)
         finite = all_finite((smooth, x, gradient, norm(y), norm(G_gradient), norm(omega)))
         point = (x, None, None) if eliminated else (x, y, omega)
         record = Record(point, smooth + f, residuals, steps)
-        seen = Assessment(record, finite, gradient_norm.reference, beta, iterate.failed)
+        seen = Assessment(record, finite, beta, iterate.failed)
 
         leak = (1 - self.tau1) / (self.tau2 * beta)
         if not self.method._exact_limit:  # theorem-sub: the limit is stationary for L_beta
@@ -275,6 +294,13 @@ class Published(Iteration):
                 lyapunov=lagrangian - leak / 2 * dot(omega, omega) + iterate.memory
             )
         return seen
+
+    def objective(self, point: Tree) -> Array:
+        x, y = self.primal(point)
+        return self.model.F(x) + self.model.G(self.model.h(x) if y is None else y) + self.model.f(x)
+
+    def primal(self, point: Tree) -> tuple[Blocks, Tree]:
+        return point[0], point[1]
 
     def prefers(self, new: Record, old: Record, tol: Array) -> Any:
         return True

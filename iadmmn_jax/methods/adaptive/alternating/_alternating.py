@@ -15,10 +15,18 @@ from iadmmn_jax._model._curvature import (
     unit_probe,
 )
 from iadmmn_jax._model._model import Reduced, in_block
-from iadmmn_jax._model._stationarity import Scales
+from iadmmn_jax._model._stationarity import (
+    FORCE_CAP,
+    Goal,
+    Scales,
+    dual_norm,
+    pooled_extent,
+    pooled_scales,
+)
 from iadmmn_jax._util._trees import (
     Blocks,
     Tree,
+    all_finite,
     dot,
     eps_of,
     fill,
@@ -33,7 +41,7 @@ from iadmmn_jax._util._trees import (
     with_block,
 )
 from iadmmn_jax.methods._base import Assessment, Record
-from iadmmn_jax.methods.adaptive._feasible import FeasibleIteration, rounding
+from iadmmn_jax.methods.adaptive._feasible import FeasibleIteration, magnitude, rounding
 
 from . import _penalty, _y_step
 from ._block_step import Fit, block_step, metric_of, safe_steps
@@ -67,7 +75,7 @@ class Alternating(FeasibleIteration):
 
     def __init__(self, model: Reduced, forms: list[BlockForm]) -> None:
         super().__init__(model)
-        self.forms = forms
+        self.forms, self.confirms = forms, bool(model.bound.even_curvature)
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         model, x = self.model, self.first_point(x, y)
@@ -114,7 +122,7 @@ class Alternating(FeasibleIteration):
             peak_curvature=largest(diagonal) if known is None else known,
         )
 
-    def assess(self, iterate: Iterate, reference: Array) -> Assessment:
+    def assess(self, iterate: Iterate, goal: Goal) -> Assessment:
         model, x, beta = self.model, iterate.x, iterate.control.beta
         h, pull_back = jax.vjp(model.h, x)
         G = model.G(h)
@@ -124,22 +132,35 @@ class Alternating(FeasibleIteration):
         F, F_gradient = jax.value_and_grad(model.F)(x)
         gradient = ot.add(F_gradient, pull_back(multiplier)[0])
 
-        columns, metric, steps = [], [], []
+        parts = F, model.f(x), G
+        scales = self._scales(iterate, loss, F_gradient, magnitude(parts))
+        record, slope = self.measure(model, x, parts, gradient, scales, goal)
+        return Assessment(
+            record=record,
+            finite=all_finite((record.objective, x, gradient)),
+            beta=beta,
+            failed=iterate.control.exhausted,
+            details=(loss, Checked(x, record.objective, slope, F_gradient)),
+        )
+
+    def _scales(
+        self, iterate: Iterate, loss: _penalty.Loss, F_gradient: Blocks, most: Array
+    ) -> Scales:
+        """These take G's curvature as one number, so they hold only where it is even."""
+        model, x, beta = self.model, iterate.x, iterate.control.beta
+        of_G, curvature, steps = [], [], []
         for i, form in enumerate(self.forms):
             gram, kappa = form.gram(in_block(model.h, x, i), x[i]), iterate.kappa[i]
-            column = form.mean_column(in_block(model.h, x, i), x[i])
-            columns.append(tmap(lambda _, v=column: v, x[i]))
-            metric.append(tmap(lambda v, k=kappa: loss.mean_curvature * v + k, columns[i]))
+            columns = form.column_norms(in_block(model.h, x, i), x[i])
+            of_G.append(form.spread(loss.mean_curvature * columns, x[i]))
+            curvature.append(tmap(lambda d, kappa=kappa: d + kappa, of_G[i]))
             steps.append(form.spread(safe_steps(metric_of(gram, beta, kappa)) / beta, x[i]))
-        scales = Scales(tuple(columns), tuple(metric), tuple(steps))
-
-        objective = F + model.f(x) + G
-        multiplier_norm = loss.slope * size(h) ** 0.5
-        seen, slope = self.measure(x, objective, gradient, multiplier_norm, scales, reference, beta)
-        return seen._replace(
-            failed=iterate.control.exhausted,
-            details=(loss, Checked(x, objective, slope, F_gradient)),
+        force = loss.slope * jnp.sqrt(ratio(size(model.y_like), loss.mean_curvature, jnp.inf))
+        force = jnp.fmin(
+            force + dual_norm(F_gradient, tuple(curvature)), FORCE_CAP * jnp.sqrt(most)
         )
+        extent = pooled_extent(x, tuple(of_G))
+        return pooled_scales(x, tuple(curvature), tuple(steps), force, extent)
 
     def review(self, iterate: Iterate, seen: Assessment, best: Record, steps: Array) -> Iterate:
         model, before = self.model, iterate.checked

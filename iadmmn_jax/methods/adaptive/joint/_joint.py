@@ -7,125 +7,231 @@ A step is taken only if it lowers the objective.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
-from iadmmn_jax._model._stationarity import Scales
+from iadmmn_jax._model._model import Magnified
+from iadmmn_jax._model._stationarity import Goal, Scales, default_tolerance, typical_size
 from iadmmn_jax._util._trees import (
     Blocks,
     Tree,
-    dot,
+    all_finite,
+    eps_of,
     fill,
-    norm,
+    largest,
     ratio,
     select,
     tmap,
 )
 from iadmmn_jax.methods._base import Assessment, Record
-from iadmmn_jax.methods.adaptive._feasible import FeasibleIteration
+from iadmmn_jax.methods.adaptive._feasible import FeasibleIteration, magnitude
 
-from . import _quadratic, _trial
+from . import _chords, _remaining, _trial
+from ._dense import Dense, least_damping
+from ._matrix_free import Diagonals, MatrixFree
+from ._quadratic import Hessian, Quadratic, Step, Subproblem, is_small
 
 _FADE = 0.7  # what a step keeps of the larger curvature that earlier steps met
+_MOST_BEND = 100  # times the Gauss-Newton curvature; less is left to the damping
+_TO_BOUNDARY = 0.999  # how far an entry may go towards a bound at which its slope is infinite
 
 
 class Iterate(NamedTuple):
     x: Blocks
-    beta: Array  # curvature that G showed over recent steps, beyond its Hessian
+    hessian: Hessian
     damping: Array
-    growth: Array  # the factor on the damping at the next rejection
+    growth: Array  # the factor on the damping at the next refusal
     scale: Blocks  # the damping of each entry, per unit of `damping`
-    newton: Array
+    most_curvature: Blocks  # that each entry has had
     stiffness: Array  # of the inner proximal steps
-    bend: Array  # curvature that h showed over the last step
-    memory: _quadratic.Memory | None  # None where the model is a matrix
+    mistrust: Array  # the last model's error, over the decrease that it promised
+    noise: Array  # measured in the objective
+    refuted: Array  # the decrease that an undamped step from x promised in vain, or -1
+    steep: Blocks  # entries that have met an infinite slope
+    factor: Array  # on the objective, in all of the above
+    minimisers: Tree  # of the entries of G, for its chords; or None
+    diagonals: Diagonals | None  # None where the model is a matrix
     trials: Array
+
+    def magnified(self, factor: Array) -> "Iterate":
+        change = factor / self.factor
+        return self._replace(
+            hessian=self.hessian._replace(beta=self.hessian.beta / change),
+            scale=ot.scale(change, self.scale),
+            most_curvature=ot.scale(change, self.most_curvature),
+            noise=change * self.noise,
+            factor=factor,
+            diagonals=self.diagonals and self.diagonals.magnified(change),
+        )
+
+
+class Proposal(NamedTuple):
+    """What a check hands to the review."""
+
+    iterate: Iterate
+    local: Quadratic
+    scales: Scales
+    problem: Subproblem
+    step: Step
+    remaining: Array
 
 
 class Joint(FeasibleIteration):
     period = 1
     patience = 25
+    collapse = 3  # its last steps are fast, so it can afford to tell tiny from 0
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
-        x, scalar = self.first_point(x, y), self.model.scalar
-        small = _quadratic.is_small(self.model, x)
+        model, x, scalar = self.model, self.first_point(x, y), self.model.scalar
+        curved = model.G_elementwise and not model.G_quadratic
         return Iterate(
             x=x,
-            beta=scalar(0),
+            hessian=Hessian(beta=scalar(0), chords=scalar(1), newton=jnp.bool_(False)),
             damping=scalar(_trial.FIRST_DAMPING),
             growth=scalar(_trial.FIRST_GROWTH),
             scale=fill(x, 0),
-            newton=jnp.bool_(False),
+            most_curvature=fill(x, 0),
             stiffness=scalar(1),
-            bend=scalar(0),
-            memory=None if small else _quadratic.Memory.initial(self.model, x),
+            mistrust=scalar(1),
+            noise=scalar(0),
+            refuted=scalar(-1),
+            steep=tmap(lambda v: jnp.zeros(v.shape, bool), x),
+            factor=scalar(1),
+            minimisers=_chords.minimisers(model.G, model.y_like) if curved else None,
+            diagonals=None if is_small(model, x) else Diagonals.initial(x),
             trials=jnp.int32(0),
         )
 
-    def assess(self, iterate: Iterate, reference: Array) -> Assessment:
-        model, x = self.model, iterate.x
-        local: _quadratic.Quadratic
-        if iterate.memory is None:
-            local = _quadratic.Dense(model, x)
-        else:
-            local = _quadratic.MatrixFree(model, x, iterate.memory, iterate.trials, iterate.bend)
+    def assess(self, iterate: Iterate, goal: Goal) -> Assessment:
+        """Once the gradient passes, the step is undamped, and serves the second condition too."""
+        local, iterate = self._local_model(iterate.magnified(self._magnification(iterate)))
+        model, x, parts = local.model, iterate.x, (local.F, local.f, local.G)
+        scale = _positive(iterate.scale, local)
+        metric = _positive(ot.add(local.curvature, local.bend), local)
+        steps = tmap(lambda d: 1 / ((1 + iterate.damping) * d), scale)
+        scales = local.scales(metric, ot.scale(1 / iterate.stiffness, steps))
+        goal = goal._replace(first_objective=iterate.factor * goal.first_objective)
+        record = self.measure(model, x, parts, local.gradient, scales, goal, iterate.noise)[0]
 
-        beta = jnp.where(iterate.trials == 0, self._first_beta(local), iterate.beta)
-        diagonal = ot.add_scale(local.curvature, beta, local.columns)
-        diagonal = ot.add_scale(diagonal, iterate.newton.astype(model.dtype), local.bend)
-        # Remembering larger curvature keeps an entry from running off where its column vanishes.
-        scale = tmap(lambda new, old: jnp.maximum(new, _FADE * old), diagonal, iterate.scale)
-        usable = tmap(lambda d: jnp.where(d > 0, d, 1), scale)
-        steps = tmap(lambda d: 1 / ((1 + iterate.damping) * d), usable)
+        passes = record.residuals.worst < jnp.maximum(goal.tol, default_tolerance(model.dtype))
+        thorough = passes & (iterate.refuted < 0)
+        stiffness = jnp.maximum(_FADE * iterate.stiffness, 1)
+        usual = iterate.hessian, _damping(local, iterate, scale), steps
+        least = least_damping(x) if iterate.diagonals is None else eps_of(x)
+        undamped = Hessian.exact(model), ot.scale(least, metric), tmap(jnp.reciprocal, metric)
+        problem = Subproblem(*select(thorough, undamped, usual), stiffness, thorough)
+        step = local.minimise(problem, iterate.mistrust)
 
-        metric = ot.add(local.curvature, local.bend)
-        scales = Scales(local.columns, metric, ot.scale(1 / iterate.stiffness, steps))
-        objective = local.F + model.f(x) + local.G
-        seen = self.measure(
-            x, objective, local.gradient, norm(local.multiplier), scales, reference, beta
-        )[0]
-        return seen._replace(
-            beta=local.mean_weight + beta,
+        sizes = typical_size(x, goal.start, eps_of(x) ** self.collapse)
+        remaining = _remaining.remaining_decrease(local, step, scales, sizes)
+        away = _remaining.runs_away(local, step, goal, iterate.most_curvature)
+        remaining = jnp.where(away, jnp.inf, remaining)
+        remaining = jnp.where(thorough, remaining, jnp.maximum(iterate.refuted, 0))
+        second = _remaining.as_residual(remaining, magnitude(parts), iterate.noise)
+        in_x = jnp.maximum(record.residuals.stationarity_x, jnp.minimum(second, 1))
+        record = Record(
+            point=x,
+            objective=record.objective / iterate.factor,
+            residuals=record.residuals._replace(stationarity_x=in_x),
+            steps=ot.scale(iterate.factor, record.steps),
+        )
+        return Assessment(
+            record=record,
+            finite=all_finite((record.objective, x, local.gradient)),
+            beta=local.mean_weight(iterate.hessian) / iterate.factor,
             failed=iterate.damping >= _trial.MOST_DAMPING,
-            details=(local, iterate._replace(beta=beta, scale=scale), usable, steps),
+            details=Proposal(iterate, local, scales, problem, step, remaining),
         )
 
-    def _first_beta(self, local: _quadratic.Quadratic) -> Array:
-        """The curvature of the quadratic that has G's value and slope, and its minimum at 0."""
-        if self.model.G_quadratic:
-            return self.model.scalar(0)
-        slope = norm(local.multiplier)
-        needed = ratio(slope**2, 2 * local.G, ratio(slope, norm(local.h)))
-        return jnp.maximum(needed - local.mean_weight, 0)
+    def _magnification(self, iterate: Iterate) -> Array:
+        """1, unless the objective is so tiny that its derivatives in x may underflow."""
+        model, x, limits = self.model, iterate.x, jnp.finfo(self.model.dtype)
+        G, multiplier = jax.value_and_grad(model.G)(model.h(x))
+        F, F_gradient = jax.value_and_grad(model.F)(x)
+        slope = largest((multiplier, F_gradient))
+        tiny = magnitude((F, model.f(x), G)) < float(limits.tiny) ** 0.5
+        # Stop well short of an overflow in the curvature.
+        room = ratio(float(limits.max) ** 0.85, largest(iterate.scale) / iterate.factor, jnp.inf)
+        highest = jnp.minimum(room, float(limits.max) ** 0.7)
+        factor = jnp.maximum(jnp.minimum(ratio(1, slope, iterate.factor), highest), 1)
+        return jnp.where(tiny, factor, 1)
+
+    def _local_model(self, iterate: Iterate) -> tuple[Quadratic, Iterate]:
+        """The model at x, and the iterate with what that shows of the curvature."""
+        form = Dense if iterate.diagonals is None else MatrixFree
+        local = form(Magnified(self.model, iterate.factor), iterate.x, iterate.minimisers)
+        beta = jnp.where(iterate.trials == 0, local.first_beta(), iterate.hessian.beta)
+        hessian = iterate.hessian._replace(beta=beta)
+        diagonals = local.estimate_diagonal(hessian, iterate.diagonals, iterate.trials)
+        diagonal = ot.add_scale(local.curvature, hessian.newton.astype(beta.dtype), local.bend)
+        return local, iterate._replace(
+            hessian=hessian,
+            diagonals=diagonals,
+            # This memory keeps an entry from running off where its column vanishes.
+            scale=tmap(lambda new, old: jnp.maximum(new, _FADE * old), diagonal, iterate.scale),
+            most_curvature=tmap(jnp.maximum, diagonal, iterate.most_curvature),
+        )
 
     def prefers(self, new: Record, old: Record, tol: Array) -> Any:
         return True
 
     def review(self, iterate: Iterate, seen: Assessment, best: Record, steps: Array) -> Iterate:
-        local, iterate, scale, lengths = seen.details
-        damping = ot.scale(iterate.damping, scale)
-        point, curvature, stiffness = local.minimise(
-            iterate.beta,
-            iterate.newton,
-            damping,
-            lengths,
-            jnp.maximum(_FADE * iterate.stiffness, 1),
-        )
-        trial, memory = _trial.Trial(local, point, curvature, damping), None
-        if iterate.memory is not None:
-            memory = local.remember(trial.quality, trial.shift, trial.surprise, trial.informed)
+        iterate, local, scales, problem, step, remaining = seen.details
+        if local.constrained:
+            step = step._replace(point=tmap(_short_of_bound, step.point, local.x, iterate.steep))
+        trial = _trial.Trial(local, problem, step, scales, iterate.noise)
         # Without a matrix a refusal wastes many products, so the damping may jump.
-        jump_scale = None if memory is None else scale
-        bend = ratio(2 * jnp.abs(trial.bend), dot(trial.move, trial.move))
-        return iterate._replace(
-            x=select(trial.accepted, point, iterate.x),
-            beta=_trial.next_beta(trial, iterate.beta),
-            damping=_trial.next_damping(trial, iterate.damping, iterate.growth, jump_scale),
+        jump = None if iterate.diagonals is None else iterate.scale
+        adapted = iterate._replace(
+            hessian=_trial.next_hessian(trial),
+            damping=_trial.next_damping(trial, iterate.damping, iterate.growth, jump),
             growth=_trial.next_growth(trial, iterate.growth),
-            newton=_trial.takes_newton_step(trial, iterate.newton),
-            stiffness=jnp.where(jnp.isfinite(stiffness), stiffness, 1),
-            bend=jnp.where(trial.informed & trial.accepted, bend, iterate.bend),
-            memory=memory,
+            mistrust=jnp.where(trial.informed, jnp.fmin(jnp.abs(1 - trial.quality), 1), 0),
+        )
+        # An undamped step says nothing about the usual ones.
+        iterate = select(problem.thorough, iterate, adapted)
+        refuted = jnp.where(problem.thorough, remaining, iterate.refuted)
+        if local.constrained:
+            infinite = tmap(lambda g: trial.defined & ~jnp.isfinite(g), trial.there.gradient)
+            iterate = iterate._replace(steep=tmap(jnp.logical_or, iterate.steep, infinite))
+        return iterate._replace(
+            x=select(trial.accepted, step.point, iterate.x),
+            stiffness=jnp.where(jnp.isfinite(step.stiffness), step.stiffness, 1),
+            noise=_trial.next_noise(trial, iterate.noise),
+            refuted=jnp.where(trial.accepted, -1, refuted),
             trials=iterate.trials + 1,
         )
+
+    def confirm(self, x: Blocks, y: Tree, goal: Goal) -> Array:
+        """The whole stopping test, at a point that another method or form has found."""
+        iterate = self.start(x, y, None)
+        exact = Hessian.exact(self.model)
+        iterate = iterate._replace(hessian=exact._replace(chords=self.model.scalar(1)))
+        return self.assess(iterate, goal).record.residuals.worst
+
+
+def _damping(local: Quadratic, iterate: Iterate, scale: Blocks) -> Blocks:
+    """Where h bends far more than it slopes, a Gauss-Newton step would throw the entry far away."""
+
+    def entry(d: Array, bend: Array) -> Array:
+        missed = jnp.where(iterate.hessian.newton, 0, jnp.maximum(bend - _MOST_BEND * d, 0))
+        return iterate.damping * d + missed
+
+    return tmap(entry, scale, local.bend)
+
+
+def _positive(curvature: Blocks, local: Quadratic) -> Blocks:
+    """An entry with no curvature gets the one at which a step would use up the objective."""
+    objective = _trial.FIRST_DAMPING * magnitude((local.F, local.f, local.G))
+
+    def entry(d: Array, g: Array) -> Array:
+        stand_in = g * ratio(g, objective)
+        return jnp.where(d > 0, d, jnp.where((stand_in > 0) & jnp.isfinite(stand_in), stand_in, 1))
+
+    return tmap(entry, curvature, local.gradient)
+
+
+def _short_of_bound(point: Array, x: Array, steep: Array) -> Array:
+    return jnp.where(steep, point + (1 - _TO_BOUNDARY) * (x - point), point)

@@ -1,0 +1,80 @@
+"""Whether `converged` is true: SciPy goes on, in float64 and plain units, from each result."""
+
+import functools
+from collections import Counter
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import least_squares
+from threadpoolctl import threadpool_limits
+
+import iadmmn_jax as ia
+
+from . import scaled_problems as scaled
+from .timing import report
+
+# A point is solved if SciPy gains less than this share of the objective,
+SHARE = {"float32": 1e-3, "float64": 1e-6}
+# or less than an error of this share in each unknown would cost.
+DIGITS = {"float32": 1e-5, "float64": 1e-10}
+
+
+@functools.cache
+def _judge(name):
+    function = functools.partial(scaled.residuals, scaled.FAMILIES[name], xp=jnp)
+    return jax.jit(function), jax.jit(jax.jacfwd(function))
+
+
+def is_solved(name, case, z, precision):
+    with jax.enable_x64():
+        values, jacobian = (
+            functools.partial(lambda f, z: np.asarray(f(z, case)), f) for f in _judge(name)
+        )
+        z = np.clip(z, case.lower, case.upper)
+        ours = np.sum(values(z) ** 2) / 2
+        if not np.isfinite(ours):
+            return False
+        rounding = np.sum((DIGITS[precision] * np.abs(jacobian(z)) @ np.abs(z)) ** 2) / 2
+        bounds = case.lower, case.upper
+        limits = {"ftol": 1e-10, "xtol": 1e-15, "gtol": None, "max_nfev": 30}
+        with np.errstate(all="ignore"):
+            theirs = least_squares(values, z, jacobian, bounds, x_scale="jac", **limits).cost
+    return ours - theirs <= SHARE[precision] * ours + rounding
+
+
+def outcomes(name, precision, bounded, seeds, **settings):
+    """For each seed: the solution, and whether it is solved."""
+    family = scaled.FAMILIES[name]
+    parts = scaled.functions(family)
+    for seed in seeds:
+        case = scaled.instance(family, seed, bounded)
+        rounded = scaled.Instance(*(part.astype(precision) for part in case))
+        with jax.enable_x64(precision == "float64"):
+            solution = ia.solve(*scaled.as_problem(parts, family, rounded, bounded), **settings)
+        case = scaled.Instance(*(part.astype(float) for part in rounded))
+        z = np.concatenate([np.ravel(block) for block in solution.x]) / case.x_units
+        yield solution, is_solved(name, case, z, precision)
+
+
+def _row(name, precision, seeds, kinds):
+    tally = Counter()
+    for bounded in kinds:
+        for solution, solved in outcomes(name, precision, bounded, seeds):
+            claimed = bool(solution.converged)
+            tally.update({"problems": 1, "solved and converged": int(solved and claimed)})
+            tally.update({"false claims": int(claimed and not solved)})
+    return tally
+
+
+def run(out, quick):
+    names, seeds = (["decay"], range(3)) if quick else (scaled.FAMILIES, range(1000, 1250))
+    rows, whole = [], Counter()
+    with threadpool_limits(1):
+        for name in names:
+            for precision in ("float32",) if quick else SHARE:
+                tally = _row(name, precision, seeds, (False,) if quick else (False, True))
+                whole.update(tally)
+                rows.append({"family": name, "precision": precision, **tally})
+                print(rows[-1], flush=True)
+    report(out, "claims", [*rows, {"family": "all", **whole}])

@@ -1,0 +1,36 @@
+"""A checksum of a problem, by which a resumed solve knows that its memory no longer applies."""
+
+import re
+import zlib
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from iadmmn_jax._model._model import Bound
+from iadmmn_jax._tracing._closure import Closed
+from iadmmn_jax._util._trees import hash_of_positions, leaves, scramble
+
+
+def checksum(bound: Bound) -> Array:
+    """Each entry is hashed with its position. An integer sum does not depend on its order."""
+    parts = jax.tree.leaves(bound, is_leaf=lambda node: isinstance(node, Closed))
+    text = "".join(str(part.program.jaxpr) for part in parts if isinstance(part, Closed))
+    result = jnp.uint32(zlib.crc32(re.sub("0x[0-9a-f]+", "", text).encode()))
+    for number, leaf in enumerate(leaves(bound)):
+        words = _words(leaf)
+        mixed = scramble(scramble(words) ^ hash_of_positions(words.shape, number))
+        result += jnp.sum(mixed, dtype=jnp.uint32)
+    return result
+
+
+def _words(leaf: Array) -> Array:
+    """All the bits of an array, as 32-bit words."""
+    if jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key):
+        return jax.random.key_data(leaf)
+    leaf = jnp.asarray(leaf)
+    if jnp.iscomplexobj(leaf):
+        leaf = jnp.stack([leaf.real, leaf.imag], -1)
+    return lax.bitcast_convert_type(
+        leaf.astype(jnp.float32) if leaf.itemsize < 4 else leaf, jnp.uint32
+    )

@@ -1,0 +1,110 @@
+"""The local model as matrices, for few unknowns."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from optax import tree as ot
+
+from iadmmn_jax._model._curvature import as_matrix, hessian_product
+from iadmmn_jax._model._model import Magnified
+from iadmmn_jax._model._stationarity import Scales, default_tolerance
+from iadmmn_jax._util._trees import Blocks, LinearMap, Tree, eps_of
+
+from ._quadratic import Hessian, Quadratic, Step, Subproblem
+
+
+def least_damping(like: Tree) -> float:
+    """With less, rounding in a singular J would predict a decrease that fails the stopping test."""
+    return 100 * eps_of(like) ** 2 / default_tolerance(jax.tree.leaves(like)[0].dtype)
+
+
+class Dense(Quadratic):
+    """The Hessian is kept as  A A' + rest, with A = J' sqrt(weights), and A A' is never formed."""
+
+    def __init__(self, model: Magnified, x: Blocks, minimisers: Tree) -> None:
+        super().__init__(model, x, minimisers)
+        self.flat, self.unravel = ravel_pytree(x)
+        units = jax.vmap(self.unravel)(jnp.eye(self.flat.size, dtype=self.flat.dtype))
+
+        def lagrangian_gradient(point: Blocks) -> tuple[Tree, Array]:
+            h, pull_back = jax.vjp(model.h, point)
+            # JAX cannot differentiate a linear solve inside h whose right side has no tangent.
+            return h, _flat(pull_back(ot.add_scale(self.multiplier, 0.0, h))[0])
+
+        images, second = jax.vmap(lambda u: jax.jvp(lagrangian_gradient, (x,), (u,))[1])(units)
+        self.second = jnp.where(jnp.isfinite(second), second, 0)
+        self.rows = jax.vmap(_flat)(images)
+        self.rest = as_matrix(hessian_product(model.F, x), x)
+        if not model.G_elementwise:
+            self.rest += jax.vmap(lambda image: _flat(self.G_hessian(image)))(images) @ self.rows.T
+
+    def _factor(self, hessian: Hessian) -> Array:
+        return self.rows * jnp.sqrt(_flat(self.weights(hessian)))
+
+    def estimate_diagonal(self, hessian: Hessian, memory: Any, count: Array) -> Any:
+        diagonal = jnp.sum(self._factor(hessian) ** 2, 1) + jnp.abs(jnp.diagonal(self.rest))
+        self.curvature = self.unravel(diagonal)
+        self.bend = self.unravel(jnp.abs(jnp.diagonal(self.second)))
+
+    def scales(self, curvature: Blocks, steps: Blocks) -> Scales:
+        slopes, x = jnp.abs(self.rows), jnp.abs(self.flat)
+        cancelling = slopes @ jnp.abs(_flat(self.multiplier)) + jnp.abs(_flat(self.F_gradient))
+        in_h = _flat(self.diagonal) * (x @ slopes + jnp.abs(_flat(self.h)))
+        sensitivity = slopes @ in_h + (jnp.abs(self.rest) + jnp.abs(self.second)) @ x
+        return Scales(curvature, self.unravel(cancelling), self.unravel(sensitivity), steps)
+
+    def minimise(self, problem: Subproblem, mistrust: Array) -> Step:
+        factor, damping = self._factor(problem.hessian), _flat(problem.damping)
+        rest = self.rest + jnp.where(problem.hessian.newton, self.second, 0)
+        if not self.constrained:
+            point = self.flat - _solve(factor, rest, damping, _flat(self.gradient))
+            move = point - self.flat
+            curvature = jnp.sum((move @ factor) ** 2) + move @ rest @ move
+            return Step(self.unravel(point), curvature, problem.stiffness)
+
+        def hessian(move: Blocks) -> Blocks:
+            return self.unravel(factor @ (_flat(move) @ factor) + rest @ _flat(move))
+
+        def solve_free(system: LinearMap, right: Blocks, P: LinearMap, steps: Blocks) -> Blocks:
+            free = as_matrix(P, right)
+            scaled = free * jnp.sqrt(_flat(steps))
+            others = scaled @ (rest + jnp.diag(damping)) @ scaled.T + (free - free @ free)
+            # The right side lies in the range of P, so any curvature will do outside it.
+            held = jnp.eye(len(free), dtype=free.dtype) - free
+            mixing = any(term is not None and not term.separable for term in self.model.terms)
+            ridge = len(free) * eps_of(free) if mixing else 0
+            shift = jnp.where(jnp.diagonal(held) == 1, 1, ridge).astype(free.dtype)
+            return self.unravel(_solve(scaled @ factor, others, shift, _flat(right)))
+
+        return self._with_terms(hessian, problem, solve_free)
+
+
+def _flat(tree: Tree) -> Array:
+    return ravel_pytree(tree)[0]
+
+
+def _solve(factor: Array, rest: Array, damping: Array, right: Array) -> Array:
+    """Solve with the matrix  factor factor' + rest + diag(damping).
+
+    The eigenvalues are taken by their size, so a step leads away from a saddle.
+
+    A QR factorization, with a diagonal bound in place of `rest`, keeps the digits that forming the
+    product would lose. In its basis the whole matrix has its eigenvalues in [-1, 1].
+    """
+    identity = jnp.eye(len(rest), dtype=rest.dtype)
+    diagonal = jnp.sum(factor**2, 1) + jnp.abs(jnp.diagonal(rest)) + damping
+    scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
+    rest = rest * scale * scale[:, None]
+    bound = jnp.sum(jnp.abs(rest), 1)
+    padding = identity * jnp.sqrt(bound + damping * scale * scale + least_damping(rest) / 2)
+    triangle = jnp.linalg.qr(jnp.concatenate([factor.T * scale, padding]), mode="r")
+    basis = lax.linalg.triangular_solve(triangle, identity, left_side=True)
+    whole = identity + basis.T @ (rest - identity * bound) @ basis
+    vectors, values = lax.linalg.eigh(whole, symmetrize_input=False, sort_eigenvalues=False)
+    basis = basis @ vectors
+    return scale * (
+        basis @ ((scale * right) @ basis / jnp.maximum(jnp.abs(values), 4 * eps_of(rest)))
+    )
