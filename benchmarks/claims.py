@@ -26,7 +26,8 @@ def _judge(name):
     return jax.jit(function), jax.jit(jax.jacfwd(function))
 
 
-def is_solved(name, case, z, precision):
+def gap(name, case, z, precision):
+    """What SciPy gains, over what a solved point may leave."""
     with jax.enable_x64():
         values, jacobian = (
             functools.partial(lambda f, z: np.asarray(f(z, case)), f) for f in _judge(name)
@@ -34,17 +35,17 @@ def is_solved(name, case, z, precision):
         z = np.clip(z, case.lower, case.upper)
         ours = np.sum(values(z) ** 2) / 2
         if not np.isfinite(ours):
-            return False
+            return np.inf
         rounding = np.sum((DIGITS[precision] * np.abs(jacobian(z)) @ np.abs(z)) ** 2) / 2
         bounds = case.lower, case.upper
         limits = {"ftol": 1e-10, "xtol": 1e-15, "gtol": None, "max_nfev": 30}
         with np.errstate(all="ignore"):
             theirs = least_squares(values, z, jacobian, bounds, x_scale="jac", **limits).cost
-    return ours - theirs <= SHARE[precision] * ours + rounding
+    return (ours - theirs) / (SHARE[precision] * ours + rounding or 1)
 
 
 def outcomes(name, precision, bounded, seeds, **settings):
-    """For each seed: the solution, and whether it is solved."""
+    """For each seed: the solution, and its `gap`."""
     family = scaled.FAMILIES[name]
     parts = scaled.functions(family)
     for seed in seeds:
@@ -54,14 +55,14 @@ def outcomes(name, precision, bounded, seeds, **settings):
             solution = ia.solve(*scaled.as_problem(parts, family, rounded, bounded), **settings)
         case = scaled.Instance(*(part.astype(float) for part in rounded))
         z = np.concatenate([np.ravel(block) for block in solution.x]) / case.x_units
-        yield solution, is_solved(name, case, z, precision)
+        yield solution, gap(name, case, z, precision)
 
 
 def _row(name, precision, seeds, kinds):
     tally = Counter()
     for bounded in kinds:
-        for solution, solved in outcomes(name, precision, bounded, seeds):
-            claimed = bool(solution.converged)
+        for solution, left in outcomes(name, precision, bounded, seeds):
+            claimed, solved = bool(solution.converged), left <= 1
             tally.update({"problems": 1, "solved and converged": int(solved and claimed)})
             tally.update({"false claims": int(claimed and not solved)})
     return tally

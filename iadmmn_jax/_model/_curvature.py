@@ -113,7 +113,7 @@ class BlockForm(NamedTuple):
     def of(cls, h: Callable[[Tree], Tree], block: Tree, hint: bool | None) -> "BlockForm":
         degree = _structure.degree(h, block)
         affine = degree.high <= 1 if hint is None else hint
-        axis = _rows.row_axis(h, block) if affine else None
+        axis = _rows.row_axis(h, block) if affine and degree.high > 0 else None
         return cls(affine, affine and degree == (1, 1), axis)
 
     def _row_jacobians(self, h: Callable[[Tree], Tree], block: Tree) -> list[Array]:

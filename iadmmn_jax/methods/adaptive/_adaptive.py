@@ -1,13 +1,18 @@
 """The default method: which of its forms a problem gets."""
 
 import dataclasses
+import functools
+from typing import Any
 
 import jax
+from jax import Array
 
-from iadmmn_jax._model._evenness import measure_evenness
+from iadmmn_jax._model._evenness import has_even_curvature
 from iadmmn_jax._model._model import Bound, Model, Reduced
+from iadmmn_jax._tracing._closure import full_precision
 from iadmmn_jax._tracing._structure import has_diagonal_hessian
-from iadmmn_jax._util._trees import Blocks, fill, size
+from iadmmn_jax._util._checks import is_traced
+from iadmmn_jax._util._trees import Blocks, fill, flatten, shapes_of, size
 from iadmmn_jax.methods._base import Iteration, Method
 
 from ._secant import LEAST_UNKNOWNS, Secant
@@ -33,36 +38,45 @@ class Adaptive(Method):
     """
 
     def _inspect(self, bound: Bound, x: Blocks) -> Bound:
-        # Only a factorization can get a form that depends on it.
-        if bound.even_curvature is not None or (len(x) == 1 and size(x) <= _FEW_UNKNOWNS):
+        few = len(x) == 1 and size(x) <= _FEW_UNKNOWNS
+        if bound.even_curvature is not None or few or is_traced(bound):
             return bound
-        return dataclasses.replace(bound, even_curvature=measure_evenness(bound, x))
+        flat, structure = flatten(shapes_of(x))
+        with jax.ensure_compile_time_eval():
+            even = _measure_evenness((structure, tuple(flat)), bound)
+        return dataclasses.replace(bound, even_curvature=None if even is None else bool(even))
 
     def _iteration(self, model: Model, x: Blocks, recording: bool) -> Iteration:
-        reduced = Reduced(model)
-        even = model.bound.even_curvature
-        uneven = is_small(reduced, x) if even is None else not even
-        if (
-            not (model.coupling.wide or uneven)
-            and model.G_elementwise
-            and not _suits_newton(reduced, x)
-        ):
-            forms = [reduced.block_form(fill(x, 0), i) for i in range(len(x))]
-            if all(form.axis is not None for form in forms):
-                if _least_squares.applies(reduced, x):
-                    return _least_squares.LeastSquares(reduced, forms)
-                return Alternating(reduced, forms)
-            smooth = all(term is None for term in model.terms)
-            multilinear = len(x) > 1 and all(form.affine for form in forms)
-            if smooth and multilinear and size(x) >= LEAST_UNKNOWNS:
-                return Secant(reduced)
-        return Joint(reduced)
+        reduced, even = Reduced(model), model.bound.even_curvature
+        if even is None:  # the joint form needs no such assumption, so take it where it is cheap
+            even = not is_small(reduced, x) and (len(x) > 1 or reduced.F_is_ridge(x))
+        return (even and _factorization_form(reduced, x)) or Joint(reduced)
+
+
+def _factorization_form(model: Reduced, x: Blocks) -> Iteration | None:
+    """The form, if any, that suits this problem where its curvature is even."""
+    if model.original.coupling.wide or not model.G_elementwise or _suits_newton(model, x):
+        return None
+    forms = [model.block_form(fill(x, 0), i) for i in range(len(x))]
+    if all(form.axis is not None for form in forms):
+        fixed_target = _least_squares.applies(model, x)
+        return (_least_squares.LeastSquares if fixed_target else Alternating)(model, forms)
+    smooth = all(term is None for term in model.terms)
+    multilinear = len(x) > 1 and all(form.affine for form in forms)
+    return Secant(model) if smooth and multilinear and size(x) >= LEAST_UNKNOWNS else None
 
 
 def _suits_newton(model: Reduced, x: Blocks) -> bool:
     """Alternating takes F's curvature as one number a block, which a small problem need not."""
-    return (
-        size(x) <= _FEW_UNKNOWNS
-        and is_small(model, x)
-        and (len(x) == 1 or not has_diagonal_hessian(model.F, x))
-    )
+    few = size(x) <= _FEW_UNKNOWNS and is_small(model, x)
+    return few and (len(x) == 1 or not has_diagonal_hessian(model.F, x))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _measure_evenness(layout: Any, bound: Bound) -> Array | None:
+    """None where it does not matter, or where F is too general for its diagonal to tell."""
+    with full_precision():
+        model, x = Reduced(Model(bound)), layout[0].unflatten(layout[1])
+        if _factorization_form(model, x) is None or not model.F_is_ridge(x):
+            return None
+        return has_even_curvature(model, x)

@@ -3,30 +3,22 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from optax import tree as ot
 
-from iadmmn_jax._model._curvature import fixed_point_system
 from iadmmn_jax._util._trees import (
     LinearMap,
     Tree,
     dot,
     dtype_of,
-    eps_of,
     fill,
-    norm,
     ratio,
     select,
     tmap,
 )
 
-# (system, right, P, steps) -> u, for a `fixed_point_system`
-FreeSolver = Callable[[LinearMap, Tree, LinearMap, Tree], Tree]
-
 _CG_LIMIT = 2000
-_SHORTEST_POLISH = 1e-4  # of the Newton step; the next bound may be that near
 
 
 class _Krylov(NamedTuple):
@@ -40,12 +32,13 @@ class _Krylov(NamedTuple):
 
 
 def truncated_cg(
-    product: LinearMap, gradient: Tree, precondition: LinearMap, patience: Any
+    product: LinearMap, gradient: Tree, precondition: LinearMap, patience: Any, negligible: Any
 ) -> Tree:
     """The move u - x by preconditioned conjugate gradients.
 
     It stops on negative curvature, or by Nash and Sofer's rule: when the last iteration gained
-    under 1 / `patience` of the mean of those so far.
+    under 1 / `patience` of the mean of those so far. That rule can miss a flat direction, so while
+    the decrease is under `negligible`, it goes on until the residual rules out a larger one.
     """
 
     def iterate(s: _Krylov) -> _Krylov:
@@ -55,7 +48,9 @@ def truncated_cg(
         residual = ot.add_scale(s.residual, -length, image)
         scaled = precondition(residual)
         energy, gain = dot(residual, scaled), length * s.energy / 2
-        going = (curvature > 0) & (patience * (s.taken + 1) * gain > s.decrease + gain)
+        gaining = patience * (s.taken + 1) * gain > s.decrease + gain
+        unsure = (s.decrease + gain < negligible) & (energy > eps_of(energy) * negligible)
+        going = (curvature > 0) & (gaining | unsure)
         return _Krylov(
             move=ot.add_scale(s.move, length, s.direction),
             residual=residual,
@@ -156,47 +151,3 @@ def bounded_descent(
         return point, ot.add_scale(ot.sub(point, x), alpha, ot.sub(point, before))
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), iterate, (x, fill(x, 0)))[0]
-
-
-def polish(
-    product: LinearMap,
-    gradient: Tree,
-    x: Tree,
-    terms: Callable[[Tree], Array],
-    prox: Callable[[Tree], Tree],
-    steps: Tree,
-    solve: FreeSolver,
-) -> tuple[Tree, Array]:
-    """A semismooth Newton step from x, or x if that gains nothing. `gradient` is the model's at x.
-
-    Proximal steps find the active set, but crawl on an ill-conditioned model. This solves the
-    model on that set. It also returns how much less it gained than the whole step promised.
-    """
-    forward = ot.sub(x, ot.mul(steps, gradient))
-    try:
-        mapped, P = jax.linearize(prox, forward)
-    except (ValueError, NotImplementedError, TypeError):  # a user's map with no derivative
-        return x, jnp.zeros((), dtype_of(x))
-    shift = ot.sub(mapped, x)
-    system, right = fixed_point_system(P, product, steps, shift)
-    root = tmap(jnp.sqrt, steps)
-    solution = solve(system, right, P, steps)
-    move = ot.add(shift, ot.mul(root, P(solution)))
-    pushed = ot.sub(move, ot.mul(steps, product(move)))
-
-    def attempt(carry: Any) -> Any:
-        _, length, _, _ = carry
-        point = prox(ot.add_scale(forward, length, pushed))
-        jump = ot.sub(point, x)
-        change = dot(jump, ot.add_scale(gradient, 0.5, product(jump))) + terms(point) - terms(x)
-        # A move that the map leaves alone keeps the active set, and gains despite rounding.
-        intact = norm(ot.sub(jump, move)) <= 1e-3 * norm(move)
-        hidden = 10 * eps_of(x) * (jnp.abs(terms(x)) + norm(ot.mul(gradient, x)))
-        return point, length / 4, change < jnp.where(intact, hidden, 0), change
-
-    start = (x, jnp.ones((), dtype_of(x)), False, jnp.zeros((), dtype_of(x)))
-    point, _, gained, change = lax.while_loop(
-        lambda c: ~c[2] & (c[1] > _SHORTEST_POLISH), attempt, start
-    )
-    withheld = jnp.maximum(dot(right, solution) / 2 + jnp.where(gained, change, 0), 0)
-    return select(gained, point, x), withheld

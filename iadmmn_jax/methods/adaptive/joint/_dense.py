@@ -24,6 +24,8 @@ def least_damping(like: Tree) -> float:
 class Dense(Quadratic):
     """The Hessian is kept as  A A' + rest, with A = J' sqrt(weights), and A A' is never formed."""
 
+    active_set_rounds = 3
+
     def __init__(self, model: Magnified, x: Blocks, minimisers: Tree) -> None:
         super().__init__(model, x, minimisers)
         self.flat, self.unravel = ravel_pytree(x)

@@ -115,13 +115,16 @@ class Joint(FeasibleIteration):
         goal = goal._replace(first_objective=iterate.factor * goal.first_objective)
         record = self.measure(model, x, parts, local.gradient, scales, goal, iterate.noise)[0]
 
-        passes = record.residuals.worst < jnp.maximum(goal.tol, default_tolerance(model.dtype))
-        thorough = passes & (iterate.refuted < 0)
+        tol = jnp.maximum(goal.tol, default_tolerance(model.dtype))
+        thorough = (record.residuals.worst < tol) & (iterate.refuted < 0)
         stiffness = jnp.maximum(_FADE * iterate.stiffness, 1)
         usual = iterate.hessian, _damping(local, iterate, scale), steps
         least = least_damping(x) if iterate.diagonals is None else eps_of(x)
-        undamped = Hessian.exact(model), ot.scale(least, metric), tmap(jnp.reciprocal, metric)
-        problem = Subproblem(*select(thorough, undamped, usual), stiffness, thorough)
+        # Off the floor of a stiff valley, Newton's term shortens the step and hides the descent.
+        plain = Hessian.exact(model)._replace(newton=iterate.hessian.newton | (iterate.trials == 0))
+        undamped = plain, ot.scale(least, metric), tmap(jnp.reciprocal, metric)
+        negligible = jnp.where(thorough, _remaining.negligible(local, metric, tol), 0)
+        problem = Subproblem(*select(thorough, undamped, usual), stiffness, thorough, negligible)
         step = local.minimise(problem, iterate.mistrust)
 
         sizes = typical_size(x, goal.start, eps_of(x) ** self.collapse)

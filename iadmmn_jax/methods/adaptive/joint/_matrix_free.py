@@ -35,7 +35,7 @@ _MOST_FALL = 30  # of an equilibrated entry in one sweep, beyond which its old v
 # Conjugate gradients stop when a step gains under 1 / patience of the mean gain.
 _PATIENCE, _EXTRA_PATIENCE = 2, 3  # the extra is for a model that predicts well
 _POLISH_PATIENCE = 50  # the proximal steps have taken the quick gains
-_THOROUGH_PATIENCE = 1000
+_THOROUGH_PATIENCE = 100
 
 
 class Diagonals(NamedTuple):
@@ -54,6 +54,8 @@ class Diagonals(NamedTuple):
 
 
 class MatrixFree(Quadratic):
+    active_set_rounds = 1
+
     def estimate_diagonal(self, hessian: Hessian, memory: Diagonals, count: Array) -> Diagonals:
         model, x, first = self.model, self.x, count == 0
         self.row_weights = self.weights(hessian)
@@ -128,7 +130,11 @@ class MatrixFree(Quadratic):
                 spread = ot.div(problem.steps, steps)
                 patience = jnp.where(problem.thorough, _THOROUGH_PATIENCE, _POLISH_PATIENCE)
                 return truncated_cg(
-                    system, ot.scale(-1, right), lambda r: P(ot.mul(spread, P(r))), patience
+                    system,
+                    ot.scale(-1, right),
+                    lambda r: P(ot.mul(spread, P(r))),
+                    patience,
+                    problem.negligible,
                 )
 
             return self._with_terms(hessian, problem, solve_free)
@@ -140,7 +146,11 @@ class MatrixFree(Quadratic):
         patience = _PATIENCE + _EXTRA_PATIENCE / (1 + 10 * mistrust)
         patience = jnp.where(problem.thorough, _THOROUGH_PATIENCE, patience)
         move = truncated_cg(
-            damped, self.gradient, functools.partial(ot.mul, problem.steps), patience
+            damped,
+            self.gradient,
+            functools.partial(ot.mul, problem.steps),
+            patience,
+            problem.negligible,
         )
         # A conjugate-gradient iterate minimises the damped model along itself.
         curvature = -dot(self.gradient, move) - dot(move, ot.mul(problem.damping, move))

@@ -24,11 +24,13 @@ from iadmmn_jax._util._trees import (
     total,
 )
 from iadmmn_jax.methods.adaptive._evaluation import Evaluation
-from iadmmn_jax.methods.adaptive._inner import FreeSolver, polish, proximal_descent
+from iadmmn_jax.methods.adaptive._inner import proximal_descent
 
 from . import _chords
+from ._active_set import ActiveSet, FreeSolver
 
 _PROXIMAL_STEPS, _PROXIMAL_REDUCTION = 30, 0.03  # enough to find the active set
+_THOROUGH_ROUNDS = 8  # of the active set method, which can cycle
 
 
 def is_small(model: Reduced, x: Blocks) -> bool:
@@ -61,6 +63,7 @@ class Subproblem(NamedTuple):
     steps: Blocks  # the inverse of that diagonal
     stiffness: Array  # of the inner proximal steps
     thorough: Array  # whether the minimum is wanted, and not just a good step
+    negligible: Array  # if so, the decrease that the stopping test may excuse; else 0
 
 
 class Step(NamedTuple):
@@ -73,6 +76,7 @@ class Step(NamedTuple):
 class Quadratic(Evaluation, abc.ABC):
     """The objective's smooth part around x."""
 
+    active_set_rounds: int  # in a usual step
     model: Magnified
     curvature: Blocks  # the diagonal of the Gauss-Newton matrix
     bend: Blocks  # the size of the diagonal of omega . h''
@@ -162,7 +166,9 @@ class Quadratic(Evaluation, abc.ABC):
         )
         lengths = ot.scale(1 / stiffness, steps)
         gradient = ot.add(self.gradient, damped(ot.sub(point, x)))
-        prox = functools.partial(model.prox_all, steps=lengths)
-        point, withheld = polish(damped, gradient, point, model.f, prox, lengths, solve_free)
+        rounds = jnp.where(problem.thorough, _THOROUGH_ROUNDS, self.active_set_rounds)
+        point, withheld = ActiveSet(model, damped, gradient, point, lengths).minimise(
+            solve_free, rounds
+        )
         move = ot.sub(point, x)
         return Step(point, dot(move, hessian(move)), stiffness, withheld)

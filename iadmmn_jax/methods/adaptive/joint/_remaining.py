@@ -3,34 +3,52 @@
 In a narrow valley every entry of the gradient can be small, far from the minimum.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
-from iadmmn_jax._model._stationarity import Goal, Scales, default_tolerance, floor_weight, relative
-from iadmmn_jax._util._trees import Blocks, ratio, tmap, total
+from iadmmn_jax._model._stationarity import (
+    Goal,
+    Scales,
+    default_tolerance,
+    floor_weight,
+    pooled_extent,
+    relative,
+)
+from iadmmn_jax._util._trees import Blocks, size, tmap, total
+from iadmmn_jax.methods.adaptive._feasible import magnitude
 
 from ._quadratic import Quadratic, Step
 
 SHARE = 0.1  # the decrease must be under this share of tol, times the objective
+_LAST_DIGITS = 0.1  # of what the first condition allows in x: one rounding in float32
 _SLACK = 100  # an entry's rounding excuses no more than this many times its own move
 _FADED = 1e-6  # of the most curvature that an entry has had
 _STILL_MOVING = 1e-3  # of the entry's size
 _FAR = 1e3  # times its start
 
 
+def _last_digits(dtype: Any) -> float:
+    return _LAST_DIGITS * floor_weight(dtype) * default_tolerance(dtype)
+
+
+def negligible(local: Quadratic, curvature: Blocks, tol: Array) -> Array:
+    """The most decrease that can pass."""
+    rounding = (_last_digits(local.model.dtype) * pooled_extent(local.x, curvature)) ** 2
+    return SHARE * tol * magnitude((local.F, local.f, local.G)) + size(local.x) * rounding
+
+
 def remaining_decrease(local: Quadratic, step: Step, scales: Scales, sizes: Blocks) -> Array:
     """For an undamped `step`; without the part that only a change in the last digits would gain."""
     model = local.model
-    digits = floor_weight(model.dtype) * default_tolerance(model.dtype)
+    digits = _last_digits(model.dtype)
 
-    def excused(point: Array, x: Array, size: Array, curvature: Array, pull: Array) -> Array:
-        rounding = digits * (size + ratio(pull, curvature))
-        move = jnp.minimum(_SLACK * jnp.abs(point - x), rounding)
+    def excused(point: Array, x: Array, typical: Array, curvature: Array) -> Array:
+        move = jnp.minimum(_SLACK * jnp.abs(point - x), digits * typical)
         return curvature * move * move
 
-    rounding = total(
-        tmap(excused, step.point, local.x, sizes, scales.curvature, scales.sensitivity)
-    )
+    rounding = total(tmap(excused, step.point, local.x, sizes, scales.curvature))
     decrease = step.withheld
     # With a nonconvex term the step may leap to another local minimum, which disproves nothing.
     if all(term is None or term.convex for term in model.terms):
