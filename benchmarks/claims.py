@@ -18,6 +18,9 @@ from .timing import report
 SHARE = {"float32": 1e-3, "float64": 1e-6}
 # or less than an error of this share in each unknown would cost.
 DIGITS = {"float32": 1e-5, "float64": 1e-10}
+# 10,000 problems in all. SciPy takes a second on one of the large families.
+LARGE, LARGE_SEEDS, SEEDS = ("long valley", "factorization", "plain factorization"), 40, 340
+FIRST_SEED = 1000  # the tests take the lower ones
 
 
 @functools.cache
@@ -61,18 +64,23 @@ def outcomes(name, precision, bounded, seeds, **settings):
 def _row(name, precision, seeds, kinds):
     tally = Counter()
     for bounded in kinds:
-        for solution, left in outcomes(name, precision, bounded, seeds):
+        for seed, (solution, left) in zip(
+            seeds, outcomes(name, precision, bounded, seeds), strict=True
+        ):
             claimed, solved = bool(solution.converged), left <= 1
             tally.update({"problems": 1, "solved and converged": int(solved and claimed)})
             tally.update({"false claims": int(claimed and not solved)})
+            if claimed and not solved:
+                print(f"false claim: {name}, {precision}, {bounded=}, {seed=}, gap {left:.3g}")
     return tally
 
 
 def run(out, quick):
-    names, seeds = (["decay"], range(3)) if quick else (scaled.FAMILIES, range(1000, 1250))
     rows, whole = [], Counter()
     with threadpool_limits(1):
-        for name in names:
+        for name in ["decay"] if quick else scaled.FAMILIES:
+            count = 3 if quick else LARGE_SEEDS if name in LARGE else SEEDS
+            seeds = range(FIRST_SEED, FIRST_SEED + count)
             for precision in ("float32",) if quick else SHARE:
                 tally = _row(name, precision, seeds, (False,) if quick else (False, True))
                 whole.update(tally)

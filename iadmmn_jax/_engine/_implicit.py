@@ -109,7 +109,7 @@ def _tangents(
     slope = with_subgradient(model, x, gradient, steps)
     blur = ratio(norm(ot.mul(root, slope)), norm(ot.div(x, root)), 1)
     blur = lax.stop_gradient(jnp.minimum(blur, solution.residuals.worst))
-    solver = functools.partial(_solve_or_nan, blur=_MARGIN * (blur + 10 * eps_of(x)))
+    solver = functools.partial(_solve_or_nan, blur=_MARGIN * blur + eps_of(x) ** 0.65)
     u = lax.custom_linear_solve(symmetric, right, solver, symmetric=True)
     dx = ot.add(shift, ot.mul(root, P(u)))
 

@@ -100,7 +100,7 @@ class Loop:
         monitor = state._monitor
         goal = Goal(tol, monitor.start, monitor.first_objective)
         seen = self.iteration.assess(state._iterate, goal)
-        if not self.iteration.confirms:
+        if self.iteration.needs_confirming:
             seen = seen._replace(record=self._confirmed(seen.record, goal))
         better = seen.finite & self.iteration.prefers(seen.record, monitor.best, tol)
         best = select(better | (state.steps == 0), seen.record, monitor.best)

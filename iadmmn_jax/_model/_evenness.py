@@ -25,9 +25,11 @@ def _typical(curvatures: Tree) -> Array:
 
 
 def has_even_curvature(model: Model, like: Blocks) -> Array:
-    """For an elementwise G, at 0, and a ridge F. So the answer does not depend on the start."""
+    """For an elementwise G, at 0, and for F if it is a ridge. So the start does not matter."""
     of_G = _sizes(gradient_and_diagonal(model.G, fill(model.y_like, 0))[1])
     even = largest(of_G) <= _MOST_SPREAD * _typical(of_G)
+    if not model.F_is_ridge(like):
+        return even
     for block in _sizes(gradient_and_diagonal(model.F, fill(like, 0))[1]):
         # A penalty on a few entries only is uneven, whatever its weight.
         covered = total(tmap(jnp.sign, block)) / size(block)

@@ -40,7 +40,7 @@ class Iteration(abc.ABC):
     period: int
     patience: int  # checks without progress before a solve counts as stalled
     descends = False  # whether only a lower objective is progress, and not any change in it
-    confirms = True  # whether its residuals include the stopping test's second condition
+    needs_confirming = False  # whether its own test is a cheap stand-in for the whole one
     recovers = False  # whether `review` can come back from a point that is not finite
 
     @abc.abstractmethod

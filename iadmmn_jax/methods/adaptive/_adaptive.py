@@ -5,7 +5,6 @@ import functools
 from typing import Any
 
 import jax
-from jax import Array
 
 from iadmmn_jax._model._evenness import has_even_curvature
 from iadmmn_jax._model._model import Bound, Model, Reduced
@@ -43,8 +42,9 @@ class Adaptive(Method):
             return bound
         flat, structure = flatten(shapes_of(x))
         with jax.ensure_compile_time_eval():
-            even = _measure_evenness((structure, tuple(flat)), bound)
-        return dataclasses.replace(bound, even_curvature=None if even is None else bool(even))
+            even, conclusive = _measure_evenness((structure, tuple(flat)), bound)
+        verdict = None if even and not conclusive else bool(even)
+        return dataclasses.replace(bound, even_curvature=verdict)
 
     def _iteration(self, model: Model, x: Blocks, recording: bool) -> Iteration:
         reduced, even = Reduced(model), model.bound.even_curvature
@@ -73,10 +73,14 @@ def _suits_newton(model: Reduced, x: Blocks) -> bool:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _measure_evenness(layout: Any, bound: Bound) -> Array | None:
-    """None where it does not matter, or where F is too general for its diagonal to tell."""
+def _measure_evenness(layout: Any, bound: Bound) -> tuple[Any, bool]:
+    """Whether G and F look even, and whether that settles it.
+
+    It does not where F is too general for its diagonal to tell, or where h may hide units.
+    """
     with full_precision():
         model, x = Reduced(Model(bound)), layout[0].unflatten(layout[1])
-        if _factorization_form(model, x) is None or not model.F_is_ridge(x):
-            return None
-        return has_even_curvature(model, x)
+        form = _factorization_form(model, x)
+        if form is None:
+            return True, False
+        return has_even_curvature(model, x), isinstance(form, Alternating) and model.F_is_ridge(x)

@@ -12,6 +12,7 @@ from iadmmn_jax._util._trees import (
     Tree,
     dot,
     dtype_of,
+    eps_of,
     fill,
     ratio,
     select,

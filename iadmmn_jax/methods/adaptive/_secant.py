@@ -12,6 +12,7 @@ from jax import Array, lax
 from optax import tree as ot
 
 from iadmmn_jax._model._curvature import mean_curvatures
+from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._model._stationarity import Goal, pooled_extent, pooled_scales
 from iadmmn_jax._util._trees import (
     Blocks,
@@ -102,7 +103,10 @@ class Secant(FeasibleIteration):
     period = 1
     patience = 200
     recovers = True
-    confirms = False
+
+    def __init__(self, model: Reduced) -> None:
+        super().__init__(model)
+        self.needs_confirming = not model.bound.even_curvature
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         scalar, zero = self.model.scalar, jnp.int32(0)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from optax import tree as ot
 
 from iadmmn_jax._model._curvature import (
@@ -75,7 +75,7 @@ class Alternating(FeasibleIteration):
 
     def __init__(self, model: Reduced, forms: list[BlockForm]) -> None:
         super().__init__(model)
-        self.forms, self.confirms = forms, bool(model.bound.even_curvature)
+        self.forms, self.needs_confirming = forms, not model.bound.even_curvature
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         model, x = self.model, self.first_point(x, y)
@@ -177,18 +177,38 @@ class Alternating(FeasibleIteration):
         retreat = iterate.control.must_retreat(progress)
         control, alpha = iterate.control.update(model, loss, progress, retreat)
         first = steps == 0
+        far_out = first & ~iterate.seeded & (dot(now.slope, now.x) > now.objective)
+        factor, objective, loss = self._pulled_in(now.x, now.objective, loss, far_out)
         begun = select(iterate.seeded, iterate.control, iterate.control.begin(model, loss))
-        control = self._settle(
-            select(first, begun._replace(first_objective=now.objective), control)
-        )
+        begun = begun._replace(first_objective=objective, milestone=objective)
+        control = self._settle(select(first, begun, control))
         retreat = jnp.where(first, ~iterate.seeded, retreat)
 
-        x = select(retreat, best.point, ot.add_scale(now.x, alpha, moved))
+        x = select(retreat, ot.scale(factor, best.point), ot.add_scale(now.x, alpha, moved))
         kappa, directions = self._curvature_of_F(iterate, now, select(retreat, x, now.x))
         y, target = self._carry_over(iterate, x, control.beta, retreat)
         checked = select(retreat & ~first, before._replace(x=x, objective=best.objective), now)
         precise = (control.retreats > 0) | (best.residuals.worst < eps_of(x) ** 0.35)
         return Iterate(x, y, target, control, kappa, directions, checked, iterate.seeded, precise)
+
+    def _pulled_in(
+        self, x: Blocks, objective: Array, loss: _penalty.Loss, wanted: Array
+    ) -> tuple[Array, Array, _penalty.Loss]:
+        """Halve x for as long as that halves the objective: the factor, and what holds there.
+
+        Far out, a loss is nearly piecewise linear, and no beta suits it.
+        """
+
+        def halve(carry: Any) -> Any:
+            factor, value, _ = last = carry[0]
+            point = ot.scale(factor / 2, x)
+            nearer, h = self.objective(point), self.model.h(point)
+            gains = (nearer > 0) & (2 * nearer < value)
+            there = factor / 2, nearer, self._loss(h, *gradient_and_diagonal(self.model.G, h))
+            return select(gains, there, last), gains
+
+        start = (self.model.scalar(1), objective, loss), wanted
+        return lax.while_loop(lambda carry: carry[1], halve, start)[0]
 
     def _settle(self, control: _penalty.Control) -> _penalty.Control:
         return control

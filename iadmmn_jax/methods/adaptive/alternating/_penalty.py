@@ -35,6 +35,7 @@ MOST_IDLE_CHECKS = 8
 RETREAT_FACTOR, MOST_POWERS = 3, 4  # on beta, raised to the number of retreats in a row
 RETREATS = 12  # after this many, the iteration takes only steps that the paper's theory covers
 MOST_RETREATS = 3 * RETREATS
+NEW_SCALE = 3  # after the objective falls by this factor, earlier setbacks no longer count
 
 
 class Loss(NamedTuple):
@@ -84,6 +85,7 @@ class Control(NamedTuple):
     failures: Array  # retreats since the last best point
     retreats: Array
     first_objective: Array
+    milestone: Array  # the objective when the setbacks were last forgotten
     change: Array  # of the objective, at the last check
 
     @property
@@ -118,6 +120,7 @@ class Control(NamedTuple):
             failures=zero,
             retreats=zero,
             first_objective=one,
+            milestone=one,
             change=-jnp.inf * one,
         )
 
@@ -143,7 +146,8 @@ class Control(NamedTuple):
         self, model: Model, loss: Loss, progress: Progress, retreat: Array
     ) -> tuple["Control", Array]:
         """The next control, and how far to extrapolate."""
-        control = self._count_setbacks(progress, retreat)._adapt_beta(model, loss, retreat)
+        control = self._count_setbacks(progress, retreat)._forget_setbacks(progress)
+        control = control._adapt_beta(model, loss, retreat)
         return control._adapt_inertia(progress, retreat)
 
     def _count_setbacks(self, progress: Progress, retreat: Array) -> "Control":
@@ -154,6 +158,15 @@ class Control(NamedTuple):
             idle=jnp.where(progress.behind & ~retreat, self.idle + 1, 0),
             failures=jnp.where(retreat, self.failures + 1, failures),
             retreats=self.retreats + retreat,
+        )
+
+    def _forget_setbacks(self, progress: Progress) -> "Control":
+        objective, best = progress.objective, ~progress.behind
+        fell = best & (objective > 0) & (NEW_SCALE * objective < self.milestone)
+        return self._replace(
+            retreats=jnp.where(fell, 0, self.retreats),
+            caution=jnp.where(fell, 1, self.caution),
+            milestone=jnp.where(fell, objective, self.milestone),
         )
 
     def _adapt_beta(self, model: Model, loss: Loss, retreat: Array) -> "Control":

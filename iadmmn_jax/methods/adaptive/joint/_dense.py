@@ -10,15 +10,15 @@ from optax import tree as ot
 
 from iadmmn_jax._model._curvature import as_matrix, hessian_product
 from iadmmn_jax._model._model import Magnified
-from iadmmn_jax._model._stationarity import Scales, default_tolerance
+from iadmmn_jax._model._stationarity import Scales
 from iadmmn_jax._util._trees import Blocks, LinearMap, Tree, eps_of
 
 from ._quadratic import Hessian, Quadratic, Step, Subproblem
 
 
 def least_damping(like: Tree) -> float:
-    """With less, rounding in a singular J would predict a decrease that fails the stopping test."""
-    return 100 * eps_of(like) ** 2 / default_tolerance(jax.tree.leaves(like)[0].dtype)
+    """With less, rounding in a singular J would drive long steps, and predict a decrease."""
+    return eps_of(like) ** 1.1
 
 
 class Dense(Quadratic):

@@ -133,7 +133,7 @@ class Joint(FeasibleIteration):
         remaining = jnp.where(away, jnp.inf, remaining)
         remaining = jnp.where(thorough, remaining, jnp.maximum(iterate.refuted, 0))
         second = _remaining.as_residual(remaining, magnitude(parts), iterate.noise)
-        in_x = jnp.maximum(record.residuals.stationarity_x, jnp.minimum(second, 1))
+        in_x = jnp.maximum(record.residuals.stationarity_x, second)
         record = Record(
             point=x,
             objective=record.objective / iterate.factor,

@@ -57,7 +57,10 @@ def remaining_decrease(local: Quadratic, step: Step, scales: Scales, sizes: Bloc
 
 
 def as_residual(decrease: Array, objective: Array, noise: Array) -> Array:
-    return relative(decrease, SHARE * objective + noise / default_tolerance(decrease.dtype))
+    """0 under the default tolerance, as rounding in a singular model predicts nearly that much."""
+    default = default_tolerance(decrease.dtype)
+    residual = relative(decrease, SHARE * objective + noise / default)
+    return jnp.where(residual < default, 0, jnp.minimum(residual, 1))
 
 
 def runs_away(local: Quadratic, step: Step, goal: Goal, most_curvature: Blocks) -> Array:

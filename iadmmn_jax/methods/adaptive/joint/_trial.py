@@ -89,7 +89,11 @@ def next_noise(trial: Trial, noise: Array) -> Array:
         return jnp.abs(move) > _LAST_DIGITS * eps_of(x) * size
 
     short = total(tmap(is_long, trial.move, local.x, scales.curvature, scales.sensitivity)) == 0
-    sample = jnp.maximum(jnp.abs(trial.error), eps_of(noise) * magnitude((local.F, local.G)))
+    # A step too short to change x shows no error, so count at least the rounding of f and of x.
+    eps, of_x = eps_of(noise), dot(tmap(jnp.abs, local.x), scales.sensitivity)
+    sample = jnp.maximum(
+        jnp.abs(trial.error), eps * (magnitude((local.F, local.G)) + eps * of_x / 4)
+    )
     noisy = trial.finite & ~trial.accepted & short
     outgrown = trial.accepted & (trial.predicted > _RESOLVED * noise)
     kept = jnp.where(outgrown, 0, noise)
