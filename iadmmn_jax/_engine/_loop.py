@@ -20,7 +20,7 @@ from iadmmn_jax._util._trees import (
     when,
 )
 from iadmmn_jax.methods._base import Assessment, Method, Record
-from iadmmn_jax.methods.adaptive.joint._joint import Joint
+from iadmmn_jax.methods.adaptive.joint._joint import Referee
 
 from . import _progress
 from ._checksum import checksum
@@ -123,7 +123,9 @@ class Loop:
         """Put a point that passes a method's own cheap test to the whole stopping test."""
 
         def confirm(in_x: Array) -> Array:
-            whole = Joint(Reduced(self.model)).confirm(*self.iteration.primal(record.point), goal)
+            whole = Referee(Reduced(self.model)).residual(
+                *self.iteration.primal(record.point), goal
+            )
             return jnp.maximum(in_x, whole)
 
         residuals = record.residuals

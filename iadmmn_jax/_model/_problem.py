@@ -90,7 +90,7 @@ class Problem:
                 raise TypeError(f"{name} must be a function of (point, args), got {value!r}")
             object.__setattr__(self, name, as_tree(value))
         if isinstance(self.B, list):
-            object.__setattr__(self, "B", np.asarray(self.B, float))
+            object.__setattr__(self, "B", 1.0 * np.asarray(self.B))
         if self.f is not None:
             if not isinstance(self.f, tuple | list):
                 raise TypeError("f must be a tuple with one prox.Term or None for each block")

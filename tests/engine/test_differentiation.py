@@ -93,3 +93,39 @@ def test_memory_does_not_grow_with_the_steps():
 
     assert largest(77777).replace("77777", "11") == largest(77778).replace("77778", "11")
     assert "[77777" not in largest(77777)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_an_ill_conditioned_derivative_is_right_or_nan(dtype):
+    t, numbers = np.linspace(0, 1, 40), 0
+    data, direction = (np.cos(k * t**2).astype(dtype) for k in (2, 50))
+
+    @jax.jit
+    def tangent(design):
+        def fit(data):
+            problem = ia.Problem(lambda x, data: design @ x[0] - data, half_squares, args=data)
+            return ia.solve(problem, (np.zeros(12, dtype),)).x[0]
+
+        return jax.jvp(fit, (data,), (direction,))[1]
+
+    for degree in range(2, 13):  # the other columns are well conditioned
+        design = np.c_[
+            np.vander(t, degree), np.sin(np.outer(np.arange(40), 1 + np.arange(12 - degree) / 7))
+        ]
+        found, true = tangent(design.astype(dtype)), np.linalg.pinv(design) @ direction
+        numbers += not np.isnan(found).any()
+        assert np.isnan(found).all() or np.linalg.norm(found - true) < 0.05 * np.linalg.norm(true)
+    assert numbers >= (2 if dtype == np.float32 else 6)
+
+
+def test_a_failed_member_that_is_masked_out_leaves_the_gradient_alone():
+    def roots(weight):
+        def solve(data, steps):
+            problem = ia.Problem(lambda x, _: x[0] ** 2 - weight * data, half_squares)
+            return ia.solve(problem, (1.0,), max_steps=steps).x[0]
+
+        return jax.vmap(solve)(jnp.array([16.0, jnp.nan, 100.0]), jnp.array([50, 50, 1]))
+
+    gradient = jax.jit(jax.grad(lambda weight, kept: jnp.sum(jnp.where(kept, roots(weight), 0))))
+    assert gradient(1.0, np.array([True, False, False])) == pytest.approx(2)
+    assert np.isnan(gradient(1.0, np.array([True, False, True])))

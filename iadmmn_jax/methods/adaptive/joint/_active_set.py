@@ -15,11 +15,23 @@ from optax import tree as ot
 
 from iadmmn_jax._model._curvature import fixed_point_system
 from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._util._trees import Blocks, LinearMap, dot, eps_of, fill, norm, select, tmap, total
+from iadmmn_jax._util._trees import (
+    Blocks,
+    LinearMap,
+    dot,
+    eps_of,
+    fill,
+    norm,
+    ratio,
+    select,
+    tmap,
+    total,
+)
 
 # (system, right, P, steps) -> u, for a `fixed_point_system`
 FreeSolver = Callable[[LinearMap, Blocks, LinearMap, Blocks], Blocks]
 
+_VISIBLE = 16  # roundings of x
 _SHORTEST = 1e-3  # of the Newton step, in the search along it
 
 
@@ -28,8 +40,9 @@ class _Round(NamedTuple):
     point: Blocks  # the best so far
     change: Array  # of the model, at that point
     promised: Array  # the model's decrease at the last Newton solution, feasible or not
+    most_promised: Array
     count: Array
-    going: Array
+    settled: Array
 
 
 class ActiveSet:
@@ -40,10 +53,18 @@ class ActiveSet:
     ) -> None:
         self.model, self.product, self.gradient = model, product, gradient
         self.x, self.steps = x, steps
-        # After a Newton step the free entries have no slope. A long proximal step then shows the
-        # sign of a multiplier that a short one would lose in rounding x.
-        simple = all(term is None or (term.convex and term.separable) for term in model.terms)
-        self.long_steps = ot.scale(eps_of(x) ** -0.5, steps) if simple else steps
+
+    def _steps_at(self, move: Blocks) -> Blocks:
+        """Long enough that rounding x does not hide the sign of a small multiplier."""
+        if not all(t is None or (t.convex and t.separable) for t in self.model.terms):
+            return self.steps
+        eps = eps_of(move)
+
+        def entry(step: Array, x: Array, move: Array, gradient: Array, turn: Array) -> Array:
+            visible = ratio(_VISIBLE * eps * jnp.abs(x + move), jnp.abs(gradient + turn))
+            return jnp.clip(visible, step, step / eps)
+
+        return tmap(entry, self.steps, self.x, move, self.gradient, self.product(move))
 
     def minimise(self, solve: FreeSolver, rounds: Any) -> tuple[Blocks, Array]:
         """The best point, which may be x; and how much less it gains than was promised."""
@@ -54,19 +75,27 @@ class ActiveSet:
             return self.x, zero
 
         def next_round(last: _Round) -> _Round:
-            steps = select(last.count == 0, self.steps, self.long_steps)
+            steps = self._steps_at(last.move)
             move = self._newton(last.move, steps, solve)
             point, change, promised = self._search(move)
             differs = tmap(
-                jnp.not_equal, self._free(last.move, steps), self._free(move, self.long_steps)
+                jnp.not_equal, self._free(last.move, steps), self._free(move, self._steps_at(move))
             )
-            going = (total(differs) > 0) & (last.count + 1 < rounds)
             point, change = select(change < last.change, (point, change), last[1:3])
-            return _Round(move, point, change, promised, last.count + 1, going)
+            return _Round(
+                move,
+                point,
+                change,
+                promised,
+                jnp.maximum(promised, last.most_promised),
+                last.count + 1,
+                total(differs) == 0,
+            )
 
-        start = _Round(move, self.x, zero + jnp.inf, zero, jnp.int32(0), jnp.bool_(True))
-        end = lax.while_loop(lambda last: last.going, next_round, start)
-        return end.point, jnp.maximum(end.promised + jnp.minimum(end.change, 0), 0)
+        start = _Round(move, self.x, zero + jnp.inf, zero, zero, jnp.int32(0), jnp.bool_(False))
+        end = lax.while_loop(lambda last: ~last.settled & (last.count < rounds), next_round, start)
+        promised = jnp.where(end.settled, end.promised, end.most_promised)
+        return end.point, jnp.maximum(promised + jnp.minimum(end.change, 0), 0)
 
     def _forward(self, move: Blocks, steps: Blocks) -> tuple[Blocks, Blocks]:
         """The gradient step from x + move, and where it leads."""

@@ -24,6 +24,7 @@ from iadmmn_jax._util._trees import (
     ratio,
     select,
     tmap,
+    total,
 )
 from iadmmn_jax.methods._base import Assessment, Record
 from iadmmn_jax.methods.adaptive._feasible import FeasibleIteration, magnitude
@@ -47,6 +48,7 @@ class Iterate(NamedTuple):
     most_curvature: Blocks  # that each entry has had
     stiffness: Array  # of the inner proximal steps
     mistrust: Array  # the last model's error, over the decrease that it promised
+    residual: Array  # the first condition's, at the last check
     noise: Array  # measured in the objective
     refuted: Array  # the decrease that an undamped step from x promised in vain, or -1
     steep: Blocks  # entries that have met an infinite slope
@@ -76,12 +78,15 @@ class Proposal(NamedTuple):
     problem: Subproblem
     step: Step
     remaining: Array
+    residual: Array
 
 
 class Joint(FeasibleIteration):
     period = 1
     patience = 25
     collapse = 3  # its last steps are fast, so it can afford to tell tiny from 0
+
+    roundings = 1  # of x, within which a point counts as exact
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         model, x, scalar = self.model, self.first_point(x, y), self.model.scalar
@@ -95,6 +100,7 @@ class Joint(FeasibleIteration):
             most_curvature=fill(x, 0),
             stiffness=scalar(1),
             mistrust=scalar(1),
+            residual=scalar(jnp.inf),
             noise=scalar(0),
             refuted=scalar(-1),
             steep=tmap(lambda v: jnp.zeros(v.shape, bool), x),
@@ -112,23 +118,28 @@ class Joint(FeasibleIteration):
         metric = _positive(ot.add(local.curvature, local.bend), local)
         steps = tmap(lambda d: 1 / ((1 + iterate.damping) * d), scale)
         scales = local.scales(metric, ot.scale(1 / iterate.stiffness, steps))
+        if local.constrained:  # these never reach their bound, so their start says what is near
+            near = tmap(
+                lambda steep, d, v: steep * d * jnp.abs(v), iterate.steep, metric, goal.start
+            )
+            scales = scales._replace(sensitivity=ot.add(scales.sensitivity, near))
         goal = goal._replace(first_objective=iterate.factor * goal.first_objective)
         record = self.measure(model, x, parts, local.gradient, scales, goal, iterate.noise)[0]
 
         tol = jnp.maximum(goal.tol, default_tolerance(model.dtype))
-        thorough = (record.residuals.worst < tol) & (iterate.refuted < 0)
-        stiffness = jnp.maximum(_FADE * iterate.stiffness, 1)
-        usual = iterate.hessian, _damping(local, iterate, scale), steps
-        least = least_damping(x) if iterate.diagonals is None else eps_of(x)
-        # Off the floor of a stiff valley, Newton's term shortens the step and hides the descent.
-        plain = Hessian.exact(model)._replace(newton=iterate.hessian.newton | (iterate.trials == 0))
-        undamped = plain, ot.scale(least, metric), tmap(jnp.reciprocal, metric)
-        negligible = jnp.where(thorough, _remaining.negligible(local, metric, tol), 0)
-        problem = Subproblem(*select(thorough, undamped, usual), stiffness, thorough, negligible)
+        first = record.residuals.worst
+        thorough = (first < tol) & (iterate.refuted < 0)
+        problem = select(
+            thorough,
+            _thorough_problem(local, iterate, metric, tol),
+            _usual_problem(local, iterate, scale, steps),
+        )
         step = local.minimise(problem, iterate.mistrust)
 
         sizes = typical_size(x, goal.start, eps_of(x) ** self.collapse)
-        remaining = _remaining.remaining_decrease(local, step, scales, sizes)
+        remaining = _remaining.remaining_decrease(
+            local, step, metric, ot.scale(self.roundings, sizes)
+        )
         away = _remaining.runs_away(local, step, goal, iterate.most_curvature)
         remaining = jnp.where(away, jnp.inf, remaining)
         remaining = jnp.where(thorough, remaining, jnp.maximum(iterate.refuted, 0))
@@ -145,7 +156,7 @@ class Joint(FeasibleIteration):
             finite=all_finite((record.objective, x, local.gradient)),
             beta=local.mean_weight(iterate.hessian) / iterate.factor,
             failed=iterate.damping >= _trial.MOST_DAMPING,
-            details=Proposal(iterate, local, scales, problem, step, remaining),
+            details=Proposal(iterate, local, scales, problem, step, remaining, first),
         )
 
     def _magnification(self, iterate: Iterate) -> Array:
@@ -172,8 +183,7 @@ class Joint(FeasibleIteration):
         return local, iterate._replace(
             hessian=hessian,
             diagonals=diagonals,
-            # This memory keeps an entry from running off where its column vanishes.
-            scale=tmap(lambda new, old: jnp.maximum(new, _FADE * old), diagonal, iterate.scale),
+            scale=tmap(_remembered, diagonal, iterate.scale),
             most_curvature=tmap(jnp.maximum, diagonal, iterate.most_curvature),
         )
 
@@ -181,7 +191,7 @@ class Joint(FeasibleIteration):
         return True
 
     def review(self, iterate: Iterate, seen: Assessment, best: Record, steps: Array) -> Iterate:
-        iterate, local, scales, problem, step, remaining = seen.details
+        iterate, local, scales, problem, step, remaining, residual = seen.details
         if local.constrained:
             step = step._replace(point=tmap(_short_of_bound, step.point, local.x, iterate.steep))
         trial = _trial.Trial(local, problem, step, scales, iterate.noise)
@@ -202,27 +212,61 @@ class Joint(FeasibleIteration):
         return iterate._replace(
             x=select(trial.accepted, step.point, iterate.x),
             stiffness=jnp.where(jnp.isfinite(step.stiffness), step.stiffness, 1),
-            noise=_trial.next_noise(trial, iterate.noise),
+            residual=residual,
+            noise=_trial.next_noise(trial, iterate.noise, residual > iterate.residual),
             refuted=jnp.where(trial.accepted, -1, refuted),
             trials=iterate.trials + 1,
         )
 
-    def confirm(self, x: Blocks, y: Tree, goal: Goal) -> Array:
-        """The whole stopping test, at a point that another method or form has found."""
-        iterate = self.start(x, y, None)
-        exact = Hessian.exact(self.model)
-        iterate = iterate._replace(hessian=exact._replace(chords=self.model.scalar(1)))
+
+class Referee(Joint):
+    """Applies the whole stopping test to a point that another method or form has found."""
+
+    roundings = 20  # they measure no noise, and their last steps are less exact
+
+    def residual(self, x: Blocks, y: Tree, goal: Goal) -> Array:
+        hessian = Hessian.exact(self.model)._replace(chords=self.model.scalar(1))
+        iterate = self.start(x, y, None)._replace(hessian=hessian)
         return self.assess(iterate, goal).record.residuals.worst
 
 
-def _damping(local: Quadratic, iterate: Iterate, scale: Blocks) -> Blocks:
-    """Where h bends far more than it slopes, a Gauss-Newton step would throw the entry far away."""
+def _remembered(new: Array, old: Array) -> Array:
+    """Remembering larger curvature keeps an entry from running off where its column vanishes."""
+    return jnp.clip(_FADE * old, new, jnp.where(new > 0, new / eps_of(new), jnp.inf))
 
-    def entry(d: Array, bend: Array) -> Array:
+
+def _usual_problem(local: Quadratic, iterate: Iterate, scale: Blocks, steps: Blocks) -> Subproblem:
+    def damping(d: Array, bend: Array) -> Array:
+        # Where h bends far more than it slopes, a Gauss-Newton step would throw the entry away.
         missed = jnp.where(iterate.hessian.newton, 0, jnp.maximum(bend - _MOST_BEND * d, 0))
         return iterate.damping * d + missed
 
-    return tmap(entry, scale, local.bend)
+    return Subproblem(
+        hessian=iterate.hessian,
+        damping=tmap(damping, scale, local.bend),
+        steps=steps,
+        stiffness=jnp.maximum(_FADE * iterate.stiffness, 1),
+        thorough=jnp.bool_(False),
+        negligible=local.model.scalar(0),
+    )
+
+
+def _thorough_problem(local: Quadratic, iterate: Iterate, metric: Blocks, tol: Array) -> Subproblem:
+    """The undamped model. Newton's term is left out unless it is needed.
+
+    Off the floor of a stiff valley, that term shortens the step and hides the descent.
+    """
+    bends = total(tmap(jnp.greater, local.bend, local.curvature)) > 0
+    newton = iterate.hessian.newton | (iterate.trials == 0) | bends
+    least = least_damping(metric) if iterate.diagonals is None else eps_of(metric)
+    return Subproblem(
+        hessian=Hessian.exact(local.model)._replace(newton=newton),
+        damping=ot.scale(least, metric),
+        steps=tmap(jnp.reciprocal, metric),
+        stiffness=local.model.scalar(1),
+        thorough=jnp.bool_(True),
+        negligible=_remaining.negligible(local, metric, tol),
+    )
 
 
 def _positive(curvature: Blocks, local: Quadratic) -> Blocks:

@@ -10,7 +10,6 @@ from jax import Array
 
 from iadmmn_jax._model._stationarity import (
     Goal,
-    Scales,
     default_tolerance,
     floor_weight,
     pooled_extent,
@@ -39,7 +38,7 @@ def negligible(local: Quadratic, curvature: Blocks, tol: Array) -> Array:
     return SHARE * tol * magnitude((local.F, local.f, local.G)) + size(local.x) * rounding
 
 
-def remaining_decrease(local: Quadratic, step: Step, scales: Scales, sizes: Blocks) -> Array:
+def remaining_decrease(local: Quadratic, step: Step, metric: Blocks, sizes: Blocks) -> Array:
     """For an undamped `step`; without the part that only a change in the last digits would gain."""
     model = local.model
     digits = _last_digits(model.dtype)
@@ -48,7 +47,7 @@ def remaining_decrease(local: Quadratic, step: Step, scales: Scales, sizes: Bloc
         move = jnp.minimum(_SLACK * jnp.abs(point - x), digits * typical)
         return curvature * move * move
 
-    rounding = total(tmap(excused, step.point, local.x, sizes, scales.curvature))
+    rounding = total(tmap(excused, step.point, local.x, sizes, metric))
     decrease = step.withheld
     # With a nonconvex term the step may leap to another local minimum, which disproves nothing.
     if all(term is None or term.convex for term in model.terms):

@@ -80,8 +80,12 @@ def _rounding_error(local: Quadratic, scales: Scales) -> Array:
     return rounding(2 * magnitude((local.F, local.f, local.G)) + of_x + of_h)
 
 
-def next_noise(trial: Trial, noise: Array) -> Array:
-    """The objective's measured error: what refuses a step too short for the model to be wrong."""
+def next_noise(trial: Trial, noise: Array, wandering: Array) -> Array:
+    """The objective's measured error.
+
+    It shows when a step too short for the model to be wrong is refused; or when the residual is
+    `wandering` upwards, and the step promises less than a few roundings of the objective.
+    """
     local, scales = trial.local, trial.scales
 
     def is_long(move: Array, x: Array, curvature: Array, sensitivity: Array) -> Array:
@@ -94,7 +98,8 @@ def next_noise(trial: Trial, noise: Array) -> Array:
     sample = jnp.maximum(
         jnp.abs(trial.error), eps * (magnitude((local.F, local.G)) + eps * of_x / 4)
     )
-    noisy = trial.finite & ~trial.accepted & short
+    lost = ~trial.resolved & (trial.predicted < rounding(magnitude((local.F, local.G))))
+    noisy = trial.finite & (~trial.accepted & short | trial.accepted & wandering & lost)
     outgrown = trial.accepted & (trial.predicted > _RESOLVED * noise)
     kept = jnp.where(outgrown, 0, noise)
     return jnp.where(noisy, jnp.maximum(noise, _NOISE_MARGIN * sample), kept)
