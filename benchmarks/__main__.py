@@ -4,14 +4,16 @@ import argparse
 import os
 from pathlib import Path
 
-from iadmmn_jax.cli._runtime import DEVICES, choose_device
+from iadmmn_jax.cli._arguments import DEVICES
+from iadmmn_jax.cli._runtime import choose_device
 
-from . import accuracy, applications, claims, cutest, engine, paper, scale, speed
+from . import accuracy, applications, claims, cold, cutest, engine, paper, scale, speed
 
 SUITES = {
     "speed": speed.run,
     "float64": speed.run_float64,
     "plain": speed.run_plain,
+    "cold": cold.run,
     "engine": engine.run,
     "paper": paper.run,
     "applications": applications.run,

@@ -1,5 +1,6 @@
 """The logistic factorization problems that are timed."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -13,6 +14,27 @@ SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 def drug_target(name: str, part: str = "admat_dgc") -> pd.DataFrame:
     return pd.read_csv(SHARED / "drug_target" / f"{name}_{part}.txt", sep="\t", index_col=0)
+
+
+@functools.cache
+def densest(name: str, m: int, n: int) -> np.ndarray:
+    """The n most popular items of a set of interactions, and the m users with most of them."""
+    if name == "lastfm":
+        pairs = pd.read_csv(SHARED / "interactions" / "lastfm_user_artists.dat", sep="\t")
+        users, items = pairs.to_numpy()[:, :2].T
+    else:
+        lines = (SHARED / "interactions" / "citeulike_users.dat").read_text().splitlines()
+        pairs = [(user, int(item)) for user, line in enumerate(lines) for item in line.split()[1:]]
+        users, items = np.array(pairs).T
+    Y = np.zeros((users.max() + 1, items.max() + 1), bool)
+    Y[users, items] = True
+    Y = Y[:, np.argsort(-Y.sum(0), kind="stable")[:n]]
+    return Y[np.argsort(-Y.sum(1), kind="stable")[:m]]
+
+
+def subsample(name: str, m: int, n: int, seed: int) -> np.ndarray:
+    Y, rng = drug_target(name).to_numpy(), np.random.default_rng(seed)
+    return Y[np.ix_(rng.permutation(len(Y))[:m], rng.permutation(Y.shape[1])[:n])]
 
 
 def uniform(m: int, n: int, seed: int) -> np.ndarray:
@@ -73,6 +95,9 @@ def cases(quick: bool) -> list[Case]:
         _real("gpcr", 20, 20.0, 0.25, True),
         _real("gpcr", 20, 2.0, 6.0, True),
         _real("e", 50, 5.0, 0.125, True),
+        Case("e 200x200", lambda seed: subsample("e", 200, 200, seed), 50, 5.0, 0.125),
+        Case("Last.fm 700x1000", lambda seed: densest("lastfm", 700, 1000), 32, 2.0, 8.0),
+        Case("citeulike 700x1000", lambda seed: densest("citeulike", 700, 1000), 32, 5.0, 4.0),
     ]
     return [
         _uniform(200, 200, 0.125, True),

@@ -1,16 +1,15 @@
-"""What a step, a batch and a compilation cost."""
+"""What a step and a batch cost."""
 
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import iadmmn_jax as ia
 
 from . import peers
 from .cases import SHARED, drug_target, paper_start, planted, uniform
-from .timing import in_turns, once, report, warm_seconds
+from .timing import in_turns, report, warm_seconds
 
 
 def step_seconds(problem, x, method=None, steps=40):
@@ -64,17 +63,6 @@ def _growth(quick):
         yield f"{type(method).__name__}: peak memory, in m by n arrays", arrays
 
 
-def _first_call(quick):
-    Y = uniform(201, 199, 0)
-    x, data = paper_start(Y.shape, 100, 0), (Y.astype(np.float32), 1.0, 0.25)
-    jax.clear_caches()
-    theirs = once(lambda: peers.compiled(peers.lbfgs, peers.objective)(x, data, 60))
-    jax.clear_caches()
-    ours = once(lambda: ia.solve(ia.problems.logistic_mf(Y), x))
-    yield "first call, s", ours
-    yield "first call / optax.lbfgs's", ours / theirs
-
-
 def _batches(quick):
     sets = [("planted 26x54", planted(26, 54, 0, 3), 10, 5.0, 0.125, 4 if quick else 32)]
     if not quick and SHARED.exists():
@@ -100,6 +88,6 @@ def _batches(quick):
 
 
 def run(out, quick):
-    parts = (_published_step, _growth, _batches, _first_call)
+    parts = (_published_step, _growth, _batches)
     rows = [{"what": what, "measured": value} for part in parts for what, value in part(quick)]
     report(out, "engine", rows)

@@ -40,8 +40,13 @@ def _iterate(step, x, state, steps):
     return x, values
 
 
-def lbfgs(function, x, data, steps):
-    value_of, optimiser = (lambda x: function(x, data)), optax.lbfgs()
+def lbfgs(function, x, data, steps, armijo=False):
+    """With optax's own zoom line search, or with a leaner one that only backtracks."""
+    backtracking = optax.scale_by_backtracking_linesearch(30, decrease_factor=0.5, store_grad=True)
+    optimiser = optax.lbfgs(linesearch=backtracking) if armijo else optax.lbfgs()
+
+    def value_of(x):
+        return function(x, data)
 
     def step(x, state):
         value, gradient = optax.value_and_grad_from_state(value_of)(x, state=state)

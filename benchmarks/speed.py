@@ -44,38 +44,44 @@ class Race:
                 break
         return values[: steps + 1]
 
-    def lbfgs(self, steps, tuned=True):
-        return peers.compiled(peers.lbfgs, peers.objective, tuned=tuned)(self.x, self.data, steps)
+    def lbfgs(self, steps, tuned=True, armijo=False):
+        solver = peers.compiled(peers.lbfgs, peers.objective, tuned=tuned, armijo=armijo)
+        return solver(self.x, self.data, steps)
 
-    def lbfgs_values(self, gap, guess):
+    def lbfgs_values(self, gap, guess, armijo):
         for steps in (4 * guess, 12 * guess):
-            values = np.asarray(self.lbfgs(steps)[1])[:steps]
+            values = np.asarray(self.lbfgs(steps, armijo=armijo)[1])[:steps]
             if np.nanmin(values) <= self.best * (1 + gap):
                 break
         return values
 
-    def lbfgs_seconds(self, steps):
+    def lbfgs_seconds(self, steps, armijo=False):
         for tuned in (True, False):
-            self.lbfgs(0, tuned)
-        return min(seconds(lambda t=tuned: self.lbfgs(steps, t)) for tuned in (True, False))
+            self.lbfgs(0, tuned, armijo)
+        return min(seconds(lambda t=t: self.lbfgs(steps, t, armijo)) for t in (True, False))
+
+    def _timed(self, values, target, seconds_for):
+        needed = first_at(values, target)
+        steps = len(values) - 1 if needed is None else max(needed, 1)
+        took = seconds_for(steps)
+        return np.inf if needed is None else took, (np.arange(len(values)) * took / steps, values)
 
     def duel(self, gap):
-        """For us and for L-BFGS: the curve of (seconds, objective), and the seconds to the gap."""
+        """For us and the faster L-BFGS: the (seconds, objective) curve, and the time to `gap`."""
         ours = self.our_values(gap)
-        theirs = self.lbfgs_values(gap, max(first_at(ours, self.best * (1 + gap)) or 0, 15))
-        self.best = min(self.best, np.nanmin(theirs))
-        curves, times = {}, {}
-        for name, values in ((OURS, ours), (LBFGS, theirs)):
-            needed = first_at(values, self.best * (1 + gap))
-            steps = len(values) - 1 if needed is None else max(needed, 1)
-            took = (
-                self.lbfgs_seconds(steps)
-                if name == LBFGS
-                else seconds(lambda n=steps: self.ours(n))
-            )
-            curves[name] = np.arange(len(values)) * took / steps, values
-            times[name] = np.inf if needed is None else took
-        return curves, times
+        guess = max(first_at(ours, self.best * (1 + gap)) or 0, 15)
+        theirs = {armijo: self.lbfgs_values(gap, guess, armijo) for armijo in (False, True)}
+        self.best = min(self.best, *map(np.nanmin, theirs.values()))
+        target = self.best * (1 + gap)
+        peers_timed = (
+            self._timed(values, target, functools.partial(self.lbfgs_seconds, armijo=armijo))
+            for armijo, values in theirs.items()
+        )
+        results = {
+            OURS: self._timed(ours, target, lambda steps: seconds(lambda: self.ours(steps))),
+            LBFGS: min(peers_timed, key=lambda result: result[0]),
+        }
+        return {k: r[1] for k, r in results.items()}, {k: r[0] for k, r in results.items()}
 
     def _within(self, budget, solver, *arguments, variants=((),)):
         """The curves of a jitted peer, for the steps that fit the budget."""

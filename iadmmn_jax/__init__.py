@@ -1,14 +1,18 @@
 """Inertial ADMM for nonconvex problems with nonlinear coupling constraints, in JAX."""
 
-from . import problems, prox
-from ._engine._multistart import Runs, multistart
-from ._engine._solution import Solution, State
-from ._engine._solve import init, solve, step
-from ._engine._status import Status
-from ._model._problem import Hints, Problem
-from .lmf._estimator import LogisticMF
-from .methods.adaptive._adaptive import Adaptive
-from .methods.published._published import IADMMn
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import problems, prox
+    from ._engine._multistart import Runs, multistart
+    from ._engine._solution import Solution, State
+    from ._engine._solve import init, solve, step
+    from ._engine._status import Status
+    from ._model._problem import Hints, Problem
+    from .lmf._estimator import LogisticMF
+    from .methods.adaptive._adaptive import Adaptive
+    from .methods.published._published import IADMMn
 
 __version__ = "0.1.0"
 __all__ = [
@@ -28,3 +32,29 @@ __all__ = [
     "solve",
     "step",
 ]
+
+# A name is imported at its first use, so that the command's help and `top` need no JAX.
+_HOMES = {
+    "_engine._multistart": ("Runs", "multistart"),
+    "_engine._solution": ("Solution", "State"),
+    "_engine._solve": ("init", "solve", "step"),
+    "_engine._status": ("Status",),
+    "_model._problem": ("Hints", "Problem"),
+    "lmf._estimator": ("LogisticMF",),
+    "methods.adaptive._adaptive": ("Adaptive",),
+    "methods.published._published": ("IADMMn",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("problems", "prox"):
+        return importlib.import_module(f".{name}", __name__)
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f".{home}", __name__), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

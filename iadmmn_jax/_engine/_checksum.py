@@ -17,9 +17,11 @@ def checksum(bound: Bound) -> Array:
     parts = jax.tree.leaves(bound, is_leaf=lambda node: isinstance(node, Closed))
     text = "".join(str(part.program.jaxpr) for part in parts if isinstance(part, Closed))
     result = jnp.uint32(zlib.crc32(re.sub("0x[0-9a-f]+", "", text).encode()))
-    for number, leaf in enumerate(leaves(bound)):
-        words = _words(leaf)
-        mixed = scramble(scramble(words) ^ hash_of_positions(words.shape, number))
+    words = [_words(leaf) for leaf in leaves(bound)]
+    # Hashing all the scalars together compiles to one kernel.
+    scalars = [jnp.zeros(1, jnp.uint32), *(part.ravel() for part in words if part.size <= 2)]
+    for number, part in enumerate([jnp.concatenate(scalars), *(p for p in words if p.size > 2)]):
+        mixed = scramble(scramble(part) ^ hash_of_positions(part.shape, number))
         result += jnp.sum(mixed, dtype=jnp.uint32)
     return result
 

@@ -63,7 +63,7 @@ class Loop:
         iterate = self.iteration.start(start.x, start.y, start.multiplier)
         nan, inf = self.model.scalar(jnp.nan), self.model.scalar(jnp.inf)
         x = Reduced(self.model).extend(iterate.x[: len(start.x)], start.y)
-        blank = jax.eval_shape(lambda: self.iteration.assess(iterate, Goal(0.0, x, nan)).record)
+        blank = self.iteration.record_like(iterate, Goal(0.0, x, nan))
         monitor = Monitor(fill(blank, jnp.inf), x, nan, inf, inf, jnp.int32(0))
         layout = (len(start.x), self.model.bound.y_layout)
         return State(

@@ -25,7 +25,8 @@ from iadmmn_jax.methods._base import Method
 from . import _progress
 from ._batch import Plan, best_of, solve_batch
 from ._solution import Solution
-from ._solve import MAX_STEPS, limits_for, prepare
+from ._solve import limits_for, prepare
+from ._status import MAX_STEPS
 
 _MEMORY = 2**30  # bytes that the default batch may work in, and that whole results may fill
 _CPU_BATCH_ENTRIES = 10_000  # past this many entries in a batch, `vmap` saves a CPU no time
@@ -52,10 +53,10 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-_solve_share = tuned_jit(solve_batch, static_argnums=0)
+_solve_share = tuned_jit(solve_batch, static=1)
 
 
-@functools.partial(tuned_jit, static_argnums=(0, 1))
+@functools.partial(tuned_jit, static=2)
 def _solve_on_mesh(mesh: Mesh, plan: Plan, bound: Bound, method: Any, xs: Any, limits: Any) -> Any:
     spread, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
     return jax.shard_map(

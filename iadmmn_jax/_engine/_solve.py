@@ -23,8 +23,8 @@ from . import _progress
 from ._implicit import differentiable_solve
 from ._loop import Limits, Loop, Start
 from ._solution import Solution, State
+from ._status import MAX_STEPS
 
-MAX_STEPS = 10_000
 _LONGEST_RUN = 2**31 - 1
 
 
@@ -86,7 +86,7 @@ def history_length(history: bool | int, max_steps: Any) -> int:
     return int(max_steps) + 1
 
 
-@functools.partial(tuned_jit, static_argnums=0)
+@functools.partial(tuned_jit, static=1)
 def compiled_solve(history: int, bound: Bound, start: Start | State, limits: Limits) -> Solution:
     run = compiler_sharded(lambda *inputs: differentiable_solve(history, *inputs)[0])
     return run(bound, start, limits)

@@ -2,6 +2,8 @@
 
 import enum
 
+MAX_STEPS = 10_000  # the default limit
+
 
 class Status(enum.IntEnum):
     """The codes of `Solution.status`. Each has a `message` with a remedy."""

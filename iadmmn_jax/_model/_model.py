@@ -47,6 +47,8 @@ class Bound:
 class Model:
     """The functions of a `Bound` problem, with B factored. It lives for one trace."""
 
+    _F_is_ridge: bool | None = None
+
     def __init__(self, bound: Bound) -> None:
         self.bound, self.terms, self.affine = bound, bound.terms, bound.affine
         structure, shapes = bound.y_layout
@@ -117,7 +119,10 @@ class Model:
 
     def F_is_ridge(self, x: Blocks) -> bool:
         """Whether F's Hessian is diagonal and constant."""
-        return _structure.degree(self.F, x).high <= 2 and _structure.has_diagonal_hessian(self.F, x)
+        if self._F_is_ridge is None:
+            quadratic = _structure.degree(self.F, x).high <= 2
+            self._F_is_ridge = quadratic and _structure.has_diagonal_hessian(self.F, x)
+        return self._F_is_ridge
 
     @functools.cached_property
     def G_elementwise(self) -> bool:

@@ -9,7 +9,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from iadmmn_jax._util._trees import Blocks, Tree, dot, eps_of, largest, ratio, size, tmap, total
+from iadmmn_jax._util._trees import (
+    Blocks,
+    Tree,
+    dot,
+    dtype_of,
+    eps_of,
+    largest,
+    ratio,
+    size,
+    tmap,
+    total,
+)
 
 from ._model import Model
 
@@ -148,6 +159,16 @@ def gradient_scale(
         return tmap(lambda _: shared, scale)
 
     return tuple(map(block, range(len(sizes))))
+
+
+def underflows(sizes: Blocks, scale: Blocks, curvature: Blocks) -> Array:
+    """Whether a whole block is so tiny that a gradient of `tol` times its scale would be 0."""
+    least = float(jnp.finfo(dtype_of(sizes)).tiny) / default_tolerance(dtype_of(sizes))
+    lost = [
+        (largest(s) < least) & (largest(v) > 0) & (largest(d) > 0)
+        for v, s, d in zip(sizes, scale, curvature, strict=True)
+    ]
+    return jnp.any(jnp.stack(lost))
 
 
 def residual(slope: Blocks, scale: Blocks, dtype: Any) -> Array:

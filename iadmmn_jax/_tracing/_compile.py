@@ -16,6 +16,9 @@ _CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE",
     "xla_cpu_multi_thread_eigen": False,
 }
+# The older kernel emitters compile in 60% of the time. They run slower only on long arrays.
+_SMALL_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_SMALL = 1024  # entries of the largest argument
 
 
 def inside_trace() -> bool:
@@ -33,26 +36,36 @@ def is_staging() -> bool:
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any] | None:
+def compiler_options(small: bool = False) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
+    options = _CPU_OPTIONS | _SMALL_CPU_OPTIONS if small else _CPU_OPTIONS
     try:
-        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS).lower().compile()
-    except (jax.errors.JaxRuntimeError, ValueError):  # this XLA does not know the option
-        return None
-    return _CPU_OPTIONS
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except (jax.errors.JaxRuntimeError, ValueError):  # this XLA does not know an option
+        return compiler_options() if small else None
+    return options
 
 
-def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
-    """JAX takes compiler options only on the outermost `jit`, so a nested call goes without."""
-    nested = jax.jit(function, **settings)
-    outermost = functools.cache(
-        lambda: jax.jit(function, compiler_options=compiler_options(), **settings)
+def tuned_jit(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
+    """JAX takes compiler options only on the outermost `jit`, so a nested call goes without.
+
+    The first `static` arguments are static.
+    """
+    jit = functools.partial(jax.jit, function, static_argnums=range(static))
+    nested, tuned = (
+        jit(),
+        functools.cache(lambda small: jit(compiler_options=compiler_options(small))),
     )
+
+    def outermost(arguments: Any) -> Any:
+        sizes = (getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments[static:]))
+        return tuned(max(sizes) <= _SMALL)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return (nested if inside_trace() or is_traced(arguments) else outermost())(*arguments)
+        traced = inside_trace() or is_traced(arguments)
+        return (nested if traced else outermost(arguments))(*arguments)
 
-    call.lower = lambda *arguments: outermost().lower(*arguments)  # type: ignore[attr-defined]
+    call.lower = lambda *arguments: outermost(arguments).lower(*arguments)  # type: ignore[attr-defined]
     return call

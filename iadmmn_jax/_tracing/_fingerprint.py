@@ -28,7 +28,7 @@ def _describe(item: Any, depth: int) -> Hashable:
     if isinstance(item, tuple | list):
         return tuple(_describe(part, depth) for part in item)
     if not isinstance(item, core.Jaxpr):
-        return type(item), item
+        return id(type(item)), item  # 1 and True are equal, but are not the same parameter
     numbers: dict[Any, int] = {}
 
     def names(atoms: Any) -> Hashable:

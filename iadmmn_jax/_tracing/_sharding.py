@@ -50,7 +50,7 @@ def without_explicit_mesh() -> contextlib.AbstractContextManager[Any]:
 
 def refuse_collectives(name: str, jaxpr: core.Jaxpr) -> None:
     manual = jax.sharding.get_abstract_mesh().manual_axes
-    if used := [e.name for e in jaxpr.effects if getattr(e, "name", None) in manual]:
+    if used := [axis for e in jaxpr.effects if (axis := getattr(e, "name", None)) in manual]:
         raise ValueError(
             f"{name} uses the axis {used[0]!r} of a shard_map, where each device solves a problem "
             "of its own; to spread one problem over devices, shard its arrays and use jit"

@@ -1,10 +1,12 @@
 """Checks of arguments. A traced value cannot be inspected, so it passes."""
 
-import numbers
 from typing import Any
 
 import jax
 import numpy as np
+
+from ._plain_checks import choice as choice
+from ._plain_checks import count as count
 
 
 def is_traced(tree: Any) -> bool:
@@ -44,16 +46,6 @@ def positive(name: str, value: Any) -> None:
 def scalar(name: str, value: Any) -> None:
     if np.ndim(value) != 0:
         raise ValueError(f"{name} must be one number, got shape {np.shape(value)}")
-
-
-def count(name: str, value: Any, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
-
-
-def choice(name: str, value: Any, options: tuple[Any, ...]) -> None:
-    if value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
 
 
 def matrix(name: str, value: Any) -> None:

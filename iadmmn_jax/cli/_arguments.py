@@ -4,10 +4,10 @@ import argparse
 import math
 from typing import Any
 
-from iadmmn_jax import LogisticMF, __version__
+from iadmmn_jax import __version__
+from iadmmn_jax.lmf._settings import Settings
 
-from ._runtime import DEVICES
-
+DEVICES = ("cpu", "gpu", "cuda", "tpu")
 _EXAMPLES = {
     "demo": "iadmmn demo\niadmmn demo --starts 16 --json",
     "fit": (
@@ -60,7 +60,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
 
 
 def _add_model(command: argparse.ArgumentParser, several: bool) -> None:
-    group, defaults = command.add_argument_group("the model"), LogisticMF()
+    group, defaults = command.add_argument_group("the model"), Settings()
 
     def add(name: str, kind: Any, text: str, **more: Any) -> None:
         default = getattr(defaults, name.replace("-", "_"))

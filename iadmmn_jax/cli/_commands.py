@@ -1,4 +1,4 @@
-"""The four commands."""
+"""The commands that compute: `demo`, `fit` and `evaluate`."""
 
 import dataclasses
 import sys
@@ -14,7 +14,6 @@ from iadmmn_jax import LogisticMF, Status, multistart, problems
 from iadmmn_jax._util import _checks
 from iadmmn_jax.lmf._graph import as_similarity
 from iadmmn_jax.lmf.fitting._placement import Placement
-from iadmmn_jax.lmf.storage import _archive
 from iadmmn_jax.tables._read import read_interactions, read_similarity
 from iadmmn_jax.tables._table import Interactions, Options
 
@@ -90,15 +89,6 @@ def _estimator(options: Namespace, *searched: str) -> LogisticMF:
     return LogisticMF(n_starts=options.starts, **{name: getattr(options, name) for name in names})
 
 
-def _check_outputs(outputs: list[str | None], inputs: list[str | None]) -> None:
-    taken = [Path(name).resolve() for name in inputs if name]
-    for name in filter(None, outputs):
-        if Path(name).resolve() in taken:
-            raise ValueError(f"{name}: this command also reads or writes that file; choose another")
-        taken.append(Path(name).resolve())
-        _archive.check_writable(name)
-
-
 def fit(options: Namespace) -> None:
     began, model = time.monotonic(), _estimator(options)
     writes = Placement.of(options.distribute).writes
@@ -107,7 +97,7 @@ def fit(options: Namespace) -> None:
         raise ValueError("--resume needs the --out of the fit that was interrupted")
     if writes:
         inputs = [options.file, options.row_similarity, options.col_similarity]
-        _check_outputs([options.out, options.plot], inputs)
+        _output.check_outputs([options.out, options.plot], inputs)
         if options.plot:
             _output.check_plot(options.plot)
         if checkpoint and options.resume != Path(checkpoint).exists():
@@ -134,33 +124,6 @@ def fit(options: Namespace) -> None:
         "rank": model.rank,
     }
     _report(options, facts, model.status_, began)
-
-
-def top(options: Namespace) -> None:
-    _check_outputs([options.out], [options.model])
-    model = LogisticMF.load(options.model)
-    try:
-        lists = model.top_k(options.k, options.row)
-    except ValueError as error:
-        raise ValueError(f"{options.model}: {error}") from None
-    header = ("row", "rank", "column", "probability")
-    rows = [
-        (row, rank, column, probability)
-        for row, best in zip(options.row or model.row_labels_, lists, strict=True)
-        for rank, (column, probability) in enumerate(best, 1)
-    ]
-    if options.format == "json":
-        predictions = [dict(zip(header, row, strict=True)) for row in rows]
-        text = _output.as_json({"objective": model.objective_, "predictions": predictions})
-    else:
-        text = (_output.as_csv if options.format == "csv" else _output.as_table)(header, rows)
-    if options.out is None:
-        print(text)
-        return
-    # Without a byte-order mark, Excel reads a CSV file in a legacy code page.
-    marked = options.format == "csv" and not text.isascii()
-    with _archive.replacing(options.out) as file:
-        file.write(f"{text}\n".encode("utf-8-sig" if marked else "utf-8"))
 
 
 def evaluate(options: Namespace) -> None:

@@ -60,6 +60,15 @@ def as_csv(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     return text.getvalue().removesuffix("\n")
 
 
+def check_outputs(outputs: list[str | None], inputs: list[str | None]) -> None:
+    taken = [Path(name).resolve() for name in inputs if name]
+    for name in filter(None, outputs):
+        if Path(name).resolve() in taken:
+            raise ValueError(f"{name}: this command also reads or writes that file; choose another")
+        taken.append(Path(name).resolve())
+        _archive.check_writable(name)
+
+
 def check_plot(path: str) -> None:
     if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise ValueError(f"--plot {path}: the name must end in .png, .svg or .pdf")

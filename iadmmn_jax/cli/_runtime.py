@@ -11,7 +11,6 @@ import jax
 
 from iadmmn_jax.lmf.fitting._placement import join
 
-DEVICES = ("cpu", "gpu", "cuda", "tpu")
 _CACHE_BYTES = 2**28  # some hundreds of programs
 
 
@@ -71,11 +70,6 @@ def prepare(device: str | None, distribute: str | None) -> None:
         _reserve_standard_output()
     choose_device(device)
     _keep_compilations()
-
-
-def is_network_failure(error: BaseException) -> bool:
-    words = ("gloo", "nccl", "connection", "unavailable", "deadline")
-    return any(word in str(error).lower() for word in words)
 
 
 def leave(code: int) -> NoReturn:

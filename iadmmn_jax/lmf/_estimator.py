@@ -1,4 +1,4 @@
-"""`LogisticMF`."""
+"""`LogisticMF`. Its methods import JAX only where they need it, as a loaded model ranks without."""
 
 import dataclasses
 import warnings
@@ -11,15 +11,11 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import expit
 
-from iadmmn_jax._engine._solve import MAX_STEPS
 from iadmmn_jax._engine._status import Status
-from iadmmn_jax._util import _checks
+from iadmmn_jax._util._plain_checks import choice, count
 
-from ._evaluate import cross_validate
-from ._fold_in import fold_in
 from ._inputs import as_interactions, positions
-from .fitting import _fit, _memory
-from .fitting._placement import Placement
+from ._settings import Settings
 from .storage import _model_file
 from .storage._model_file import Fitted
 
@@ -30,8 +26,7 @@ class NotFittedError(ValueError, AttributeError):
     """Like scikit-learn's, so that `hasattr` works on fitted attributes."""
 
 
-@dataclasses.dataclass(eq=False)
-class LogisticMF:
+class LogisticMF(Settings):
     """Logistic matrix factorization of a 0/1 table, with scikit-learn's conventions.
 
     Attributes:
@@ -62,27 +57,12 @@ class LogisticMF:
     [1]
     """
 
-    rank: int = 50
-    c: float = 5.0
-    reg: float | tuple[float, float] = 1.0
-    n_starts: int = 1
-    seed: int = 0
-    _: dataclasses.KW_ONLY
-    biases: bool = False
-    row_smoothing: float = 1.0
-    col_smoothing: float = 1.0
-    neighbors: int = 5
-    negatives: float | None = None
-    tol: float | None = None
-    max_steps: int = MAX_STEPS
-    distribute: str | None = None
-
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def set_params(self, **params: Any) -> Self:
         for name in params:
-            _checks.choice("a parameter of LogisticMF", name, tuple(self.get_params()))
+            choice("a parameter of LogisticMF", name, tuple(self.get_params()))
         vars(self).update(params)
         return self
 
@@ -114,6 +94,9 @@ class LogisticMF:
             resume: Go on from that file, if it exists, to the result of an unbroken fit.
             progress: Show a bar.
         """
+        from .fitting import _fit
+        from .fitting._placement import Placement
+
         placement = Placement.of(self.distribute)
         task = _fit.Task.of(self.get_params(), Y, mask, row_similarity, col_similarity)
         saved = _fit.fit(task, placement, checkpoint, resume, progress)
@@ -166,6 +149,8 @@ class LogisticMF:
 
         With `frame`, a labelled data frame. They rank well, but `c` above 1 inflates them.
         """
+        from .fitting import _memory
+
         chosen = self._rows(rows)
         needed = 12 * len(chosen) * self.n_features_in_
         _memory.require(needed, "this matrix of predictions", "pass fewer rows, or use top_k")
@@ -181,7 +166,7 @@ class LogisticMF:
 
         A row with fewer than k candidates gets a shorter list.
         """
-        _checks.count("k", k)
+        count("k", k)
         chosen, fitted, lists = self._rows(rows), self._fitted, []
         k, height = min(k, self.n_features_in_), max(1, _SCORES_AT_ONCE // self.n_features_in_)
         for start in range(0, len(chosen), height):
@@ -202,6 +187,8 @@ class LogisticMF:
 
         `similarity` has a row for each new row and a column for each fitted row.
         """
+        from ._fold_in import fold_in
+
         fitted = fold_in(self._fitted, as_interactions(Y, mask), similarity)
         return type(self)(**fitted.params)._adopt(fitted)
 
@@ -226,6 +213,9 @@ class LogisticMF:
         each setting, the best average precision first, with the mean and the deviation over folds
         of `average_precision`, `auc` and `ndcg` at `k`. The estimator itself is not fitted.
         """
+        from ._evaluate import cross_validate
+        from .fitting import _fit
+
         task = _fit.Task.of(self.get_params(), Y, mask, row_similarity, col_similarity)
         return cross_validate(task, over, folds, repeats, k, c, reg, progress)
 

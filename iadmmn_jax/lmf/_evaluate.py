@@ -30,7 +30,7 @@ from .fitting._fit import Task
 _BATCH_BYTES = 2**30
 
 
-@functools.partial(tuned_jit, static_argnums=0)
+@functools.partial(tuned_jit, static=1)
 def _fit_batch(biases: bool, data: Data, assignment: Array, jobs: Any, limits: Any) -> Any:
     def fit(fold: Array, numbers: Array, x0: Blocks) -> Any:
         labels = jnp.where(assignment == fold, jnp.int8(MISSING), data.labels)

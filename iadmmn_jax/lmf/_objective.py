@@ -16,6 +16,7 @@ from iadmmn_jax.problems._logistic_entries import listed_products
 from iadmmn_jax.problems._logistic_mf import logistic_loss, ridge
 
 from ._graph import Graph
+from ._predictor import with_ones
 
 
 class Data(NamedTuple):
@@ -27,13 +28,6 @@ class Data(NamedTuple):
     column_graph: Graph | None = None
     entries: tuple[Any, Any] | None = None
     trained: tuple[Any, Any] | None = None  # the fitted U and V, when new rows are folded in
-
-
-def with_ones(U: Any, V: Any) -> tuple[Any, Any]:
-    """Factors whose product adds both biases."""
-    xp: Any = np if isinstance(U, np.ndarray) and isinstance(V, np.ndarray) else jnp
-    left = xp.concatenate([U, xp.ones_like(U[:, :1])], axis=1)
-    return left, xp.concatenate([V[:-1], xp.ones_like(V[:1]), V[-1:]])
 
 
 def _both(x: Blocks, data: Data) -> Blocks:

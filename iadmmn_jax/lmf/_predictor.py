@@ -5,9 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from ._objective import with_ones
-
 _LARGEST_LIFT = 10.0
+
+
+def with_ones(U: Any, V: Any) -> tuple[Any, Any]:
+    """Factors whose product adds both biases."""
+    xp: Any = (V if isinstance(U, np.ndarray) else U).__array_namespace__()
+    left = xp.concatenate([U, xp.ones_like(U[:, :1])], axis=1)
+    return left, xp.concatenate([V[:-1], xp.ones_like(V[:1]), V[-1:]])
 
 
 class Predictor(NamedTuple):

@@ -3,6 +3,7 @@
 import abc
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from iadmmn_jax._model._model import Bound, Model
@@ -50,6 +51,10 @@ class Iteration(abc.ABC):
     @abc.abstractmethod
     def assess(self, iterate: Any, goal: Goal) -> Assessment:
         """Measure the iterate, without changing it."""
+
+    def record_like(self, iterate: Any, goal: Goal) -> Record:
+        """The shapes of a check's record. Overriding this saves tracing the check twice."""
+        return jax.eval_shape(lambda: self.assess(iterate, goal).record)
 
     @abc.abstractmethod
     def prefers(self, new: Record, old: Record, tol: Array) -> Any:

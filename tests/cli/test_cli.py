@@ -3,6 +3,8 @@
 import csv
 import json
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -121,3 +123,23 @@ def test_a_fit_resumes_to_the_same_model_after_ctrl_c_and_a_kill(cli, launch, fo
     resumed, whole = LogisticMF.load("m.npz"), LogisticMF.load("whole.npz")
     np.testing.assert_array_equal(resumed.U_, whole.U_)
     np.testing.assert_array_equal(resumed.curves_, whole.curves_)
+
+
+@pytest.mark.parametrize(
+    ("code", "absent"),
+    [
+        ("main(['fit', '--help'])", {"jax", "numpy"}),
+        ("main(['fit', '--rank'])", {"jax", "numpy"}),
+        (f"assert main(['top', {str(FIXTURES / 'model-v1.npz')!r}]) == 0", {"jax"}),
+        ("from iadmmn_jax import solve, multistart, problems, prox", {"pandas"}),
+    ],
+)
+def test_nothing_heavy_is_imported_before_it_is_needed(code, absent):
+    script = f"""if True:
+        import contextlib, sys
+        from iadmmn_jax.cli import main
+        with contextlib.suppress(SystemExit):
+            {code}
+        sys.exit(sorted({absent} & set(sys.modules)) or 0)
+    """
+    subprocess.run([sys.executable, "-c", script], check=True)

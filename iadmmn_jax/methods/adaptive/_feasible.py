@@ -17,9 +17,10 @@ from iadmmn_jax._model._stationarity import (
     relative,
     residual,
     typical_size,
+    underflows,
     with_subgradient,
 )
-from iadmmn_jax._util._trees import Blocks, Tree, all_finite, eps_of, norm, select
+from iadmmn_jax._util._trees import Blocks, Tree, all_finite, eps_of, norm, select, tmap
 from iadmmn_jax.methods._base import Iteration, Record
 
 
@@ -35,6 +36,7 @@ def magnitude(parts: tuple[Array, ...]) -> Array:
 
 class FeasibleIteration(Iteration):
     descends = True
+    magnifies = False  # whether it keeps a tiny objective's derivatives in range
     collapse = 1  # an entry counts as 0 below its start times this power of the rounding unit
 
     def __init__(self, model: Reduced) -> None:
@@ -69,12 +71,19 @@ class FeasibleIteration(Iteration):
         sizes = typical_size(x, goal.start, eps_of(x) ** self.collapse)
         scale = gradient_scale(model, sizes, scales, steps, magnitude(parts), noise)
         in_x = residual(slope[:blocks], scale[:blocks], model.dtype)
+        if not self.magnifies:  # a gradient that has underflowed proves nothing
+            in_x = jnp.where(underflows(sizes, scale, scales.curvature), jnp.inf, in_x)
         residuals = Residuals(
             jnp.maximum(in_x, descent_along_path(x, slope, objective, goal)),
             residual(slope[blocks:], scale[blocks:], model.dtype),
             model.scalar(0),
         )
+        steps = tmap(lambda step, v: jnp.broadcast_to(step, v.shape), steps, x)
         return Record(x, objective, residuals, steps), slope
+
+    def record_like(self, iterate: Any, goal: Goal) -> Record:
+        zero = self.model.scalar(0)
+        return Record(iterate.x, zero, Residuals(zero, zero, zero), iterate.x)
 
     def objective(self, point: Blocks) -> Array:
         return self.model.F(point) + self.model.f(point) + self.model.G(self.model.h(point))

@@ -41,7 +41,7 @@ class _Round(NamedTuple):
     change: Array  # of the model, at that point
     promised: Array  # the model's decrease at the last Newton solution, feasible or not
     most_promised: Array
-    count: Array
+    number: Array
     settled: Array
 
 
@@ -88,12 +88,12 @@ class ActiveSet:
                 change,
                 promised,
                 jnp.maximum(promised, last.most_promised),
-                last.count + 1,
+                last.number + 1,
                 total(differs) == 0,
             )
 
         start = _Round(move, self.x, zero + jnp.inf, zero, zero, jnp.int32(0), jnp.bool_(False))
-        end = lax.while_loop(lambda last: ~last.settled & (last.count < rounds), next_round, start)
+        end = lax.while_loop(lambda last: ~last.settled & (last.number < rounds), next_round, start)
         promised = jnp.where(end.settled, end.promised, end.most_promised)
         return end.point, jnp.maximum(promised + jnp.minimum(end.change, 0), 0)
 

@@ -84,6 +84,7 @@ class Proposal(NamedTuple):
 class Joint(FeasibleIteration):
     period = 1
     patience = 25
+    magnifies = True
     collapse = 3  # its last steps are fast, so it can afford to tell tiny from 0
 
     roundings = 1  # of x, within which a point counts as exact
@@ -175,7 +176,9 @@ class Joint(FeasibleIteration):
     def _local_model(self, iterate: Iterate) -> tuple[Quadratic, Iterate]:
         """The model at x, and the iterate with what that shows of the curvature."""
         form = Dense if iterate.diagonals is None else MatrixFree
-        local = form(Magnified(self.model, iterate.factor), iterate.x, iterate.minimisers)
+        local: Quadratic = form(
+            Magnified(self.model, iterate.factor), iterate.x, iterate.minimisers
+        )
         beta = jnp.where(iterate.trials == 0, local.first_beta(), iterate.hessian.beta)
         hessian = iterate.hessian._replace(beta=beta)
         diagonals = local.estimate_diagonal(hessian, iterate.diagonals, iterate.trials)
