@@ -3,9 +3,12 @@
 The alternating and secant forms assume so. Under uneven weights they crawl.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
+from iadmmn_jax._tracing import _structure
 from iadmmn_jax._util._trees import Blocks, Tree, fill, largest, ratio, size, tmap, total
 
 from ._curvature import gradient_and_diagonal
@@ -37,3 +40,15 @@ def has_even_curvature(model: Model, like: Blocks) -> Array:
             (covered == 0) | (covered >= 0.5)
         )
     return even
+
+
+def has_visible_weights(model: Model, like: Blocks) -> bool:
+    """Whether the program of G or F shows a quadratic that treats its entries differently."""
+
+    def weighted(function: Callable[[Tree], Array], at: Tree) -> bool:
+        if _structure.degree(function, at).high > 2:
+            return False
+        uniform = _structure.is_uniform(lambda v: gradient_and_diagonal(function, v)[1], at)
+        return not (uniform and _structure.has_diagonal_hessian(function, at))
+
+    return weighted(model.G, model.y_like) or weighted(model.F, like)

@@ -116,3 +116,16 @@ def constant_entry(function: Callable[[Tree], Tree], like: Tree) -> float | None
     jaxpr = jax.make_jaxpr(function)(shapes_of(like))
     first, *rest = interpret(jaxpr, [None] * len(leaves(like)), rule, literal)
     return first if all(value == first for value in rest) else None
+
+
+def is_uniform(function: Callable[[Tree], Tree], like: Tree) -> bool:
+    """Whether each array of the result holds one number throughout, whatever the data."""
+
+    def rule(equation: Any, operands: list[bool]) -> list[bool]:
+        name = equation.primitive.name
+        kept = all(operands) and (name in ELEMENTWISE or name in _ARITHMETIC)
+        one = name == "integer_pow" and equation.params["y"] == 0
+        return [kept or one or result.aval.size == 1 for result in equation.outvars]
+
+    jaxpr = jax.make_jaxpr(function)(shapes_of(like))
+    return all(interpret(jaxpr, [False] * len(leaves(like)), rule, lambda c: np.size(c) == 1))

@@ -132,11 +132,21 @@ def test_heavy_weights_do_not_excuse_the_rest_of_a_factorization(traced):
         return ia.solve(ia.Problem(lambda x, _: x[0] @ x[1], G, args=weights), x0, max_steps=800)
 
     result = (jax.jit(fit) if traced else fit)(weights)
-    assert result.converged or traced
-    assert not result.converged or np.allclose(result.y, data, atol=1e-3)
+    assert result.converged and np.allclose(result.y, data, atol=1e-3)
 
 
 @pytest.mark.parametrize("c", [2.0, 25.0])
 def test_a_far_start_of_a_factorization(c):
     problem = ia.problems.logistic_mf(Y, c, 0.1)
     assert all(ia.solve(problem, tuple(1e3 * b for b in start(k))).converged for k in range(10))
+
+
+def test_a_row_that_x_does_not_reach_excuses_nothing():
+    problem = ia.Problem(lambda x, _: (x[0] ** 2 - 2, 1e6), lambda y, _: y[0] ** 2 + y[1] ** 2)
+    result = ia.solve(problem, (1.0,))
+    assert result.converged and result.x[0] == pytest.approx(2**0.5, rel=1e-4)
+
+
+def test_a_factorization_whose_gradient_underflows_makes_no_claim():
+    x0 = tuple(1e-15 * block for block in start())
+    assert not ia.solve(ia.problems.nmf(1e-30 * Y), x0, max_steps=40).converged

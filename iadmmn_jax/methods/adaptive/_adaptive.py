@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from iadmmn_jax._model._evenness import has_even_curvature
+from iadmmn_jax._model._evenness import has_even_curvature, has_visible_weights
 from iadmmn_jax._model._model import Bound, Model, Reduced
 from iadmmn_jax._tracing._closure import full_precision
 from iadmmn_jax._tracing._structure import has_diagonal_hessian
@@ -48,8 +48,9 @@ class Adaptive(Method):
 
     def _iteration(self, model: Model, x: Blocks, recording: bool) -> Iteration:
         reduced, even = Reduced(model), model.bound.even_curvature
-        if even is None:  # the joint form needs no such assumption, so take it where it is cheap
-            even = not is_small(reduced, x) and (len(x) > 1 or reduced.F_is_ridge(x))
+        if even is None:  # the joint form assumes nothing, so take it where it is cheap or in doubt
+            cheap = is_small(reduced, x) or (len(x) == 1 and not reduced.F_is_ridge(x))
+            even = not (cheap or has_visible_weights(reduced, x))
         return (even and _factorization_form(reduced, x)) or Joint(reduced)
 
 

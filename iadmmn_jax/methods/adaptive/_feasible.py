@@ -12,6 +12,7 @@ from iadmmn_jax._model._stationarity import (
     Residuals,
     Scales,
     descent_along_path,
+    dual_norm,
     fixed_point_steps,
     gradient_scale,
     relative,
@@ -22,6 +23,8 @@ from iadmmn_jax._model._stationarity import (
 )
 from iadmmn_jax._util._trees import Blocks, Tree, all_finite, eps_of, norm, select, tmap
 from iadmmn_jax.methods._base import Iteration, Record
+
+_HIDDEN = 100  # how much of G may lie beyond the terms that cancel in the gradient
 
 
 def rounding(objective: Array) -> Array:
@@ -63,13 +66,16 @@ class FeasibleIteration(Iteration):
     ) -> tuple[Record, Blocks]:
         """The record of x, and the gradient with the subgradients of the f_i in it.
 
-        `parts` add up to the objective.
+        `parts` add up to the objective, and the last is G.
         """
         objective, blocks = sum(parts[1:], parts[0]), model.blocks
         steps = fixed_point_steps(model, scales)
         slope = with_subgradient(model, x, gradient, steps)
         sizes = typical_size(x, goal.start, eps_of(x) ** self.collapse)
-        scale = gradient_scale(model, sizes, scales, steps, magnitude(parts), noise)
+        # Rows that x does not reach may make G huge, and must not excuse the others.
+        reached = _HIDDEN * dual_norm(scales.cancelling, scales.curvature) ** 2
+        of_G = jnp.fmin(jnp.abs(parts[-1]), reached) if model.G_elementwise else parts[-1]
+        scale = gradient_scale(model, sizes, scales, steps, magnitude((*parts[:-1], of_G)), noise)
         in_x = residual(slope[:blocks], scale[:blocks], model.dtype)
         if not self.magnifies:  # a gradient that has underflowed proves nothing
             in_x = jnp.where(underflows(sizes, scale, scales.curvature), jnp.inf, in_x)
