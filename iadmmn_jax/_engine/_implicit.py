@@ -104,7 +104,7 @@ def _tangents(
 
     shift, d_objective = jax.jvp(perturbed, (parameters,), (directions,))[1]
     P = jax.linearize(lambda point: model.prox_all(point, steps), forward)[1]
-    symmetric, right = fixed_point_system(P, hessian_product(model.smooth, x), steps, shift)
+    symmetric, right = fixed_point_system(P, hessian_product(model.smooth, x), steps, shift, shift)
     root = tmap(jnp.sqrt, steps)
     slope = with_subgradient(model, x, gradient, steps)
     blur = ratio(norm(ot.mul(root, slope)), norm(ot.div(x, root)), 1)

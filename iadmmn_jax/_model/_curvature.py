@@ -86,20 +86,21 @@ def spectral_norm(symmetric: LinearMap, like: Tree) -> Array:
 
 
 def fixed_point_system(
-    P: LinearMap, hessian: LinearMap, steps: Tree, shift: Tree
+    P: LinearMap, hessian: LinearMap, steps: Tree, shift: Tree, base: Tree
 ) -> tuple[LinearMap, Tree]:
     """(I - P + P T H) dx = shift, for the Jacobian P of a proximal map with diagonal steps T.
 
-    With dx = shift + sqrt(T) P u, the system for u is symmetric, and semidefinite at a minimum.
-    This returns it and its right side.
+    With dx = base + sqrt(T) P u, the system for u is symmetric, and semidefinite at a minimum.
+    This returns it and its right side. `base` is `shift`, or anything where P is the identity.
     """
     root = tmap(jnp.sqrt, steps)
 
     def system(u: Tree) -> Tree:
         free = P(u)
-        return ot.add(free, P(ot.sub(ot.mul(root, hessian(ot.mul(root, free))), free)))
+        # In this order, rounding does not swallow a small curvature where P is a projection.
+        return ot.add(ot.sub(free, P(free)), P(ot.mul(root, hessian(ot.mul(root, free)))))
 
-    return system, P(ot.sub(ot.div(shift, root), ot.mul(root, hessian(shift))))
+    return system, P(ot.sub(ot.div(shift, root), ot.mul(root, hessian(base))))
 
 
 class BlockForm(NamedTuple):

@@ -53,10 +53,11 @@ class ActiveSet:
     ) -> None:
         self.model, self.product, self.gradient = model, product, gradient
         self.x, self.steps = x, steps
+        self.entrywise = all(t is None or (t.convex and t.separable) for t in model.terms)
 
     def _steps_at(self, move: Blocks) -> Blocks:
         """Long enough that rounding x does not hide the sign of a small multiplier."""
-        if not all(t is None or (t.convex and t.separable) for t in self.model.terms):
+        if not self.entrywise:
             return self.steps
         eps = eps_of(move)
 
@@ -114,8 +115,12 @@ class ActiveSet:
             return jnp.where(to == forward, step, to - x - move)
 
         shift = tmap(shift_of, mapped, forward, step, self.x, move)
-        solution = solve(*fixed_point_system(P, self.product, steps, shift), P, steps)
-        return ot.add(ot.add(move, shift), ot.mul(tmap(jnp.sqrt, steps), P(solution)))
+        # A gradient step on the free entries would be the solver's to undo, and count as its gain.
+        base = shift
+        if self.entrywise:
+            base = tmap(lambda free, v: jnp.where(free == 1, 0, v), P(fill(move, 1)), shift)
+        solution = solve(*fixed_point_system(P, self.product, steps, shift, base), P, steps)
+        return ot.add(ot.add(move, base), ot.mul(tmap(jnp.sqrt, steps), P(solution)))
 
     def _search(self, move: Blocks) -> tuple[Blocks, Array, Array]:
         """Backtrack along `move`, through the proximal map. The change is infinite on failure."""

@@ -70,7 +70,8 @@ class MatrixFree(Quadratic):
         flat = total(tmap(lambda d, g: (d == 0) & (g != 0), self.curvature, self.gradient)) > 0
         sweeps = jnp.where(first & flat, _FIRST_SWEEPS, flat | hessian.newton)
         second = self._product(lambda shift: self.multiplier, with_F=False)
-        self.bend = _equilibrate(second, self.curvature, memory.bend, sweeps, count)
+        bend = _equilibrate(second, self.curvature, memory.bend, sweeps, count)
+        self.bend = select(sweeps > 0, bend, fill(x, 0))  # an old one would mislead
         return Diagonals(pattern, rest, self.bend)
 
     def _weighted_columns(self, pattern: Blocks, count: Array) -> tuple[Blocks, Blocks]:
