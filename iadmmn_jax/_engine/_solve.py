@@ -45,7 +45,9 @@ def prepare(
         same_shape("multiplier0", multiplier, bound.h.output, "h(x)")
     method = Adaptive() if method is None else method
     method._check(bound, x, y)
-    return method._inspect(bound, x), Start(cast_floats(method, dtype_of(x)), x, y, multiplier)
+    return method._inspect(bound, x, None), Start(
+        cast_floats(method, dtype_of(x)), x, y, multiplier
+    )
 
 
 def _prepare_resume(
@@ -62,7 +64,7 @@ def _prepare_resume(
         state = dataclasses.replace(state, method=cast_floats(method, dtype_of(state.x)))
     structure, shapes = state._layout[1]
     bound = bind(problem, shapes_of(state.x), structure.unflatten(shapes))
-    return state.method._inspect(bound, state.x), state
+    return state.method._inspect(bound, state.x, state._iterate), state
 
 
 def limits_for(dtype: Any, tol: Any, max_steps: Any) -> Limits:

@@ -42,6 +42,8 @@ class Bound:
     affine: tuple[bool | None, ...] = dataclasses.field(metadata=_STATIC)
     G_elementwise: bool | None = dataclasses.field(metadata=_STATIC)
     even_curvature: bool | None = dataclasses.field(metadata=_STATIC)
+    # Where that is unknown: whether the run being resumed has taken it to be even.
+    assumed_even: bool = dataclasses.field(default=False, metadata=_STATIC)
 
 
 class Model:

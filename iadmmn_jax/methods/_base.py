@@ -89,8 +89,11 @@ class Method(abc.ABC):
     def _check(self, bound: Bound, x: Blocks, y: Tree) -> None:  # noqa: B027
         """Raise or warn about settings that do not suit the problem."""
 
-    def _inspect(self, bound: Bound, x: Blocks) -> Bound:
-        """The problem with any facts that this method reads from its data before compiling."""
+    def _inspect(self, bound: Bound, x: Blocks, iterate: Any) -> Bound:
+        """The problem with any facts that this method reads from its data before compiling.
+
+        `iterate` is that of the run being resumed, or None.
+        """
         return bound
 
     @abc.abstractmethod

@@ -310,3 +310,12 @@ def test_a_solve_holds_at_most_eight_large_arrays(method):
     x0 = np.ones((1500, 10), np.float32), np.ones((10, 1200), np.float32)
     problem = ia.problems.logistic_mf(np.eye(1500, 1200))
     assert solve_bytes(problem, x0, method) <= 8 * 4 * 1500 * 1200
+
+
+def test_a_state_keeps_its_form_in_and_out_of_jit():
+    problem = ia.Problem(
+        lambda x, _: x[0] @ x[1], lambda y, a: jnp.sum(jnp.sqrt(1 + (y - a) ** 2)), args=Y * 1.0
+    )
+    for made, used in ((ia.init, jax.jit), (jax.jit(ia.init), lambda function: function)):
+        state = made(problem, start())
+        assert jax.tree.structure(used(ia.step)(problem, state)) == jax.tree.structure(state)

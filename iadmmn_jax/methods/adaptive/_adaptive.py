@@ -17,6 +17,7 @@ from iadmmn_jax.methods._base import Iteration, Method
 from ._secant import LEAST_UNKNOWNS, Secant
 from .alternating import _least_squares
 from .alternating._alternating import Alternating
+from .joint._iterate import Iterate as JointIterate
 from .joint._joint import Joint
 from .joint._quadratic import is_small
 
@@ -36,10 +37,14 @@ class Adaptive(Method):
     quasi-Newton step. docs/methods.md gives the steps, the safeguard and what is guaranteed.
     """
 
-    def _inspect(self, bound: Bound, x: Blocks) -> Bound:
-        few = len(x) == 1 and size(x) <= _FEW_UNKNOWNS
-        if bound.even_curvature is not None or few or is_traced(bound):
+    def _inspect(self, bound: Bound, x: Blocks, iterate: Any) -> Bound:
+        if bound.even_curvature is not None or (len(x) == 1 and size(x) <= _FEW_UNKNOWNS):
             return bound
+        # A run keeps its form as it passes in and out of `jit`, where nothing can be measured.
+        if isinstance(iterate, JointIterate):
+            return dataclasses.replace(bound, even_curvature=False)
+        if is_traced(bound):
+            return dataclasses.replace(bound, assumed_even=iterate is not None)
         flat, structure = flatten(shapes_of(x))
         with jax.ensure_compile_time_eval():
             even, conclusive = _measure_evenness((structure, tuple(flat)), bound)
@@ -50,7 +55,7 @@ class Adaptive(Method):
         reduced, even = Reduced(model), model.bound.even_curvature
         if even is None:  # the joint form assumes nothing, so take it where it is cheap or in doubt
             cheap = is_small(reduced, x) or (len(x) == 1 and not reduced.F_is_ridge(x))
-            even = not (cheap or has_visible_weights(reduced, x))
+            even = model.bound.assumed_even or not (cheap or has_visible_weights(reduced, x))
         return (even and _factorization_form(reduced, x)) or Joint(reduced)
 
 

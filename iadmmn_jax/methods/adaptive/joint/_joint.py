@@ -24,49 +24,17 @@ from iadmmn_jax._util._trees import (
     ratio,
     select,
     tmap,
-    total,
 )
 from iadmmn_jax.methods._base import Assessment, Record
 from iadmmn_jax.methods.adaptive._feasible import FeasibleIteration, magnitude
 
-from . import _chords, _remaining, _trial
-from ._dense import Dense, least_damping
+from . import _chords, _damping, _remaining, _trial
+from ._dense import Dense
+from ._iterate import Iterate
 from ._matrix_free import Diagonals, MatrixFree
 from ._quadratic import Hessian, Quadratic, Step, Subproblem, is_small
 
-_FADE = 0.7  # what a step keeps of the larger curvature that earlier steps met
-_MOST_BEND = 100  # times the Gauss-Newton curvature; less is left to the damping
 _TO_BOUNDARY = 0.999  # how far an entry may go towards a bound at which its slope is infinite
-
-
-class Iterate(NamedTuple):
-    x: Blocks
-    hessian: Hessian
-    damping: Array
-    growth: Array  # the factor on the damping at the next refusal
-    scale: Blocks  # the damping of each entry, per unit of `damping`
-    most_curvature: Blocks  # that each entry has had
-    stiffness: Array  # of the inner proximal steps
-    mistrust: Array  # the last model's error, over the decrease that it promised
-    residual: Array  # the first condition's, at the last check
-    noise: Array  # measured in the objective
-    refuted: Array  # the decrease that an undamped step from x promised in vain, or -1
-    steep: Blocks  # entries that have met an infinite slope
-    factor: Array  # on the objective, in all of the above
-    minimisers: Tree  # of the entries of G, for its chords; or None
-    diagonals: Diagonals | None  # None where the model is a matrix
-    trials: Array
-
-    def magnified(self, factor: Array) -> "Iterate":
-        change = factor / self.factor
-        return self._replace(
-            hessian=self.hessian._replace(beta=self.hessian.beta / change),
-            scale=ot.scale(change, self.scale),
-            most_curvature=ot.scale(change, self.most_curvature),
-            noise=change * self.noise,
-            factor=factor,
-            diagonals=self.diagonals and self.diagonals.magnified(change),
-        )
 
 
 class Proposal(NamedTuple):
@@ -115,34 +83,18 @@ class Joint(FeasibleIteration):
         """Once the gradient passes, the step is undamped, and serves the second condition too."""
         local, iterate = self._local_model(iterate.magnified(self._magnification(iterate)))
         model, x, parts = local.model, iterate.x, (local.F, local.f, local.G)
-        scale = _positive(iterate.scale, local)
-        metric = _positive(ot.add(local.curvature, local.bend), local)
-        steps = tmap(lambda d: 1 / ((1 + iterate.damping) * d), scale)
-        scales = local.scales(metric, ot.scale(1 / iterate.stiffness, steps))
-        if local.constrained:  # these never reach their bound, so their start says what is near
-            near = tmap(
-                lambda steep, d, v: steep * d * jnp.abs(v), iterate.steep, metric, goal.start
-            )
-            scales = scales._replace(sensitivity=ot.add(scales.sensitivity, near))
         goal = goal._replace(first_objective=iterate.factor * goal.first_objective)
+        usual = _damping.usual_problem(local, iterate)
+        scales = _scales(local, iterate, usual, goal)
         record = self.measure(model, x, parts, local.gradient, scales, goal, iterate.noise)[0]
 
-        tol = jnp.maximum(goal.tol, default_tolerance(model.dtype))
-        first = record.residuals.worst
+        first, tol = record.residuals.worst, jnp.maximum(goal.tol, default_tolerance(model.dtype))
         thorough = (first < tol) & (iterate.refuted < 0)
-        problem = select(
-            thorough,
-            _thorough_problem(local, iterate, metric, tol),
-            _usual_problem(local, iterate, scale, steps),
-        )
+        undamped = _damping.thorough_problem(local, iterate, scales.curvature, tol)
+        problem = select(thorough, undamped, usual)
         step = local.minimise(problem, iterate.mistrust)
 
-        sizes = typical_size(x, goal.start, eps_of(x) ** self.collapse)
-        remaining = _remaining.remaining_decrease(
-            local, step, metric, ot.scale(self.roundings, sizes)
-        )
-        away = _remaining.runs_away(local, step, goal, iterate.most_curvature)
-        remaining = jnp.where(away, jnp.inf, remaining)
+        remaining = self._remaining(local, iterate, step, scales, goal)
         remaining = jnp.where(thorough, remaining, jnp.maximum(iterate.refuted, 0))
         second = _remaining.as_residual(remaining, magnitude(parts), iterate.noise)
         in_x = jnp.maximum(record.residuals.stationarity_x, second)
@@ -159,6 +111,16 @@ class Joint(FeasibleIteration):
             failed=iterate.damping >= _trial.MOST_DAMPING,
             details=Proposal(iterate, local, scales, problem, step, remaining, first),
         )
+
+    def _remaining(
+        self, local: Quadratic, iterate: Iterate, step: Step, scales: Scales, goal: Goal
+    ) -> Array:
+        """The decrease that an undamped step leaves open; infinite on a run to infinity."""
+        sizes = typical_size(local.x, goal.start, eps_of(local.x) ** self.collapse)
+        sizes = ot.scale(self.roundings, sizes)
+        decrease = _remaining.remaining_decrease(local, step, scales.curvature, sizes)
+        away = _remaining.runs_away(local, step, goal, iterate.most_curvature)
+        return jnp.where(away, jnp.inf, decrease)
 
     def _magnification(self, iterate: Iterate) -> Array:
         """1, unless the objective is so tiny that its derivatives in x may underflow."""
@@ -186,7 +148,7 @@ class Joint(FeasibleIteration):
         return local, iterate._replace(
             hessian=hessian,
             diagonals=diagonals,
-            scale=tmap(_remembered, diagonal, iterate.scale),
+            scale=tmap(_damping.remembered, diagonal, iterate.scale),
             most_curvature=tmap(jnp.maximum, diagonal, iterate.most_curvature),
         )
 
@@ -233,54 +195,14 @@ class Referee(Joint):
         return self.assess(iterate, goal).record.residuals.worst
 
 
-def _remembered(new: Array, old: Array) -> Array:
-    """Remembering larger curvature keeps an entry from running off where its column vanishes."""
-    return jnp.clip(_FADE * old, new, jnp.where(new > 0, new / eps_of(new), jnp.inf))
-
-
-def _usual_problem(local: Quadratic, iterate: Iterate, scale: Blocks, steps: Blocks) -> Subproblem:
-    def damping(d: Array, bend: Array) -> Array:
-        # Where h bends far more than it slopes, a Gauss-Newton step would throw the entry away.
-        missed = jnp.where(iterate.hessian.newton, 0, jnp.maximum(bend - _MOST_BEND * d, 0))
-        return iterate.damping * d + missed
-
-    return Subproblem(
-        hessian=iterate.hessian,
-        damping=tmap(damping, scale, local.bend),
-        steps=steps,
-        stiffness=jnp.maximum(_FADE * iterate.stiffness, 1),
-        thorough=jnp.bool_(False),
-        negligible=local.model.scalar(0),
-    )
-
-
-def _thorough_problem(local: Quadratic, iterate: Iterate, metric: Blocks, tol: Array) -> Subproblem:
-    """The undamped model. Newton's term is left out unless it is needed.
-
-    Off the floor of a stiff valley, that term shortens the step and hides the descent.
-    """
-    bends = total(tmap(jnp.greater, local.bend, local.curvature)) > 0
-    newton = iterate.hessian.newton | (iterate.trials == 0) | bends
-    least = least_damping(metric) if iterate.diagonals is None else eps_of(metric)
-    return Subproblem(
-        hessian=Hessian.exact(local.model)._replace(newton=newton),
-        damping=ot.scale(least, metric),
-        steps=tmap(jnp.reciprocal, metric),
-        stiffness=local.model.scalar(1),
-        thorough=jnp.bool_(True),
-        negligible=_remaining.negligible(local, metric, tol),
-    )
-
-
-def _positive(curvature: Blocks, local: Quadratic) -> Blocks:
-    """An entry with no curvature gets the one at which a step would use up the objective."""
-    objective = _trial.FIRST_DAMPING * magnitude((local.F, local.f, local.G))
-
-    def entry(d: Array, g: Array) -> Array:
-        stand_in = g * ratio(g, objective)
-        return jnp.where(d > 0, d, jnp.where((stand_in > 0) & jnp.isfinite(stand_in), stand_in, 1))
-
-    return tmap(entry, curvature, local.gradient)
+def _scales(local: Quadratic, iterate: Iterate, usual: Subproblem, goal: Goal) -> Scales:
+    metric = _damping.positive(ot.add(local.curvature, local.bend), local)
+    scales = local.scales(metric, ot.scale(1 / iterate.stiffness, usual.steps))
+    if not local.constrained:
+        return scales
+    # Steep entries never reach their bound, so their start says what is near it.
+    near = tmap(lambda steep, d, v: steep * d * jnp.abs(v), iterate.steep, metric, goal.start)
+    return scales._replace(sensitivity=ot.add(scales.sensitivity, near))
 
 
 def _short_of_bound(point: Array, x: Array, steep: Array) -> Array:
