@@ -18,28 +18,36 @@ from ._loop import Limits, Loop, Run, Start
 from ._solution import Solution
 from ._status import Status
 
+_NEARLY_FEASIBLE = 1e-3  # the scaled violation up to which a start competes by its objective
+
 
 class Plan(NamedTuple):
     lanes: int
     compact: bool
+    constrained: bool
 
     def kept(self, solution: Solution) -> Solution:
         if not self.compact:
             return solution
         return dataclasses.replace(solution, y=None, multiplier=None, state=None)
 
+    def rank(self, solution: Solution) -> Array:
+        """The objective. Points that violate g come after all others, the least violation first."""
+        rank, violation = solution.objective, solution.residuals.feasibility
+        if self.constrained:
+            huge = float(jnp.finfo(rank.dtype).max) / 4
+            last = huge * (2 + jnp.tanh(jnp.log(violation) / 50))
+            met = (violation < _NEARLY_FEASIBLE) | solution.converged
+            rank = jnp.where(met, rank, jnp.nan_to_num(last, nan=jnp.inf))
+        usable = jnp.isfinite(solution.objective) & (solution.status != Status.NOT_FINITE_START)
+        return jnp.where(usable, rank, jnp.inf)
+
+    def best_of(self, solutions: Solution) -> Solution:
+        return _member(solutions, jnp.argmin(self.rank(solutions)))
+
 
 def _member(tree: Tree, k: Any) -> Tree:
     return tmap(lambda leaf: leaf[k], tree)
-
-
-def _rank(solution: Solution) -> Array:
-    usable = jnp.isfinite(solution.objective) & (solution.status != Status.NOT_FINITE_START)
-    return jnp.where(usable, solution.objective, jnp.inf)
-
-
-def best_of(solutions: Solution) -> Solution:
-    return _member(solutions, jnp.argmin(_rank(solutions)))
 
 
 class _Lanes(NamedTuple):
@@ -73,7 +81,7 @@ def _solve_batch(plan: Plan, bound: Bound, method: Any, xs: Blocks, limits: Limi
         number, solution = s.holding[lane], loop.finish(_member(s.runs, lane), limits.tol)
         if token is not None:
             _progress.report(token, number, solution.objective, solution.residuals.worst, False)
-        ours, theirs = _rank(solution), _rank(s.best)
+        ours, theirs = plan.rank(solution), plan.rank(s.best)
         better = (s.best_number == count) | (ours < theirs)
         better |= (ours == theirs) & (number < s.best_number)
         fresh = begin(_member(xs, jnp.minimum(s.waiting, count - 1)))
@@ -123,7 +131,7 @@ def _solve_batch_jvp(plan: Plan, primals: Any, tangents: Any) -> Any:
         def solve(x: Blocks) -> Solution:
             return differentiable_solve(0, problem, Start(method, x), quiet)[0]
 
-        best = jnp.argmin(_rank(solutions := lax.map(solve, xs, batch_size=plan.lanes)))
+        best = jnp.argmin(plan.rank(solutions := lax.map(solve, xs, batch_size=plan.lanes)))
         # Solving the best again keeps a failed start's NaN out of the best one's derivative.
         return tmap(lambda leaf: leaf[None], solve(_member(xs, best))), plan.kept(solutions)
 

@@ -36,6 +36,7 @@ from iadmmn_jax._util._trees import (
     total,
 )
 
+from . import _implicit_kkt
 from ._loop import Limits, Loop, Start
 from ._solution import Solution, State
 
@@ -48,7 +49,8 @@ def _run(history: int, bound: Bound, start: Start | State, limits: Limits) -> tu
     with full_precision():
         loop = Loop(bound, start, history)
         run = loop.run(start, limits)
-        return loop.finish(run, limits.tol), run.shown.steps
+        record = run.shown._replace(point=None) if bound.g is None else run.shown
+        return loop.finish(run, limits.tol), record
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -58,7 +60,7 @@ def differentiable_solve(history: int, bound: Bound, start: Start | State, limit
 
 def _solve_jvp(history: int, primals: Any, tangents: Any) -> Any:
     bound = primals[0]
-    solution, steps = result = differentiable_solve(history, *primals)
+    solution, record = result = differentiable_solve(history, *primals)
     values, structure = flatten(bound)
     given = jax.tree.leaves(tangents[0], is_leaf=lambda t: isinstance(t, SymbolicZero))
     moving = [k for k, t in enumerate(given) if not isinstance(t, SymbolicZero)]
@@ -74,7 +76,15 @@ def _solve_jvp(history: int, primals: Any, tangents: Any) -> Any:
     blank = tmap(zero, result)
     with full_precision():
         parameters, directions = [values[k] for k in moving], [given[k] for k in moving]
-        x, y, multiplier, objective = _tangents(model_at, parameters, directions, solution, steps)
+        reached = solution.residuals.worst < default_tolerance(solution.objective.dtype)
+        reached |= solution.converged
+        # Transposed, this keeps a failed solve's NaN out of the parameters shared in a batch.
+        masked = tmap(lambda d: jnp.where(reached, d, 0), directions)
+        if bound.g is None:
+            found = _tangents(model_at, parameters, masked, solution, record.steps)
+        else:
+            found = _implicit_kkt.tangents(model_at, parameters, masked, record.point, record.steps)
+        x, y, multiplier, objective = _nan_unless(reached, found, directions)
     tangent = dataclasses.replace(blank[0], x=x, y=y, multiplier=multiplier, objective=objective)
     return result, (tangent, blank[1])
 
@@ -86,9 +96,6 @@ def _tangents(
     model_at: Any, parameters: Any, directions: Any, solution: Solution, steps: Blocks
 ) -> Any:
     model = model_at(parameters)
-    reached = solution.converged | (solution.residuals.worst < default_tolerance(model.dtype))
-    # Transposed, this keeps a failed solve's NaN out of the parameters that it shares in a batch.
-    given, directions = directions, tmap(lambda d: jnp.where(reached, d, 0), directions)
     x = model.extend(solution.x, solution.y)
     steps = (*lax.stop_gradient(steps), fill(x[-1], 1))[: len(x)]
     steps = tmap(lambda t, v: jnp.broadcast_to(t, v.shape), steps, x)
@@ -119,8 +126,7 @@ def _tangents(
         return y, other.original.multiplier_at(y)
 
     dy, d_multiplier = jax.jvp(outputs, (x, parameters), (dx, directions))[1]
-    tangents = dx[: model.blocks], dy, d_multiplier, d_objective
-    return _nan_unless(reached, tangents, given)
+    return dx[: model.blocks], dy, d_multiplier, d_objective
 
 
 def _nan_unless(reached: Array, tangents: Tree, directions: Tree) -> Tree:

@@ -43,6 +43,10 @@ class Start(NamedTuple):
     multiplier: Tree = None
 
 
+def blocks_of(start: Start | State) -> Blocks:
+    return start._blocks if isinstance(start, State) else start.x
+
+
 class Run(NamedTuple):
     state: State
     shown: Record  # what to return if the run ends here
@@ -57,7 +61,7 @@ class Loop:
 
     def __init__(self, bound: Bound, start: Start | State, history: int = 0) -> None:
         self.model, self.history = Model(bound), history
-        self.iteration = start.method._iteration(self.model, start.x, history > 0)
+        self.iteration = start.method._iteration(self.model, blocks_of(start), history > 0)
 
     def init(self, start: Start) -> State:
         iterate = self.iteration.start(start.x, start.y, start.multiplier)
@@ -65,17 +69,19 @@ class Loop:
         x = Reduced(self.model).extend(iterate.x[: len(start.x)], start.y)
         blank = self.iteration.record_like(iterate, Goal(0.0, x, nan))
         monitor = Monitor(fill(blank, jnp.inf), x, nan, inf, inf, jnp.int32(0))
-        layout = (len(start.x), self.model.bound.y_layout)
+        bound = self.model.bound
+        layout = (len(start.x), bound.y_layout)
         return State(
-            jnp.int32(0), start.method, iterate, monitor, checksum(self.model.bound), layout
+            jnp.int32(0), start.method, iterate, monitor, checksum(bound), layout, bound.packings
         )
 
     def resume(self, state: State, tol: Any) -> State:
         """On another problem the state's memory is wrong, so only its point is kept."""
 
         def restart(state: State) -> State:
-            return self.init(Start(state.method, state.x))
+            return self.init(Start(state.method, state._blocks))
 
+        state = dataclasses.replace(state, _packings=self.model.bound.packings)
         if not self._is_of_this_form(state):
             return restart(state)
         state = when(state._checksum != checksum(self.model.bound), restart, state)
@@ -93,7 +99,7 @@ class Loop:
 
     def _is_of_this_form(self, state: State) -> bool:
         """Other functions may get another form of the method, which carries other things."""
-        ours = jax.eval_shape(lambda: self.iteration.start(state.x, None, None))
+        ours = jax.eval_shape(lambda: self.iteration.start(state._blocks, None, None))
         return bool(structure_of(ours) == structure_of(state._iterate))
 
     def _observe(self, state: State, tol: Any) -> tuple[Assessment, Monitor]:
@@ -139,13 +145,15 @@ class Loop:
             Status.NOT_FINITE_START: ~seen.finite & (state.steps == 0),
             Status.CONVERGED: residual < tol,
             Status.DIVERGED: ~seen.finite & (seen.failed | (not self.iteration.recovers)),
+            Status.INFEASIBLE: seen.infeasible,
             Status.SETTLED: seen.settled < tol,
             Status.LINE_SEARCH_FAILED: stuck & ~near,
             Status.STALLED: stuck | (tol > 0) & (monitor.idle >= self.iteration.patience),
         }
         status = jnp.int32(Status.MAX_STEPS)
         for code, applies in reversed(cases.items()):
-            status = jnp.where(applies, jnp.int32(code), status)
+            if applies is not False:
+                status = jnp.where(applies, jnp.int32(code), status)
         return status
 
     def _review(self, state: State, seen: Assessment, monitor: Monitor) -> State:

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from iadmmn_jax._model._bind import as_blocks
 from iadmmn_jax._model._model import Bound
+from iadmmn_jax._model._packing import as_blocks
 from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._tracing._compile import inside_trace, tuned_jit
 from iadmmn_jax._tracing._sharding import on_each_device
@@ -23,9 +23,9 @@ from iadmmn_jax._util._trees import Blocks, dtype_of, nbytes, size, tmap
 from iadmmn_jax.methods._base import Method
 
 from . import _progress
-from ._batch import Plan, best_of, solve_batch
-from ._solution import Solution
-from ._solve import limits_for, prepare
+from ._batch import Plan, solve_batch
+from ._solution import Solution, unpacked
+from ._solve import check_method, limits_for, prepare_start
 from ._status import MAX_STEPS
 
 _MEMORY = 2**30  # bytes that the default batch may work in, and that whole results may fill
@@ -38,7 +38,8 @@ class Runs:
     """The result of `multistart`.
 
     Attributes:
-        best: The whole `Solution` with the lowest finite objective.
+        best: The whole `Solution` with the lowest finite objective; with a g, a feasible one
+            comes first.
         all: Every start's `Solution`, stacked along a leading axis.
     """
 
@@ -79,10 +80,10 @@ def _deal(shares: int, together: bool, xs: Blocks) -> Any:
     return [tmap(lambda leaf, k=k: leaf[k * each : (k + 1) * each], padded) for k in range(shares)]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _gather(count: int, parts: list[tuple[Solution, Solution]]) -> Runs:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _gather(count: int, plan: Plan, parts: list[tuple[Solution, Solution]]) -> Runs:
     bests, results = tmap(lambda *leaves: jnp.concatenate(leaves), *parts)
-    return Runs(best_of(bests), tmap(lambda leaf: leaf[:count], results))
+    return Runs(plan.best_of(bests), tmap(lambda leaf: leaf[:count], results))
 
 
 def multistart(
@@ -133,8 +134,10 @@ def multistart(
         raise TypeError("init must be a function from a random key to x0")
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
-    xs = as_blocks(jax.vmap(init)(jax.random.split(key, n_starts)))
-    bound, start = prepare(problem, tmap(lambda leaf: leaf[0], xs), method)
+    check_method(method)
+    draw = jax.vmap(lambda key: as_blocks(init(key)), out_axes=(0, None))
+    xs, packing = draw(jax.random.split(key, n_starts))
+    bound, start = prepare_start(problem, tmap(lambda leaf: leaf[0], xs), packing, method)
     limits = limits_for(dtype_of(xs), tol, max_steps)
 
     one, on_cpu = (bound.y_layout[1], start.x), jax.default_backend() == "cpu"
@@ -149,7 +152,7 @@ def multistart(
     threads = on_cpu and not inside_trace() and nbytes(one) < _MEMORY // 16
     shares = min(cores(), n_starts) if threads else 1
     shares = shares if mesh is None else mesh.size
-    plan = Plan(min(batch_size, -(-n_starts // shares)), bool(compact))
+    plan = Plan(min(batch_size, -(-n_starts // shares)), bool(compact), bound.g is not None)
 
     with _progress.listening(progress, n_starts, "start", counting=True) as token:
         limits = limits._replace(progress=token)
@@ -163,7 +166,8 @@ def multistart(
         else:
             arguments = [(bound, start.method, share, limits) for share in dealt]
             parts = _in_threads(plan, arguments)
-        return _gather(n_starts, parts)
+        runs = _gather(n_starts, plan, parts)
+    return Runs(unpacked(runs.best, bound.packings), unpacked(runs.all, bound.packings))
 
 
 def _in_threads(plan: Plan, arguments: list[Any]) -> list[Any]:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from iadmmn_jax._model._packing import Packings, unpack
 from iadmmn_jax._model._stationarity import Residuals
 from iadmmn_jax._util._checks import is_traced
 from iadmmn_jax._util._trees import Blocks, Tree
@@ -40,18 +41,23 @@ class State:
     _monitor: Monitor
     _checksum: Array
     _layout: Any = dataclasses.field(metadata={"static": True})  # blocks in x, and shapes of y
+    _packings: Packings = dataclasses.field(default_factory=Packings)
 
     @property
-    def x(self) -> Blocks:
+    def _blocks(self) -> Blocks:
         return self._iterate.x[: self._layout[0]]
 
     @property
+    def x(self) -> Any:
+        return unpack(self._packings.x, self._blocks)
+
+    @property
     def y(self) -> Tree:
-        return self._iterate.y
+        return unpack(self._packings.y, self._iterate.y)
 
     @property
     def multiplier(self) -> Tree:
-        return self._iterate.multiplier
+        return unpack(self._packings.h, self._iterate.multiplier)
 
 
 class History(NamedTuple):
@@ -71,10 +77,11 @@ class Solution:
     """The result of `solve`. Pass it to `solve` in place of `x0` to go on exactly.
 
     Attributes:
-        x: The blocks.
-        y: The variable of G.
-        multiplier: The paper's omega, so that grad G(y) + B' omega = 0 at a solution.
-        objective: F + sum f_i + G(h(x)) where B = -I, and F + sum f_i + G(y) otherwise.
+        x: The blocks, or the one block, with the structure of `x0`.
+        y: The variable of G and g. It lies in the domain of g.
+        multiplier: The paper's omega: grad G(y) + B' omega plus a subgradient of g is 0 at a
+            solution.
+        objective: F + sum f_i + G + g, at y = h(x) where B = -I. A constraint in g counts as met.
         steps: The steps taken, those of a resumed solve included.
         status: A `Status` code.
         residuals: The scaled `stationarity_x`, `stationarity_y` and `feasibility`.
@@ -82,7 +89,7 @@ class Solution:
         state: The `State` to resume from.
     """
 
-    x: Blocks
+    x: Any
     y: Tree
     multiplier: Tree
     objective: Array
@@ -113,3 +120,11 @@ class Solution:
             f"Solution(objective={float(self.objective):.7g}, steps={int(self.steps)}, "
             f"residuals=({residuals}))\n{self.message}"
         )
+
+
+def unpacked(solution: Solution, packings: Packings) -> Solution:
+    """The solution in the user's own structures. Those may hold things that `jit` cannot return."""
+    if all(packing is None for packing in packings):
+        return solution
+    x, y, multiplier = map(unpack, packings, (solution.x, solution.y, solution.multiplier))
+    return dataclasses.replace(solution, x=x, y=y, multiplier=multiplier)

@@ -7,42 +7,59 @@ from typing import Any
 import jax
 import numpy as np
 
-from iadmmn_jax._model._bind import as_blocks, bind, cast, cast_floats, same_shape
+from iadmmn_jax._model._bind import bind
 from iadmmn_jax._model._model import Bound
+from iadmmn_jax._model._packing import Packing, as_blocks, cast, cast_floats, pack, unpack
 from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._model._stationarity import default_tolerance
 from iadmmn_jax._tracing._closure import full_precision
 from iadmmn_jax._tracing._compile import tuned_jit
 from iadmmn_jax._tracing._sharding import compiler_sharded, on_each_device
 from iadmmn_jax._util import _checks
-from iadmmn_jax._util._trees import Tree, dtype_of, shapes_of
+from iadmmn_jax._util._trees import Blocks, Tree, dtype_of, shapes_of
 from iadmmn_jax.methods._base import Method
 from iadmmn_jax.methods.adaptive._adaptive import Adaptive
 
 from . import _progress
 from ._implicit import differentiable_solve
-from ._loop import Limits, Loop, Start
-from ._solution import Solution, State
+from ._loop import Limits, Loop, Start, blocks_of
+from ._solution import Solution, State, unpacked
 from ._status import MAX_STEPS
 
 _LONGEST_RUN = 2**31 - 1
+
+
+def check_method(method: Any) -> None:
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(f"method must be Adaptive() or IADMMn(), got {method!r}")
 
 
 def prepare(
     problem: Problem, x0: Any, method: Method | None, y0: Tree = None, multiplier0: Tree = None
 ) -> tuple[Bound, Start | State]:
     """Check the arguments of a solve, and bind the problem to its start."""
-    if method is not None and not isinstance(method, Method):
-        raise TypeError(f"method must be Adaptive() or IADMMn(), got {method!r}")
+    check_method(method)
     if isinstance(x0, Solution | State):
         if y0 is not None or multiplier0 is not None:
             raise ValueError("y0 and multiplier0 cannot be given when x0 is a result to resume")
         return _prepare_resume(problem, x0.state if isinstance(x0, Solution) else x0, method)
-    x = as_blocks(x0)
+    return prepare_start(problem, *as_blocks(x0), method, y0, multiplier0)
+
+
+def prepare_start(
+    problem: Problem,
+    x: Blocks,
+    packing: Packing | None,
+    method: Method | None,
+    y0: Tree = None,
+    multiplier0: Tree = None,
+) -> tuple[Bound, Start]:
     y, multiplier = cast((y0, multiplier0), dtype_of(x))
-    bound = bind(problem, x, y)
+    bound = bind(problem, x, y, packing)
     if multiplier is not None:
-        same_shape("multiplier0", multiplier, bound.h.output, "h(x)")
+        h_like = jax.eval_shape(unpack, bound.packings.h, bound.h.output)
+        _checks.same_shape("multiplier0", multiplier, h_like, "h(x)")
+    y, multiplier = pack(bound.packings.y, y), pack(bound.packings.h, multiplier)
     method = Adaptive() if method is None else method
     method._check(bound, x, y)
     return method._inspect(bound, x, None), Start(
@@ -61,10 +78,17 @@ def _prepare_resume(
                 f"x0 is a run of {type(state.method).__name__}, which method cannot resume; "
                 "start from its x instead"
             )
-        state = dataclasses.replace(state, method=cast_floats(method, dtype_of(state.x)))
+        state = dataclasses.replace(state, method=cast_floats(method, dtype_of(state._blocks)))
+    bound = bind_like(problem, state)
+    return state.method._inspect(bound, state._blocks, state._iterate), state
+
+
+def bind_like(problem: Problem, state: State) -> Bound:
+    """Bind the problem to the shapes of a run."""
     structure, shapes = state._layout[1]
-    bound = bind(problem, shapes_of(state.x), structure.unflatten(shapes))
-    return state.method._inspect(bound, state.x, state._iterate), state
+    y_like, packings = structure.unflatten(shapes), state._packings
+    y_like = y_like if packings.y is None else jax.eval_shape(packings.y.unpack, y_like)
+    return bind(problem, shapes_of(state._blocks), y_like, packings.x)
 
 
 def limits_for(dtype: Any, tol: Any, max_steps: Any) -> Limits:
@@ -110,7 +134,8 @@ def solve(
 
     Args:
         problem: What to minimise.
-        x0: A tuple of blocks, whose dtype the solve keeps; or a `Solution` or `State` to resume.
+        x0: A tuple of blocks, or one block, whose precision the solve keeps; or a `Solution` or
+            `State` to resume.
         method: `Adaptive()`, the default, or `IADMMn(...)`.
         tol: The bound on the three scaled residuals: by default 1e-4 in float32 and 1e-8 in
             float64. 0 runs exactly `max_steps` steps.
@@ -121,17 +146,18 @@ def solve(
         progress: True shows a bar. A function gets `(steps, objective, residual)` at each check.
 
     >>> import iadmmn_jax as ia, jax.numpy as jnp
-    >>> circle = ia.Problem(h=lambda x, _: x[0] @ x[0], G=lambda y, _: (y - 25) ** 2)
-    >>> solution = ia.solve(circle, (jnp.array([0.6, 0.8]),))
-    >>> bool(solution.converged), round(float(jnp.linalg.norm(solution.x[0])), 2)
+    >>> circle = ia.Problem(h=lambda x, _: x @ x, G=lambda y, _: (y - 25) ** 2)
+    >>> solution = ia.solve(circle, jnp.array([0.6, 0.8]))
+    >>> bool(solution.converged), round(float(jnp.linalg.norm(solution.x)), 2)
     (True, 5.0)
     """
     bound, start = prepare(problem, x0, method, y0, multiplier0)
-    limits = limits_for(dtype_of(start.x), tol, max_steps)
+    limits = limits_for(dtype_of(blocks_of(start)), tol, max_steps)
     run = functools.partial(compiled_solve, history_length(history, max_steps))
     total = None if _checks.is_traced(max_steps) else int(max_steps)
     with _progress.listening(progress, total, "step") as token:
-        return on_each_device(run, bound, start, limits._replace(progress=token))
+        solution = on_each_device(run, bound, start, limits._replace(progress=token))
+    return unpacked(solution, bound.packings)
 
 
 @jax.jit

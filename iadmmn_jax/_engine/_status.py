@@ -15,12 +15,14 @@ class Status(enum.IntEnum):
     LINE_SEARCH_FAILED = 4
     STALLED = 5
     SETTLED = 6
+    INFEASIBLE = 7
 
     @property
     def message(self) -> str:
         return _MESSAGES[self]
 
 
+_KINK = "A kink in G, such as abs or max, belongs in g as a prox.Term."
 _MESSAGES = {
     Status.CONVERGED: "Converged: all three residuals are under tol.",
     Status.MAX_STEPS: "Out of steps: raise max_steps, or pass this result to solve to go on.",
@@ -34,14 +36,18 @@ _MESSAGES = {
     ),
     Status.LINE_SEARCH_FAILED: (
         "No step, however short, lowered the objective: make sure that h, F and G are "
-        "differentiable here and that the objective is bounded below."
+        "differentiable here and that the objective is bounded below. " + _KINK
     ),
     Status.STALLED: (
         "Neither the objective nor the residuals improve any more, most likely from rounding: "
-        "raise tol, or use float64. If an entry of x has grown huge, try a nearer start."
+        "raise tol, or use float64. If an entry of x has grown huge, try a nearer start. " + _KINK
     ),
     Status.SETTLED: (
         "Settled at the limit for tau1 < 1, where h(x) + B y = (1 - tau1) omega / (tau2 beta): "
         "raise beta or set tau1 = 1 for a stationary point."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints in g are violated, and no move from here lowers the violation: they "
+        "contradict each other or the terms f, or they need a start nearer to a feasible point."
     ),
 }

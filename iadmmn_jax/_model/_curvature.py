@@ -28,10 +28,23 @@ from iadmmn_jax._util._trees import (
 )
 
 _LARGEST_DENSE_SPECTRUM = 512
+_ROW_PROBES = 4
 
 
 def hessian_product(function: Callable[[Tree], Array], at: Tree) -> LinearMap:
     return jax.linearize(jax.grad(function), at)[1]
+
+
+def push_forward(function: Callable[[Tree], Tree], at: Tree) -> LinearMap:
+    """The Jacobian's product. Going through `vjp` lets a `custom_vjp` function have one."""
+    return jax.linearize(lambda point: jax.vjp(function, point)[0], at)[1]
+
+
+def row_reach(h: Callable[[Tree], Tree], x: Tree, sizes: Tree) -> Tree:
+    """An estimate of the norm of each row of J diag(sizes)."""
+    jacobian = push_forward(h, x)
+    images = jax.vmap(lambda seed: jacobian(ot.mul(sizes, probe(x, seed))))(jnp.arange(_ROW_PROBES))
+    return tmap(lambda image: jnp.sqrt(jnp.mean(image * image, 0)), images)
 
 
 def gradient_and_diagonal(function: Callable[[Tree], Array], at: Tree) -> tuple[Tree, Tree]:
@@ -115,7 +128,7 @@ class BlockForm(NamedTuple):
         degree = _structure.degree(h, block)
         affine = degree.high <= 1 if hint is None else hint
         axis = _rows.row_axis(h, block) if affine and degree.high > 0 else None
-        return cls(affine, affine and degree == (1, 1), axis)
+        return cls(affine, affine and degree[:2] == (1, 1), axis)
 
     def _row_jacobians(self, h: Callable[[Tree], Tree], block: Tree) -> list[Array]:
         assert self.axis is not None

@@ -1,5 +1,6 @@
 """A problem bound to the shapes and dtype of a start: what the methods work on."""
 
+import copy
 import dataclasses
 import functools
 import math
@@ -18,6 +19,8 @@ from iadmmn_jax.prox import Term
 
 from . import _coupling
 from ._curvature import BlockForm, gradient_and_diagonal
+from ._packing import Packings
+from ._y_terms import Envelope, TermsOnY
 
 _STATIC = {"static": True}
 
@@ -36,6 +39,8 @@ class Bound:
     L_G: Any
     block_constants: tuple[Closed, ...] | None
     surrogates: tuple[Closed, ...] | None
+    g: TermsOnY | None
+    packings: Packings
     y_layout: Any = dataclasses.field(metadata=_STATIC)
     F_is_surrogate: bool = dataclasses.field(metadata=_STATIC)
     F_convex: bool = dataclasses.field(metadata=_STATIC)
@@ -50,6 +55,7 @@ class Model:
     """The functions of a `Bound` problem, with B factored. It lives for one trace."""
 
     _F_is_ridge: bool | None = None
+    envelope: Envelope | None = None  # of g, added to G in a subproblem
 
     def __init__(self, bound: Bound) -> None:
         self.bound, self.terms, self.affine = bound, bound.terms, bound.affine
@@ -75,7 +81,8 @@ class Model:
         return self.bound.h(x, self.bound.args)
 
     def G(self, y: Tree) -> Array:
-        return self.bound.G(y, self.bound.args)
+        smooth = self.bound.G(y, self.bound.args)
+        return smooth if self.envelope is None else smooth + self.envelope(y)
 
     def F(self, x: Blocks) -> Array:
         return self.scalar(0) if self.bound.F is None else self.bound.F(x, self.bound.args)
@@ -106,8 +113,11 @@ class Model:
     def prox_all(self, point: Blocks, steps: Blocks) -> Blocks:
         return tuple(self.prox(i, *pair) for i, pair in enumerate(zip(point, steps, strict=True)))
 
-    def multiplier_at(self, y: Tree) -> Tree:
-        return ot.scale(-1, self.coupling.invert_transpose(jax.grad(self.G)(y)))
+    def multiplier_at(self, y: Tree, subgradient: Tree = None) -> Tree:
+        """omega, from the gradient of G and a `subgradient` of g."""
+        slope = jax.grad(self.G)(y)
+        slope = slope if subgradient is None else ot.add(slope, subgradient)
+        return ot.scale(-1, self.coupling.invert_transpose(slope))
 
     def feasible_y(self, x: Blocks, near: Tree = None) -> Tree:
         """The y that satisfies the constraint; for a wide B, the one nearest to `near`."""
@@ -182,6 +192,14 @@ class Reduced(Model):
 
     def smooth(self, x: Blocks) -> Array:
         return self.F(x) + self.G(self.h(x))
+
+    def augmented(self, envelope: Envelope) -> "Reduced":
+        """The subproblem of the method of multipliers. It has no g, so any method can take it."""
+        result = copy.copy(self)
+        result.envelope = envelope
+        result.G_elementwise = self.G_elementwise and envelope.g.separable
+        result.G_quadratic = self.G_quadratic  # piece by piece, for the usual terms
+        return result
 
 
 class Magnified(Reduced):

@@ -51,19 +51,23 @@ class Hints:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise F(x) + sum_i f_i(x_i) + G(y) subject to h(x) + B y = 0.
+    """Minimise F(x) + sum_i f_i(x_i) + G(y) + g(y) subject to h(x) + B y = 0.
 
-    `x` is a tuple of blocks. A block, `y` and `h(x)` may each be an array or a pytree. F and h
-    must be differentiable, G must have a Lipschitz gradient, and B must have full row rank.
+    `x` is a tuple of blocks, or one block on its own. A block, `y` and `h(x)` may each be an array
+    or a pytree, real or complex. F and h must be differentiable, G must have a Lipschitz gradient,
+    and B must have full row rank.
 
     Attributes:
-        h: `(x, args) ->` the nonlinear side of the constraint.
-        G: `(y, args) ->` a scalar.
+        h: `(x, args) ->` the nonlinear side of the constraint, or None for x itself.
+        G: `(y, args) ->` a scalar, or None for 0.
         F: `(x, args) ->` a scalar, or None for 0.
         f: One `prox.Term` or None for each block, or None for no terms.
-        B: None for -I, a scalar, a matrix, or a linear function `(y, args)` or `(y)`.
-        args: Any pytree of arrays and numbers.
+        B: None for -I, a scalar, a dense or sparse matrix, or a linear function `(y, args)` or
+            `(y)`.
+        args: Any pytree of numbers and of dense or sparse arrays.
         hints: Optional `Hints`.
+        g: A `prox.Term` on all of y, or a pytree of terms and None that is a prefix of y's. Hard
+            constraints and losses with kinks go here.
 
     >>> import iadmmn_jax as ia, jax.numpy as jnp
     >>> problem = ia.Problem(
@@ -75,26 +79,44 @@ class Problem:
     [2.0, 3.0]
     """
 
-    h: Callable[..., Any]
-    G: Callable[..., Any]
+    h: Callable[..., Any] | None = None
+    G: Callable[..., Any] | None = None
     F: Callable[..., Any] | None = None
-    f: Sequence[Term | None] | None = None
+    f: Any = None
     B: Any = None
     args: Any = None
     hints: Hints = dataclasses.field(default_factory=Hints)
+    g: Any = None
 
     def __post_init__(self) -> None:
         for name in ("h", "G", "F", "B"):
             value = getattr(self, name)
-            if not (callable(value) or name == "B" or (name == "F" and value is None)):
-                raise TypeError(f"{name} must be a function of (point, args), got {value!r}")
+            if not (callable(value) or name == "B" or value is None):
+                advice = "; a prox.Term on y goes in g" if isinstance(value, Term) else ""
+                raise TypeError(
+                    f"{name} must be a function of (point, args), got {value!r:.80}{advice}"
+                )
             object.__setattr__(self, name, as_tree(value))
         if isinstance(self.B, list):
             object.__setattr__(self, "B", 1.0 * np.asarray(self.B))
         if self.f is not None:
-            if not isinstance(self.f, tuple | list):
+            terms = (self.f,) if isinstance(self.f, Term) else self.f
+            if not isinstance(terms, tuple | list):
                 raise TypeError("f must be a tuple with one prox.Term or None for each block")
-            for i, term in enumerate(self.f):
-                if term is not None and not isinstance(term, Term):
+            for i, term in enumerate(terms):
+                if not is_term(term):
                     raise TypeError(f"f[{i}] must be a prox.Term or None, got {term!r}")
-            object.__setattr__(self, "f", tuple(self.f))
+            object.__setattr__(self, "f", tuple(terms))
+        for path, term in jax.tree.leaves_with_path(self.g, is_leaf=is_term):
+            if not is_term(term):
+                place = jax.tree_util.keystr(path)
+                raise TypeError(f"g{place} must be a prox.Term or None, got {term!r}")
+        if self.G is None and self.g is None:
+            if self.h is not None or self.B is not None:
+                raise TypeError("h and B have no effect without G or g; give one of the two")
+            if self.F is None and self.f is None:
+                raise TypeError("there is nothing to minimise: give F, G or g")
+
+
+def is_term(node: Any) -> bool:
+    return node is None or isinstance(node, Term)

@@ -17,8 +17,9 @@ from jax.extend import core
 from jax.tree_util import Partial
 
 from iadmmn_jax._util._checks import is_traced
-from iadmmn_jax._util._trees import Tree, flatten, structure_of
+from iadmmn_jax._util._trees import Tree, flatten, in_precision, structure_of
 
+from . import _one_sided
 from ._fingerprint import fingerprint
 from ._sharding import refuse_collectives, without_explicit_mesh, without_varying_types
 
@@ -36,6 +37,7 @@ class Closed:
 
     program: _Program = dataclasses.field(metadata={"static": True})
     captured: list[Any]
+    only: _one_sided.Mode | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def output(self) -> Tree:
@@ -43,8 +45,12 @@ class Closed:
 
     def __call__(self, *inputs: Tree) -> Tree:
         jaxpr, split = self.program.jaxpr, len(self.program.jaxpr.constvars)
-        function = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, self.captured[:split]))
-        results = function(*self.captured[split:], *jax.tree.leaves(inputs))
+
+        def run(*values: Any) -> Any:
+            return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, values[:split]))(*values[split:])
+
+        function = run if self.only is None else _one_sided.two_sided(run, self.only)
+        results = function(*self.captured, *jax.tree.leaves(inputs))
         return structure_of(self.output).unflatten(results)
 
 
@@ -54,6 +60,7 @@ _TRACES_KEPT = 256
 # A compiled solver keeps its programs alive, and they go when it is evicted.
 _programs: weakref.WeakValueDictionary[Hashable, _Program] = weakref.WeakValueDictionary()
 _traces_of_our_own: Traces = {}
+_modes: weakref.WeakKeyDictionary[_Program, _one_sided.Mode | None] = weakref.WeakKeyDictionary()
 
 
 def as_tree(function: Any) -> Any:
@@ -69,7 +76,7 @@ def full_precision() -> contextlib.AbstractContextManager[Any]:
 
 
 def close(name: str, function: Partial, dtype: Any, *examples: Tree, traces: Traces) -> Closed:
-    """Trace `function` for inputs like `examples`, with its results cast to `dtype`.
+    """Trace `function` for inputs like `examples`, with results in the precision of `dtype`.
 
     `traces` is a cache. It belongs to one problem, since a function may read state that changes.
     """
@@ -88,6 +95,22 @@ def close(name: str, function: Partial, dtype: Any, *examples: Tree, traces: Tra
             for stale in list(traces)[:-_TRACES_KEPT]:
                 traces.pop(stale, None)
     return Closed(entry[0], [*entry[1], *jax.tree.leaves(inputs[:2])])
+
+
+def differentiable(name: str, closed: Closed, *examples: Tree) -> Closed:
+    """`closed` with a forward and a reverse derivative, if it has either in its first input."""
+    if closed.program not in _modes:
+        mode = None
+        if _one_sided.may_be_one_sided(closed.program.jaxpr):
+            point, *others = jax.eval_shape(lambda *inputs: inputs, *examples, closed)
+            with without_explicit_mesh(), without_varying_types():
+                mode = _one_sided.only_mode(name, _call_last, point, *others)
+        _modes[closed.program] = mode
+    return dataclasses.replace(closed, only=_modes[closed.program])
+
+
+def _call_last(*inputs: Any) -> Tree:
+    return inputs[-1](*inputs[:-1])
 
 
 def _is_stateless(function: Any, inputs: Tree) -> bool:
@@ -114,19 +137,10 @@ def _type_of(name: str, leaf: Any) -> tuple[Any, Any, bool]:
     return kind.shape, kind.dtype, kind.weak_type
 
 
-class _ComplexResultError(TypeError):
-    """Casting would drop the imaginary part in silence."""
-
-
 def _trace(name: str, function: Callable[..., Any], dtype: Any, inputs: Tree) -> Any:
     def call(bound: Any, keywords: Any, arguments: Any) -> Tree:
         result = function(*bound, *arguments, **keywords)
-        if any(map(jax.numpy.iscomplexobj, jax.tree.leaves(result))):
-            raise _ComplexResultError(
-                f"{name} returns complex values, which are not supported; return the real and "
-                "the imaginary parts as two arrays"
-            )
-        return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf).astype(dtype), result)
+        return jax.tree.map(lambda v: jax.numpy.asarray(v).astype(in_precision(v, dtype)), result)
 
     try:
         with full_precision(), without_explicit_mesh(), without_varying_types():

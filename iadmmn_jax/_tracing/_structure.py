@@ -24,6 +24,7 @@ class Degree(NamedTuple):
 
     low: float
     high: float
+    of_square: float = math.inf  # the highest of its square, for a norm or a modulus
 
 
 _CONSTANT, _UNKNOWN = Degree(0, 0), Degree(0, math.inf)
@@ -37,27 +38,37 @@ def _degree_of(equation: Any, operands: list[Degree]) -> Degree:
     name = equation.primitive.name
     if all(d == _CONSTANT for d in operands):
         return _CONSTANT
-    if not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
+    if not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.inexact):
         return _UNKNOWN
     first, rest = operands[0], operands[1:]
-    if name in SUMS or name in REARRANGING:
+    if name in SUMS or name in REARRANGING or name in ("fft", "real", "imag", "complex", "conj"):
         return _union(operands)
+    if name == "bcoo_dot_general":  # of data, indices and a dense array
+        return Degree(first.low + rest[1].low, first.high + rest[1].high)
+    if name in ("abs", "sqrt"):
+        return _UNKNOWN._replace(of_square=first.high * (2 if name == "abs" else 1))
     if name in ("mul", "dot_general", "conv_general_dilated"):
         return Degree(first.low + rest[0].low, first.high + rest[0].high)
     if name in ("square", "integer_pow") and (power := equation.params.get("y", 2)) > 0:
         return Degree(first.low * power, first.high * power)
     if name in ("div", "gather", "dynamic_slice") and all(d == _CONSTANT for d in rest):
-        return first
+        return Degree(first.low, first.high)
     if name == "select_n" and first == _CONSTANT:
         return _union(rest)
     return _UNKNOWN
 
 
-def degree(function: Callable[[Tree], Tree], like: Tree) -> Degree:
-    """The degree of `function` as a polynomial."""
+def degree(function: Callable[[Tree], Tree], like: Tree, norms: bool = False) -> Degree:
+    """The degree of `function` as a polynomial.
+
+    With `norms`, a squared norm or modulus counts as one, although autodiff is wrong about it at 0.
+    """
     jaxpr = jax.make_jaxpr(function)(shapes_of(like))
 
     def rule(equation: Any, operands: list[Degree]) -> list[Degree]:
+        squares = equation.primitive.name == "square" or equation.params.get("y") == 2
+        if norms and squares and operands[0].of_square < math.inf:
+            return [Degree(0, operands[0].of_square)]
         return [_degree_of(equation, operands)] * len(equation.outvars)
 
     return _union(interpret(jaxpr, [Degree(1, 1)] * len(leaves(like)), rule, lambda _: _CONSTANT))

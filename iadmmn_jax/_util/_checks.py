@@ -7,6 +7,7 @@ import numpy as np
 
 from ._plain_checks import choice as choice
 from ._plain_checks import count as count
+from ._trees import structure_of
 
 
 def is_traced(tree: Any) -> bool:
@@ -61,3 +62,10 @@ def as_array(value: Any) -> Any:
 def as_number(value: Any) -> Any:
     """Make 1 and 1.0 the same to the compilation cache."""
     return value.astype(float) if is_traced(value) else float(value)
+
+
+def same_shape(name: str, tree: Any, like: Any, other: str) -> None:
+    got, wanted = (jax.tree.map(np.shape, t) for t in (tree, like))
+    shapes = [[np.shape(leaf) for leaf in jax.tree.leaves(t)] for t in (tree, like)]
+    if shapes[0] != shapes[1] or structure_of(tree) != structure_of(like):
+        raise ValueError(f"{name} has shape {got}, but {other} has {wanted}")

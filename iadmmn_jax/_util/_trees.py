@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Tree = Any
@@ -40,7 +41,7 @@ def nbytes(tree: Tree) -> int:
 
 
 def largest(tree: Tree) -> Array:
-    return jnp.max(jnp.stack([jnp.max(jnp.abs(leaf)) for leaf in leaves(tree)]))
+    return jnp.max(jnp.stack([jnp.max(jnp.abs(leaf), initial=0) for leaf in leaves(tree)]))
 
 
 def all_finite(tree: Tree) -> Array:
@@ -49,6 +50,15 @@ def all_finite(tree: Tree) -> Array:
 
 def dtype_of(tree: Tree) -> Any:
     return leaves(tree)[0].dtype
+
+
+def is_complex(tree: Tree) -> bool:
+    return any(map(jnp.iscomplexobj, leaves(tree)))
+
+
+def in_precision(leaf: Any, real: Any) -> Any:
+    """The dtype `real`, or for a complex leaf the complex one of that precision."""
+    return np.result_type(real, np.complex64) if jnp.iscomplexobj(leaf) else real
 
 
 def eps_of(tree: Tree) -> float:

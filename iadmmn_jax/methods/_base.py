@@ -29,6 +29,7 @@ class Assessment(NamedTuple):
     failed: Any = False  # no step can be found
     settled: Any = float("inf")  # the distance from the limit, where that is not stationary
     lyapunov: Any = float("nan")
+    infeasible: Any = False  # the violation of the constraints has reached a stationary point
     details: Any = None  # passed on to `review`
 
 

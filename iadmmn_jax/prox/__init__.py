@@ -1,6 +1,6 @@
-"""Terms f_i, each with its value and its proximal map."""
+"""Terms f_i and g, each with its value and its proximal map."""
 
-from ._entrywise import box, elastic_net, l0, l1, mcp, nonnegative
+from ._entrywise import box, elastic_net, equal_to, l0, l1, mcp, nonnegative
 from ._groups import group_l2, l2_ball, nuclear_norm, orthonormal
 from ._sets import projection, simplex, top_k
 from ._term import Term
@@ -9,6 +9,7 @@ __all__ = [
     "Term",
     "box",
     "elastic_net",
+    "equal_to",
     "group_l2",
     "l0",
     "l1",

@@ -10,9 +10,9 @@ from jax import Array
 from jax.tree_util import Partial
 
 from iadmmn_jax._util import _checks
-from iadmmn_jax._util._trees import Tree, total
+from iadmmn_jax._util._trees import Tree, is_complex, total
 
-from ._term import Term, each_leaf, indicator, parameter, weight_of
+from ._term import Term, each_leaf, indicator, parameter, real_only, squared, weight_of
 
 
 def _shrink(v: Array, amount: Array) -> Array:
@@ -24,7 +24,7 @@ def _box_value(lower: Any, upper: Any, x: Tree) -> Array:
 
 
 def _box_prox(lower: Any, upper: Any, v: Tree, step: Any) -> Tree:
-    return each_leaf(optax.projections.projection_box, v, lower, upper)
+    return each_leaf(optax.projections.projection_box, real_only("box", v), lower, upper)
 
 
 def box(lower: Any = -np.inf, upper: Any = np.inf) -> Term:
@@ -51,8 +51,24 @@ def nonnegative() -> Term:
     return box(0.0, np.inf)
 
 
+def _point_value(value: Any, x: Tree) -> Array:
+    return indicator(each_leaf(lambda v, at: v == at, x, value))
+
+
+def _point_prox(value: Any, v: Tree, step: Any) -> Tree:
+    return each_leaf(lambda z, at: jnp.zeros_like(z) + at, v, value)
+
+
+def equal_to(value: Any = 0.0) -> Term:
+    """The constraint x = value. Convex."""
+    value = parameter(value)
+    if value is None or not is_complex(value):
+        _checks.finite("value", value)
+    return Term(Partial(_point_value, value), Partial(_point_prox, value), True, True)
+
+
 def _elastic_value(l1: Any, l2: Any, x: Tree) -> Array:
-    return total(each_leaf(lambda v, a, b: a * jnp.abs(v) + b / 2 * v**2, x, l1, l2))
+    return total(each_leaf(lambda v, a, b: a * jnp.abs(v) + b / 2 * squared(v), x, l1, l2))
 
 
 def _elastic_prox(l1: Any, l2: Any, v: Tree, step: Any) -> Tree:
@@ -75,7 +91,7 @@ def _l0_value(weight: Any, x: Tree) -> Array:
 
 
 def _l0_prox(weight: Any, v: Tree, step: Any) -> Tree:
-    return each_leaf(lambda z, t, w: jnp.where(z**2 > 2 * t * w, z, 0 * z), v, step, weight)
+    return each_leaf(lambda z, t, w: jnp.where(squared(z) > 2 * t * w, z, 0 * z), v, step, weight)
 
 
 def l0(weight: Any = 1.0) -> Term:

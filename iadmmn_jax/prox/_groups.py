@@ -11,12 +11,12 @@ from jax.tree_util import Partial
 from iadmmn_jax._util import _checks
 from iadmmn_jax._util._trees import Tree, ratio, tmap, total
 
-from ._term import Term, each_leaf, indicator, slack, weight_of
+from ._term import Term, each_leaf, indicator, slack, squared, weight_of
 
 
 def _lengths(v: Array, axis: int | None) -> Array:
     """Euclidean norms whose derivative at 0 is 0, not NaN."""
-    squares = jnp.sum(v**2, axis, keepdims=axis is not None)
+    squares = jnp.sum(squared(v), axis, keepdims=axis is not None)
     return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
 
@@ -52,14 +52,14 @@ def group_l2(weight: Any = 1.0, axis: int | None = -1) -> Term:
 
 
 def _ball_value(radius: Any, x: Tree) -> Array:
-    return indicator(total(tmap(jnp.square, x)) <= (radius * (1 + slack(x))) ** 2)
+    return indicator(total(tmap(squared, x)) <= (radius * (1 + slack(x))) ** 2)
 
 
 def _ball_prox(radius: Any, v: Tree, step: Any) -> Tree:
     # optax's projection has a NaN derivative at the centre.
-    squared = total(tmap(jnp.square, v))
-    outside = squared > radius**2
-    factor = jnp.where(outside, radius * jax.lax.rsqrt(jnp.where(outside, squared, 1)), 1)
+    square = total(tmap(squared, v))
+    outside = square > radius**2
+    factor = jnp.where(outside, radius * jax.lax.rsqrt(jnp.where(outside, square, 1)), 1)
     return tmap(lambda leaf: factor * leaf, v)
 
 
@@ -74,6 +74,10 @@ def _need_matrix(name: str, v: Array) -> Array:
     if jnp.ndim(v) != 2:
         raise ValueError(f"{name} needs a matrix, got shape {jnp.shape(v)}")
     return v
+
+
+def _adjoint(matrix: Array) -> Array:
+    return matrix.conj().T
 
 
 @jax.custom_jvp
@@ -92,12 +96,14 @@ def _spectral_tangent(v: Array, dv: Array, mapped: Any) -> tuple[Array, Array]:
         return value.T, tangent.T
     left, s, right = jnp.linalg.svd(v, full_matrices=False)
     g, slope, shift = mapped(s)
-    gap, inner = s[:, None] - s, left.T @ dv @ right.T
+    gap, inner = s[:, None] - s, _adjoint(left) @ dv @ _adjoint(right)
     apart = jnp.abs(gap) > slack(v) * s[0]
     even = jnp.where(apart, (g[:, None] - g) / jnp.where(apart, gap, 1), slope)
     odd = ratio(g[:, None] + g, s[:, None] + s)
-    core = even * (inner + inner.T) / 2 + odd * (inner - inner.T) / 2 + jnp.diag(shift)
-    outside = (dv @ right.T - left @ inner) * ratio(g, s)
+    core = (
+        even * (inner + _adjoint(inner)) / 2 + odd * (inner - _adjoint(inner)) / 2 + jnp.diag(shift)
+    )
+    outside = (dv @ _adjoint(right) - left @ inner) * ratio(g, s)
     return (left * g) @ right, (left @ core + outside) @ right
 
 
@@ -137,7 +143,7 @@ _polar.defjvp(lambda v, dv: _spectral_tangent(v[0], dv[0], lambda s: (0 * s + 1,
 
 
 def _orthonormal_value(x: Tree) -> Array:
-    return indicator(tmap(lambda v: jnp.abs(v.T @ v - jnp.eye(v.shape[1])) <= slack(x), x))
+    return indicator(tmap(lambda v: jnp.abs(_adjoint(v) @ v - jnp.eye(v.shape[1])) <= slack(x), x))
 
 
 def _orthonormal_prox(v: Tree, step: Any) -> Tree:

@@ -13,13 +13,17 @@ from optax import tree as ot
 
 from iadmmn_jax._tracing._closure import as_tree
 from iadmmn_jax._util import _checks
-from iadmmn_jax._util._trees import Tree, norm, ratio
+from iadmmn_jax._util._trees import Tree, norm, ratio, tmap
 
-from ._term import Term, indicator, parameter, slack
+from ._term import Term, indicator, parameter, real_only, slack
+
+
+def _length(x: Tree) -> Array:
+    return norm(tmap(jnp.abs, x))
 
 
 def _projection_value(project: Any, arguments: Any, x: Tree) -> Array:
-    return indicator(norm(ot.sub(project(x, *arguments), x)) <= slack(x) * norm(x))
+    return indicator(_length(ot.sub(project(x, *arguments), x)) <= slack(x) * _length(x))
 
 
 def _projection_prox(project: Any, arguments: Any, v: Tree, step: Any) -> Tree:
@@ -51,7 +55,7 @@ def _simplex_value(total: Any, lower: Any, upper: Any, x: Tree) -> Array:
 
 def _simplex_prox(total: Any, lower: Any, upper: Any, v: Tree, step: Any) -> Tree:
     """clip(v - shift), for the shift that gives the total. optax's has no bounds, and sorts."""
-    flat, unravel = ravel_pytree(v)
+    flat, unravel = ravel_pytree(real_only("simplex", v))
     lower, upper = (jnp.broadcast_to(jnp.ravel(b), flat.shape) for b in (lower, upper))
 
     def excess(flat: Array, shift: Array, total: Any, lower: Array, upper: Array) -> Any:

@@ -1,4 +1,4 @@
-"""The form of a term f_i."""
+"""The form of a term f_i or g."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,13 +11,13 @@ from jax import Array
 
 from iadmmn_jax._tracing._closure import as_tree
 from iadmmn_jax._util import _checks
-from iadmmn_jax._util._trees import structure_of
+from iadmmn_jax._util._trees import is_complex, structure_of
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Term:
-    """A term f_i: its value and its proximal map.
+    """A term f_i or g: its value and its proximal map.
 
     Attributes:
         value: `(x) ->` a scalar. An indicator gives 0 on its set and infinity off it; it must
@@ -75,3 +75,14 @@ def weight_of(name: str, value: Any) -> Any:
 def slack(x: Any) -> float:
     """The relative error that a projection may leave, by rounding."""
     return float(jnp.finfo(jnp.result_type(*jax.tree.leaves(x), float)).eps) ** 0.6
+
+
+def squared(v: Array) -> Array:
+    """|v|^2, with a derivative at 0."""
+    return v.real**2 + v.imag**2 if jnp.iscomplexobj(v) else v**2
+
+
+def real_only(name: str, x: Any) -> Any:
+    if is_complex(x):
+        raise TypeError(f"{name} orders its entries, so they must be real, but they are complex")
+    return x

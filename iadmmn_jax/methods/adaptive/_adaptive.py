@@ -20,6 +20,8 @@ from .alternating._alternating import Alternating
 from .joint._iterate import Iterate as JointIterate
 from .joint._joint import Joint
 from .joint._quadratic import is_small
+from .multipliers import _splitting
+from .multipliers._nested import Nested
 
 _FEW_UNKNOWNS = 100  # up to here, a Newton step costs little more than an alternating one
 
@@ -38,7 +40,8 @@ class Adaptive(Method):
     """
 
     def _inspect(self, bound: Bound, x: Blocks, iterate: Any) -> Bound:
-        if bound.even_curvature is not None or (len(x) == 1 and size(x) <= _FEW_UNKNOWNS):
+        few = len(x) == 1 and size(x) <= _FEW_UNKNOWNS
+        if bound.even_curvature is not None or bound.g is not None or few:
             return bound
         # A run keeps its form as it passes in and out of `jit`, where nothing can be measured.
         if isinstance(iterate, JointIterate):
@@ -53,6 +56,8 @@ class Adaptive(Method):
 
     def _iteration(self, model: Model, x: Blocks, recording: bool) -> Iteration:
         reduced, even = Reduced(model), model.bound.even_curvature
+        if model.bound.g is not None:
+            return (_splitting.Splitting if _splitting.applies(reduced, x) else Nested)(reduced)
         if even is None:  # the joint form assumes nothing, so take it where it is cheap or in doubt
             cheap = is_small(reduced, x) or (len(x) == 1 and not reduced.F_is_ridge(x))
             even = model.bound.assumed_even or not (cheap or has_visible_weights(reduced, x))

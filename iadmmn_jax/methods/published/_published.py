@@ -48,6 +48,11 @@ from . import _conditions, _y_step
 from ._block_rules import RULES
 from ._block_update import BlockState, BlockUpdate
 
+_NO_G = (
+    "IADMMn cannot take g: its y step and its proof need an objective with a Lipschitz gradient "
+    "in y. Use the default method, Adaptive()"
+)
+
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -126,6 +131,8 @@ class IADMMn(Method):
         return method
 
     def _check(self, bound: Bound, x: Blocks, y: Tree) -> None:
+        if bound.g is not None:
+            raise ValueError(_NO_G)
         if not isinstance(self.rule, str) and len(self.rule) != len(x):
             raise ValueError(f"rule has {len(self.rule)} entries, but x0 has {len(x)} blocks")
         if self.beta is None or _checks.is_traced((self, bound, x, y)):
@@ -141,6 +148,8 @@ class IADMMn(Method):
             )
 
     def _iteration(self, model: Model, x: Blocks, recording: bool) -> Iteration:
+        if model.bound.g is not None:  # a resumed run is not checked
+            raise ValueError(_NO_G)
         return Published(self, model, x, recording)
 
 

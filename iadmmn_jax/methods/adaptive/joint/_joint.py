@@ -56,6 +56,7 @@ class Joint(FeasibleIteration):
     collapse = 3  # its last steps are fast, so it can afford to tell tiny from 0
 
     roundings = 1  # of x, within which a point counts as exact
+    stiffening: Any = 0.0  # what a penalty adds to the objective when x moves by its own size
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         model, x, scalar = self.model, self.first_point(x, y), self.model.scalar
@@ -119,6 +120,7 @@ class Joint(FeasibleIteration):
         sizes = typical_size(local.x, goal.start, eps_of(local.x) ** self.collapse)
         sizes = ot.scale(self.roundings, sizes)
         decrease = _remaining.remaining_decrease(local, step, scales.curvature, sizes)
+        goal = goal._replace(first_objective=jnp.abs(goal.first_objective) + self.stiffening)
         away = _remaining.runs_away(local, step, goal, iterate.most_curvature)
         return jnp.where(away, jnp.inf, decrease)
 

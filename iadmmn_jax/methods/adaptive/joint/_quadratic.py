@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
-from iadmmn_jax._model._curvature import hessian_product
+from iadmmn_jax._model._curvature import hessian_product, row_reach
 from iadmmn_jax._model._model import Magnified, Reduced
 from iadmmn_jax._model._stationarity import Scales
 from iadmmn_jax._util._trees import (
@@ -141,6 +141,10 @@ class Quadratic(Evaluation, abc.ABC):
     @abc.abstractmethod
     def scales(self, curvature: Blocks, steps: Blocks) -> Scales:
         """What the stopping test compares the gradient with."""
+
+    def reach(self) -> Tree:
+        """|J| |x|: how far each row would move if x changed by its own size."""
+        return row_reach(self.model.h, self.x, self.x)
 
     @abc.abstractmethod
     def minimise(self, problem: Subproblem, mistrust: Array) -> Step:

@@ -1,0 +1,1 @@
+"""The forms of `Adaptive` for a problem with a term g on y."""
