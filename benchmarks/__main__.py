@@ -7,7 +7,19 @@ from pathlib import Path
 from iadmmn_jax.cli._arguments import DEVICES
 from iadmmn_jax.cli._runtime import choose_device
 
-from . import accuracy, applications, claims, cold, cutest, engine, paper, scale, speed
+from . import (
+    accuracy,
+    applications,
+    claims,
+    cold,
+    constrained,
+    cutest,
+    engine,
+    nonsmooth,
+    paper,
+    scale,
+    speed,
+)
 
 SUITES = {
     "speed": speed.run,
@@ -19,6 +31,9 @@ SUITES = {
     "applications": applications.run,
     "claims": claims.run,
     "cutest": cutest.run,
+    "constrained": constrained.run,
+    "trajectories": constrained.run_trajectories,
+    "nonsmooth": nonsmooth.run,
     "drug_target": accuracy.run_drug_target,
     "ratings": accuracy.run_ratings,
     "reading": accuracy.run_reading,

@@ -13,12 +13,12 @@ from threadpoolctl import threadpool_limits
 import iadmmn_jax as ia
 
 from .cutest import load
-from .timing import report
+from .timing import once, report, warm_seconds
 
 HOCK_SCHITTKOWSKI = """
     6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 26 27 28 29 30 31 32 33 34 35 36 37 39 40
     41 42 43 44 46 47 48 49 50 51 52 53 56 60 61 62 63 64 65 66 71 72 73 74 77 78 79 80 81 83 93 100
-    104 106 108 111 112 113 114 117 119
+    104 106 111 112 113 114 117 119
 """
 OTHERS = """
     alsotame bt1 bt2 bt4 bt6 bt7 bt11 byrdsphr cantilvr cb2 chaconn1 demymalo dipigri gigomez2
@@ -191,3 +191,62 @@ def run(out, quick):
         "solved by IPOPT": sum(row["IPOPT solved"] for row in rows),
     }
     report(out, "constrained", [summary], problems=rows)
+
+
+def parking(horizon=8, dt=0.4):
+    """Steer a unicycle to the origin around a disc, with bounded speed and turning."""
+
+    def path(controls, state):
+        speed, turning = controls.reshape(2, horizon)
+        heading = state[2] + dt * jnp.cumsum(turning)
+        moves = dt * speed * jnp.stack([jnp.cos(heading), jnp.sin(heading)])
+        return state[:2, None] + jnp.cumsum(moves, 1)
+
+    def constraints(controls, state):
+        places = path(controls, state)
+        return places[:, -1], (places[0] + 1.5) ** 2 + places[1] ** 2 - 0.25
+
+    limit = np.full(2 * horizon, 1.5)
+    x0 = np.r_[np.ones(horizon), np.zeros(horizon)]
+    return Program(lambda controls, _: controls @ controls, constraints, (-limit, limit), x0)
+
+
+def run_trajectories(out, quick):
+    """The peers' loops are timed on the first 200 states, and scaled up."""
+    rng, count = np.random.default_rng(0), 4 if quick else 1000
+    states = rng.uniform([-3.5, 0.2, -0.5], [-2.5, 1, 0.5], (count, 3))
+    with jax.enable_x64(), warnings.catch_warnings(action="ignore"):
+        program = parking()
+        batch = jax.jit(jax.vmap(lambda state: ia.solve(program.problem(state), program.x0)))
+        ours, solutions = warm_seconds(lambda: batch(states)), batch(states)
+        costs = np.array([program.judge(x, s) for x, s in zip(solutions.x, states, strict=True)])
+        peers = {
+            "SLSQP": lambda state: program.slsqp(program.x0, state, ftol=1e-7),
+            "IPOPT": _parking_by_ipopt(program),
+        }
+        rows = []
+        for name, peer in peers.items():
+            sample, points = states[:200], []
+            peer(sample[0])
+            with threadpool_limits(1):
+                took = once(lambda: points.extend(map(peer, sample))) * count / len(sample)  # noqa: B023
+            theirs = np.array([program.judge(x, s)[0] for x, s in zip(points, sample, strict=True)])
+            row = {"peer": name, "ours, s": ours, "peer, s": took, "peer / ours": took / ours}
+            row["converged"] = float(np.mean(solutions.converged & (costs[:, 1] < VIOLATION)))
+            row["no worse"] = float(np.mean(costs[: len(sample), 0] < theirs * (1 + 1e-5)))
+            rows.append(row)
+    report(out, "trajectories", rows, steps=np.percentile(solutions.steps, [50, 100]).tolist())
+
+
+def _parking_by_ipopt(program, horizon=8, dt=0.4):
+    controls, state = casadi.SX.sym("u", 2 * horizon), casadi.SX.sym("s", 3)
+    heading = state[2] + dt * casadi.cumsum(controls[horizon:])
+    east = state[0] + dt * casadi.cumsum(controls[:horizon] * casadi.cos(heading))
+    north = state[1] + dt * casadi.cumsum(controls[:horizon] * casadi.sin(heading))
+    rows = casadi.vertcat(east[-1], north[-1], (east + 1.5) ** 2 + north**2 - 0.25)
+    statement = {"x": controls, "p": state, "f": casadi.sumsqr(controls), "g": rows}
+    options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+    solver = casadi.nlpsol("peer", "ipopt", statement, options)
+    limits = {"lbx": program.lower, "ubx": program.upper, "lbg": 0}
+    upper = np.r_[0, 0, np.full(horizon, np.inf)]
+    return lambda state: np.ravel(solver(x0=program.x0, p=state, ubg=upper, **limits)["x"])

@@ -53,6 +53,7 @@ class Dataset(NamedTuple):
     y: np.ndarray
     starts: np.ndarray
     certified: np.ndarray
+    deviations: np.ndarray
 
     def matched_by(self, parameters):
         return bool(np.allclose(parameters, self.certified, rtol=1e-4, atol=0))
@@ -62,4 +63,4 @@ def read(name):
     lines = (FOLDER / f"{name}.dat").read_text().splitlines()
     rows = [line.split("=")[1].split() for line in lines[:60] if re.match(r"\s*b\d+ =.*E", line)]
     table, data = np.array(rows, float), np.loadtxt(lines[60:])
-    return Dataset(data[:, 1], data[:, 0], table[:, :2].T, table[:, 2])
+    return Dataset(data[:, 1], data[:, 0], table[:, :2].T, table[:, 2], table[:, 3])

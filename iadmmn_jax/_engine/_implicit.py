@@ -20,6 +20,7 @@ from iadmmn_jax._model._curvature import fixed_point_system, hessian_product
 from iadmmn_jax._model._model import Bound, Model, Reduced
 from iadmmn_jax._model._stationarity import default_tolerance, with_subgradient
 from iadmmn_jax._tracing._closure import full_precision
+from iadmmn_jax._tracing._grouped import in_groups
 from iadmmn_jax._util._trees import (
     Blocks,
     LinearMap,
@@ -55,7 +56,10 @@ def _run(history: int, bound: Bound, start: Start | State, limits: Limits) -> tu
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable_solve(history: int, bound: Bound, start: Start | State, limits: Limits) -> Any:
-    return _run(history, bound, start, limits)
+    run = functools.partial(_run, history)
+    # With a g, the members of a batch differ most in their steps.
+    uneven = bound.g is not None and limits.progress is None
+    return (in_groups(run) if uneven else run)(bound, start, limits)
 
 
 def _solve_jvp(history: int, primals: Any, tangents: Any) -> Any:

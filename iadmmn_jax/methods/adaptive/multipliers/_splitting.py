@@ -57,6 +57,7 @@ _RELAXATION = 1.6  # OSQP's default
 _CG_STEPS = 2  # each x step starts from the last, so a few keep up with the multiplier
 _SWEEPS, _MARGIN = 20, 1.05  # of the power iteration, and on its lower estimate
 _MOST_CHANGE = 100  # of the penalty at one check
+_SHARE_OF_X = 0.1  # its bound overstates how far a smooth change of x moves the rows
 _SETTLING = 100  # steps over which the penalty's changes halve; they must die out for convergence
 
 
@@ -76,7 +77,7 @@ class Iterate(NamedTuple):
     weights: Tree  # one number for each array of y
     smooth_bound: Blocks  # one number for each array of x; it bounds the Hessian of F and G
     rows_bound: Blocks  # the same for J' diag(weights) J
-    marked: tuple[Tree, Tree]  # z and the multiplier at the last check
+    marked: tuple[Blocks, Tree, Tree]  # x, z and the multiplier at the last check
     seen: Tree
     violations: Violations
     cost: Array
@@ -94,6 +95,10 @@ class Iterate(NamedTuple):
 class Splitting(Constrained):
     period = 10
     patience = 50
+
+    @property
+    def _linearised(self) -> bool:
+        return any(term is not None for term in self.model.terms)
 
     def _held(self, y: Tree) -> Tree:
         """y in the parts that have a term, and 0 in the others."""
@@ -120,7 +125,7 @@ class Splitting(Constrained):
             weights=weights,
             smooth_bound=_bound(hessian_product(model.smooth, ot.add(x, probe(x))), x),
             rows_bound=_bound(self._penalty_product(x, weights), x),
-            marked=(z, multiplier),
+            marked=(x, z, multiplier),
             seen=fill(rows, 0),
             violations=Violations.none(model),
             cost=cost,
@@ -133,7 +138,7 @@ class Splitting(Constrained):
         slope, smooth = jax.linearize(jax.grad(model.smooth), x)
         gradient = ot.add(slope, pull_back(pull)[0])
         lengths = tmap(jnp.reciprocal, iterate.curvature)
-        if any(term is not None for term in model.terms):
+        if self._linearised:
             lengths = tuple(model.steps_for(i, block) for i, block in enumerate(lengths))
             x = model.prox_all(ot.sub(x, ot.mul(lengths, gradient)), lengths)
         else:
@@ -182,17 +187,21 @@ class Splitting(Constrained):
         )
 
     def review(self, iterate: Iterate, seen: Assessment, best: Record, steps: Array) -> Iterate:
-        """The penalty moves towards the multiplier's recent change over that of z."""
+        """The penalty moves towards the multiplier's recent change over that of z. An equality
+        holds z still, so x's change counts too: in full where the x step is linearised."""
         sizes, violation = seen.details
         roots = tmap(jnp.sqrt, iterate.weights)
-        of_z = norm(self._held(ot.mul(roots, ot.sub(iterate.z, iterate.marked[0]))))
-        of_u = norm(ot.div(ot.sub(iterate.multiplier, iterate.marked[1]), roots))
+        dx, dz, du = ot.sub((iterate.x, iterate.z, iterate.multiplier), iterate.marked)
+        of_x = jnp.sqrt(dot(dx, ot.mul(iterate.rows_bound, dx)))
+        of_x *= 1 if self._linearised else _SHARE_OF_X
+        of_z = jnp.maximum(norm(self._held(ot.mul(roots, dz))), of_x)
+        of_u = norm(ot.div(du, roots))
         wanted = jnp.where((of_z == 0) & (of_u == 0), 1, ratio(of_u, iterate.rho * of_z, jnp.inf))
         share = 0.5 / (1 + (steps.astype(of_z.dtype) / _SETTLING) ** 2)
         change = jnp.clip(wanted, _MOST_CHANGE**-2, _MOST_CHANGE**2) ** share
         return iterate._replace(
             rho=jnp.clip(iterate.rho * change, eps_of(change) ** 2, eps_of(change) ** -2),
-            marked=(iterate.z, iterate.multiplier),
+            marked=(iterate.x, iterate.z, iterate.multiplier),
             seen=sizes,
             violations=iterate.violations.after(violation, iterate.weights),
         )
