@@ -25,6 +25,8 @@ OTHERS = """
     kiwcresc lootsma madsen makela2 maratos minmaxrb polak1 polak4 simpllpa zecevic3
 """
 NAMES = [*(f"hs{number}" for number in HOCK_SCHITTKOWSKI.split()), *OTHERS.split()]
+# sif2jax states these minimax problems' inequalities as <= 0; read as >= 0, they are unbounded.
+REVERSED = {"chaconn1", "demymalo", "kiwcresc", "makela2", "polak1", "polak4"}
 VIOLATION, SHARE = 1e-6, 1e-6  # the most, for a solved problem; the share is of 1 + |objective|
 
 
@@ -146,8 +148,13 @@ class _Callback(casadi.Callback):
 
 def program_of(name):
     source = load(f"_constrained_minimisation.{name}")
+
+    def constraints(x):
+        equal, above = source.constraint(x)
+        return equal, -above if name in REVERSED else above
+
     return Program(
-        lambda x: source.objective(x, source.args), source.constraint, source.bounds, source.y0
+        lambda x: source.objective(x, source.args), constraints, source.bounds, source.y0
     )
 
 

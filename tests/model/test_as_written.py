@@ -43,9 +43,9 @@ def test_complex_unknowns_give_the_least_squares_solution():
 
 
 def test_large_sparse_B_and_data():
-    n = 30_000  # dense, either would take 7 GB
+    n = 30_000  # dense, B would take 7 GB
     B = sparse.diags([-1.0, 4.0, -1.0], [-1, 0, 1], (n, n), "csr")
-    A = sparse.random(n, 3, 0.01, "csr", random_state=0)
+    A = sparse.csr_array(np.random.default_rng(0).random((n, 3)) < 0.01, dtype=float)
     target = spsolve(B, -(A @ [1.0, 2.0, 3.0]))
     problem = ia.Problem(
         h=lambda x, a: a[0] @ x, G=lambda y, a: jnp.sum((y - a[1]) ** 2), B=B, args=(A, target, B)

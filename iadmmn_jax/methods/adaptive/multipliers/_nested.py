@@ -31,13 +31,16 @@ from iadmmn_jax.methods.adaptive._feasible import magnitude
 from iadmmn_jax.methods.adaptive.joint import _iterate, _trial
 from iadmmn_jax.methods.adaptive.joint._dense import least_damping
 from iadmmn_jax.methods.adaptive.joint._joint import Joint, Proposal
+from iadmmn_jax.methods.adaptive.joint._quadratic import is_small
 
 from ._constrained import Constrained, Point, Violations, row_errors
-from ._penalties import first_penalty
+from ._penalties import first_penalty, sharpened
 
 _NEARLY_SOLVED = 0.1  # the decrease left in a subproblem, over the penalty on the violation
+_NEARLY_SOLVED_BY_CG = 1e-3  # a truncated step understates what is left
 _MOST_DAMPED = 0.3  # of a step's decrease; with more, the step says little of what is left
 _ENOUGH_FALL = 0.1  # of the violation in one update; a slower row gets a larger penalty
+_ENOUGH_FALL_BY_CG = 0.5  # conjugate gradients pay for each rise of the penalty
 _RAISE = 10
 _RUNAWAY = 100  # times the penalty at the subproblem's start: it is probably unbounded
 
@@ -78,6 +81,7 @@ class Nested(Constrained):
         model, point = self.model, self.first_point(x, y)
         rows = model.h(point)
         penalty, cost = first_penalty(model, self.g, point)
+        penalty = sharpened(model, self.g, rows, penalty)
         multiplier = self.first_multiplier(rows, multiplier)
         inner = self._subproblem(multiplier, penalty).start(x, y, None)._replace(minimisers=None)
         violation = ot.sub(rows, Envelope(self.g, multiplier, penalty).split(rows)[0])
@@ -149,7 +153,8 @@ class Nested(Constrained):
         self, iterate: Iterate, subgradient: Tree, violation: Tree, findings: Findings
     ) -> Iterate:
         roots = tmap(jnp.sqrt, iterate.penalty)
-        enough = _ENOUGH_FALL * largest(ot.mul(roots, iterate.violation))
+        fall = _ENOUGH_FALL if is_small(self.model, iterate.x) else _ENOUGH_FALL_BY_CG
+        enough = fall * largest(ot.mul(roots, iterate.violation))
         tol = jnp.where(findings.tol > 0, findings.tol, default_tolerance(self.model.dtype))
 
         def factor(root: Array, now: Array, error: Array) -> Array:
@@ -192,7 +197,8 @@ def _nearly_solved(
     left = (after.mistrust * predicted + damped) / after.factor
     close = (largest(move) > 0) & (damped < _MOST_DAMPED * predicted)
     stationary = proposal.residual < default_tolerance(model.dtype)
-    return close & (left < _NEARLY_SOLVED * energy) | stationary | seen.failed
+    share = _NEARLY_SOLVED if is_small(model, local.x) else _NEARLY_SOLVED_BY_CG
+    return close & (left < share * energy) | stationary | seen.failed
 
 
 def _with_penalty(iterate: Iterate, penalty: Tree) -> Iterate:

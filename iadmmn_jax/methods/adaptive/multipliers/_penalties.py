@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from optax import tree as ot
 
 from iadmmn_jax._model._curvature import hessian_product, row_reach
@@ -12,6 +13,7 @@ from iadmmn_jax._util._trees import Blocks, Tree, fill, norm, probe, ratio, size
 from iadmmn_jax.prox import Term
 
 _STIFFNESS = 10  # of the penalty over the objective, as in Birgin and Martinez's ALGENCAN
+_SHARP = 0.1  # the share of the median residual that a loss's envelope may round off
 
 
 def mean(tree: Tree) -> Array:
@@ -43,6 +45,22 @@ def first_penalty(model: Reduced, g: TermsOnY, x: Blocks) -> tuple[Tree, Array]:
     )
     rows = g.allowed(g.replace(_with_values, rows, y), mean)
     return tmap(lambda r: cost / r / r, rows), cost
+
+
+def sharpened(model: Reduced, g: TermsOnY, y: Tree, penalty: Tree) -> Tree:
+    """Where a loss g is the whole objective, its envelope must not round off a typical residual.
+
+    With a softer one, the multipliers of a nonlinear h lead x far from the start's valley.
+    """
+    if model.bound.F is not None or any(term is not None for term in model.terms):
+        return penalty
+
+    def part(term: Term, rho: Tree, y: Tree) -> Tree:
+        sizes = jnp.abs(ravel_pytree(y)[0])
+        least = _finite(ratio(jnp.abs(term.value(y)), jnp.sum(sizes) * _SHARP * jnp.median(sizes)))
+        return tmap(lambda r: jnp.maximum(r, least), rho)
+
+    return g.replace(part, penalty, y)
 
 
 def _with_values(term: Term, rows: Tree, y: Tree) -> Tree:
