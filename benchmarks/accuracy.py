@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 import iadmmn_jax as ia
-from iadmmn_jax.lmf._metrics import average_precision, ndcg
-from iadmmn_jax.tables._read import read_interactions
+from iadmmn_jax.lmf.selection._metrics import average_precision, ndcg
+from iadmmn_jax.tables._read import read_file
 from iadmmn_jax.tables._table import Options
 
 from .cases import SHARED, drug_target, ratings
@@ -103,7 +103,7 @@ def run_reading(out, quick):
                 table = pd.DataFrame({"user": users, "item": items}).astype(str).radd(prefix)
                 path = Path(folder) / "pairs.csv"
                 table.assign(value=rng.integers(2, size=count)).to_csv(path, index=False)
-                took[count] = seconds(lambda p=path: read_interactions(p, Options()) and None, 2)
+                took[count] = seconds(lambda p=path: read_file(p, Options()) and None, 2)
             peer = seconds(lambda p=path: pd.read_csv(p) is None, 2)
             row = {
                 "labels": kind,

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .lmf._estimator import LogisticMF
     from .methods.adaptive._adaptive import Adaptive
     from .methods.published._published import IADMMn
+    from .tables._read import read_interactions
 
 __version__ = "0.1.0"
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "multistart",
     "problems",
     "prox",
+    "read_interactions",
     "solve",
     "step",
 ]
@@ -46,6 +48,7 @@ _HOMES = {
     "lmf._estimator": ("LogisticMF",),
     "methods.adaptive._adaptive": ("Adaptive",),
     "methods.published._published": ("IADMMn",),
+    "tables._read": ("read_interactions",),
 }
 
 

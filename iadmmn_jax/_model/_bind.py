@@ -29,7 +29,7 @@ from iadmmn_jax.prox import Term
 from ._bind_B import Tracer, bind_B, from_scipy, packed_shapes
 from ._model import Bound
 from ._packing import Packing, Packings, cast, cast_floats, packing_for, through
-from ._problem import Problem, is_term
+from ._problem import MetricHints, Problem, is_term
 from ._y_terms import TermsOnY
 
 _traces: weakref.WeakKeyDictionary[Problem, Traces] = weakref.WeakKeyDictionary()
@@ -185,4 +185,5 @@ def bind(problem: Problem, x: Blocks, y0: Tree = None, packing: Packing | None =
         affine=_per_block("affine", hints.affine, len(x)),
         G_elementwise=hints.G_elementwise,
         even_curvature=hints.even_curvature,
+        G_with_metric=hints.G_with_metric if isinstance(hints, MetricHints) else None,
     )

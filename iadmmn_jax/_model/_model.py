@@ -49,6 +49,7 @@ class Bound:
     even_curvature: bool | None = dataclasses.field(metadata=_STATIC)
     # Where that is unknown: whether the run being resumed has taken it to be even.
     assumed_even: bool = dataclasses.field(default=False, metadata=_STATIC)
+    G_with_metric: Callable[..., Any] | None = dataclasses.field(default=None, metadata=_STATIC)
 
 
 class Model:

@@ -50,6 +50,19 @@ class Hints:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
+class MetricHints(Hints):
+    """Hints of the package's own problems, where G is too large to differentiate twice.
+
+    Attributes:
+        G_with_metric: `(x, args) ->` G(h(x)), its gradient in x, and a metric for the whole
+            objective, with a `diagonal` and a `solve`. It selects the secant form of `Adaptive`.
+    """
+
+    G_with_metric: Callable[..., Any] | None = dataclasses.field(default=None, metadata=_STATIC)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
     """Minimise F(x) + sum_i f_i(x_i) + G(y) + g(y) subject to h(x) + B y = 0.
 

@@ -11,12 +11,17 @@ DEVICES = ("cpu", "gpu", "cuda", "tpu")
 _EXAMPLES = {
     "demo": "iadmmn demo\niadmmn demo --starts 16 --json",
     "fit": (
-        "iadmmn fit interactions.csv --out model.npz\n"
+        "iadmmn fit interactions.csv --auto --out model.npz\n"
+        "iadmmn fit plays.tsv.gz --auto --confidence log --row-column user --item-column song\n"
         "iadmmn fit pairs.tsv --threshold 4 --rank 20 --starts 8 --plot fit.png\n"
         "iadmmn fit known.txt --row-similarity targets.txt --col-similarity drugs.txt\n"
-        "iadmmn fit interactions.csv --out model.npz --resume"
+        "iadmmn fit interactions.csv --auto --out model.npz --resume"
     ),
-    "top": "iadmmn top model.npz -k 5\niadmmn top model.npz --row hsa2099 --format csv",
+    "top": (
+        "iadmmn top model.npz -k 5\n"
+        "iadmmn top model.npz --row hsa2099 --exclude D00066 --format csv\n"
+        "iadmmn top model.npz --similar columns --column D00066"
+    ),
     "evaluate": (
         "iadmmn evaluate interactions.csv\n"
         "iadmmn evaluate interactions.csv --over rows --c 2 5 10 --reg 0.125 0.5 2"
@@ -36,6 +41,14 @@ def number(text: str) -> float:
     return value
 
 
+class _Given(argparse.Action):
+    """Store a setting, and note that `--auto` must leave it alone."""
+
+    def __call__(self, parser: Any, options: Any, value: Any, flag: Any = None) -> None:
+        setattr(options, self.dest, value)
+        options.given = {*options.given, self.dest}
+
+
 def _add_run(command: argparse.ArgumentParser, starts: int) -> None:
     add = command.add_argument
     add("--starts", type=int, default=starts, help="random starts (default %(default)s)")
@@ -45,17 +58,28 @@ def _add_run(command: argparse.ArgumentParser, starts: int) -> None:
 
 
 def _add_reading(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", help="a matrix or a list of pairs: csv tsv txt xlsx npy npz mtx")
+    command.add_argument(
+        "file",
+        help="a matrix, pairs or lists: text, JSON Lines, Parquet, xlsx, npy, npz or mtx",
+    )
     add = command.add_argument_group("reading the file (detected unless given)").add_argument
     add("--threshold", type=number, metavar="T", help="count values >= T as 1, the rest as 0")
-    add("--layout", choices=("matrix", "pairs"), help="what the table is")
-    add("--delimiter", help="one character, tab or space")
+    add(
+        "--confidence",
+        choices=("linear", "log"),
+        help="values are counts: weigh each pair by its sum",
+    )
+    add("--layout", choices=("matrix", "pairs", "lists", "counted-lists"), help="what the table is")
+    add("--delimiter", help="such as , or ::, or tab or space")
     add("--encoding", help="such as utf-8, cp1252 or cp1250")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     switch = argparse.BooleanOptionalAction
     add("--header", action=switch, help="the first row holds names")
-    add("--row-labels", action=switch, help="the first column of a matrix holds labels")
-    add("--value-column", metavar="COLUMN", help="in a list of pairs: a name, a number, or none")
+    add("--row-labels", action=switch, help="the first column of a matrix or of lists holds labels")
+    add("--row-column", metavar="COLUMN", help="in a list of pairs: a name, or a number from 1")
+    add("--item-column", metavar="COLUMN", help="the same, for the items")
+    add("--value-column", metavar="COLUMN", help="the same, for the values; or none")
+    add("--member", metavar="NAME", help="the file to read in a zip or tar archive")
     add("--sheet", help="the sheet of a workbook, or the array of an .npz file")
 
 
@@ -65,13 +89,18 @@ def _add_model(command: argparse.ArgumentParser, several: bool) -> None:
     def add(name: str, kind: Any, text: str, **more: Any) -> None:
         default = getattr(defaults, name.replace("-", "_"))
         suffix = "" if default is None else f" (default {default})"
-        group.add_argument(f"--{name}", type=kind, default=default, help=text + suffix, **more)
+        more |= {"type": kind, "default": default, "action": _Given}
+        group.add_argument(f"--{name}", help=text + suffix, **more)
 
+    command.set_defaults(given=frozenset())
+    group.add_argument("--auto", action="store_true", help="choose each setting that is not given")
     search: dict[str, Any] = {"nargs": "+"} if several else {}
     add("rank", int, "the number of factors")
     add("c", number, "the weight of a 1 against a 0", **search)
     add("reg", number, "the ridge on the factors", **search)
     group.add_argument("--biases", action="store_true", help="add row and column biases")
+    add("bias-reg", number, "the ridge on the biases (default: that of --reg)")
+    add("count-power", number, "a row's or column's ridge grows as this power of its ones")
     group.add_argument("--row-similarity", metavar="FILE", help="a square matrix, matched by label")
     group.add_argument("--col-similarity", metavar="FILE", help="the same, for the columns")
     add("row-smoothing", number, "the weight of the rows' graph")
@@ -114,6 +143,14 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("model", help="a file from fit --out")
     top.add_argument("-k", "--k", type=int, default=10, help="how many (default %(default)s)")
     top.add_argument("--row", action="extend", nargs="+", metavar="LABEL", help="only these rows")
+    labels: dict[str, Any] = {"action": "extend", "nargs": "+", "metavar": "LABEL"}
+    top.add_argument("--column", **labels, help="only these columns")
+    top.add_argument("--exclude", **labels, help="never these columns")
+    top.add_argument(
+        "--similar",
+        choices=("rows", "columns"),
+        help="list the most similar rows or columns instead",
+    )
     top.add_argument("--format", choices=("table", "csv", "json"), default="table")
     top.add_argument(
         "--json", action="store_const", const="json", dest="format", help="--format json"

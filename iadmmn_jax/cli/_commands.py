@@ -13,8 +13,9 @@ import numpy as np
 from iadmmn_jax import LogisticMF, Status, multistart, problems
 from iadmmn_jax._util import _checks
 from iadmmn_jax.lmf._graph import as_similarity
+from iadmmn_jax.lmf._settings import CHOOSABLE
 from iadmmn_jax.lmf.fitting._placement import Placement
-from iadmmn_jax.tables._read import read_interactions, read_similarity
+from iadmmn_jax.tables._read import read_file, read_similarity
 from iadmmn_jax.tables._table import Interactions, Options
 
 from . import _output
@@ -35,7 +36,8 @@ def _report(options: Namespace, facts: dict[str, Any], status: Status, began: fl
     print(f"best objective of {len(objectives)} start(s): {facts['objective']:.7g}")
     if len(objectives) > 1:
         print(f"median {np.median(objectives):.7g}, worst {max(objectives):.7g}")
-    print(f"{facts['steps']} steps for the best, {facts['seconds']} s in all. {status.message}")
+    outcome = _output.with_flags(status.message)
+    print(f"{facts['steps']} steps for the best, {facts['seconds']} s in all. {outcome}")
 
 
 def demo(options: Namespace) -> None:
@@ -64,7 +66,7 @@ def demo(options: Namespace) -> None:
 def _read(options: Namespace) -> tuple[Interactions, Any, Any]:
     names = [field.name for field in dataclasses.fields(Options) if field.name != "note"]
     reading = Options(**{name: getattr(options, name) for name in names}, note=tell)
-    table = read_interactions(options.file, reading)
+    table = read_file(options.file, reading)
     if not np.any(table.values == 1):
         tell(f"warning: {options.file} holds no 1, so there is nothing to learn")
 
@@ -86,7 +88,10 @@ def _read(options: Namespace) -> tuple[Interactions, Any, Any]:
 def _estimator(options: Namespace, *searched: str) -> LogisticMF:
     _checks.count("--starts", options.starts)
     names = set(LogisticMF().get_params()) & set(vars(options)) - set(searched)
-    return LogisticMF(n_starts=options.starts, **{name: getattr(options, name) for name in names})
+    if options.auto:
+        names -= set(CHOOSABLE) - options.given - ({"biases"} if options.biases else set())
+    build = LogisticMF.auto if options.auto else LogisticMF
+    return build(n_starts=options.starts, **{name: getattr(options, name) for name in names})
 
 
 def fit(options: Namespace) -> None:
@@ -104,6 +109,8 @@ def fit(options: Namespace) -> None:
             reason = "there is none yet" if options.resume else "--resume was not given"
             tell(f"{checkpoint}: starting from the beginning, as {reason}")
     table, *similarities = _read(options)
+    if writes and not (options.auto or options.biases or options.given & {"rank", "c", "reg"}):
+        tell("fitting with the default settings; --auto chooses them, and usually ranks far better")
     progress = sys.stderr.isatty()
     model.fit(
         table, None, *similarities, checkpoint=checkpoint, resume=options.resume, progress=progress
@@ -121,7 +128,9 @@ def fit(options: Namespace) -> None:
         "steps": model.n_iter_,
         "shape": table.shape,
         "positives": len(table.positives[0]),
-        "rank": model.rank,
+        "rank": model.settings_["rank"],
+        "settings": {name: model.settings_[name] for name in CHOOSABLE},
+        "columns": table.taken,
     }
     _report(options, facts, model.status_, began)
 
@@ -134,14 +143,13 @@ def evaluate(options: Namespace) -> None:
         table,
         None,
         *similarities,
-        c=options.c,
-        reg=options.reg,
+        **{k: getattr(options, k) for k in ("c", "reg") if k in options.given or not options.auto},
         progress=sys.stderr.isatty(),
         **plan,
     )
     records = scores.to_dict("records")
     if options.json:
-        print(_output.as_json({**plan, **records[0], "settings": records}))
+        print(_output.as_json({**plan, **records[0], "settings": records, "columns": table.taken}))
     else:
         print(f"{options.folds} folds over {options.over}; NDCG at {options.k}; the best first")
         print(_output.as_table(list(scores.columns), [list(r.values()) for r in records]))

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from iadmmn_jax._engine._status import Status
 from iadmmn_jax.lmf.storage import _archive
 
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
@@ -26,8 +27,36 @@ _NOT_TEXT = re.compile(
 )
 
 
+_SETTINGS = (
+    "rank|c|reg|seed|neighbors|negatives|tol|distribute|folds|repeats|k|max_steps|row_smoothing"
+    "|col_smoothing|bias_reg|count_power|n_starts"
+)
+# The library's advice, and the same for someone at the command line.
+_ADVICE = {
+    Status.CONVERGED.message: "Converged: all three residuals are under --tol.",
+    Status.MAX_STEPS.message: "Out of steps: raise --max-steps or --tol.",
+    Status.NOT_FINITE_START.message: "The objective overflows at the start: lower --c.",
+    Status.DIVERGED.message: "The factors stopped being finite: raise --reg, or lower --c.",
+    Status.LINE_SEARCH_FAILED.message: "No step lowered the objective: raise --reg or --tol.",
+    Status.STALLED.message: "There is no more progress, most likely from rounding: raise --tol.",
+    "leave out negatives": "leave out --negatives",
+    "combined with negatives": "combined with --negatives",
+    "sample fewer negatives": "lower --negatives",
+    "lower the rank, or distribute it": "lower --rank, or --distribute it",
+    "fit without resuming": "leave out --resume",
+}
+
+
+def with_flags(message: str) -> str:
+    """The message with flags where it names arguments in Python."""
+    for library, command in _ADVICE.items():
+        message = message.replace(library, command)
+    named = rf"(?:^|(?<=: )|(?<=: its )|(?<=disagree on ))({_SETTINGS})(?= must| is |: )"
+    return re.sub(named, lambda m: "--" + m[1].removeprefix("n_").replace("_", "-"), message)
+
+
 def tell(message: str) -> None:
-    print(f"iadmmn: {message}", file=sys.stderr)
+    print(f"iadmmn: {with_flags(message)}", file=sys.stderr)
 
 
 def as_json(value: Any) -> str:

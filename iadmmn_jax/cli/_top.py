@@ -1,6 +1,7 @@
 """The command `top`, which needs no JAX."""
 
 from argparse import Namespace
+from typing import Any
 
 from iadmmn_jax.lmf._estimator import LogisticMF
 from iadmmn_jax.lmf.storage import _archive
@@ -8,18 +9,33 @@ from iadmmn_jax.lmf.storage import _archive
 from . import _output
 
 
+def _lists(model: LogisticMF, options: Namespace) -> tuple[tuple[str, ...], Any, Any]:
+    """The header, the label that each list is for, and the lists."""
+    if options.similar is None:
+        lists = model.top_k(options.k, options.row, columns=options.column, exclude=options.exclude)
+        return ("row", "rank", "column", "probability"), options.row or model.row_labels_, lists
+    own, other = ("row", "column") if options.similar == "rows" else ("column", "row")
+    if options.exclude or getattr(options, other):
+        raise ValueError(
+            f"--similar {options.similar} takes --{own}, but not --{other} or --exclude"
+        )
+    wanted, header = getattr(options, own), (own, "rank", "similar", "cosine")
+    if own == "row":
+        return header, wanted or model.row_labels_, model.similar_rows(options.k, wanted)
+    return header, wanted or model.col_labels_, model.similar_columns(options.k, wanted)
+
+
 def top(options: Namespace) -> None:
     _output.check_outputs([options.out], [options.model])
     model = LogisticMF.load(options.model)
     try:
-        lists = model.top_k(options.k, options.row)
+        header, owners, lists = _lists(model, options)
     except ValueError as error:
         raise ValueError(f"{options.model}: {error}") from None
-    header = ("row", "rank", "column", "probability")
     rows = [
-        (row, rank, column, probability)
-        for row, best in zip(options.row or model.row_labels_, lists, strict=True)
-        for rank, (column, probability) in enumerate(best, 1)
+        (owner, rank, label, score)
+        for owner, best in zip(owners, lists, strict=True)
+        for rank, (label, score) in enumerate(best, 1)
     ]
     if options.format == "json":
         predictions = [dict(zip(header, row, strict=True)) for row in rows]

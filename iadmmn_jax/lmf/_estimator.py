@@ -14,12 +14,11 @@ from scipy.special import expit
 from iadmmn_jax._engine._status import Status
 from iadmmn_jax._util._plain_checks import choice, count
 
-from ._inputs import as_interactions, positions
-from ._settings import Settings
+from . import _ranking
+from ._inputs import as_interactions, positions, selection
+from ._settings import AUTO, CHOOSABLE, Settings, left_open
 from .storage import _model_file
 from .storage._model_file import Fitted
-
-_SCORES_AT_ONCE = 2**22
 
 
 class NotFittedError(ValueError, AttributeError):
@@ -45,10 +44,18 @@ class LogisticMF(Settings):
         max_steps: As in `solve`, for each start.
         distribute: "rows" or "starts" spreads those over all devices;
             "HOST:PORT,PROCESSES,RANK" spreads the rows over many processes.
+        bias_reg: The ridge on the biases; None takes `reg`.
+        count_power: A row's or column's ridge is multiplied by this power of
+            (its ones + their mean) / (twice that mean).
+        confidence: "linear" or "log": Y holds counts, and a 1 weighs c times its count, or
+            c log2(1 + count). Repeated pairs are summed.
+
+    `LogisticMF.auto()` chooses the settings itself.
 
     A fit sets `U_`, `V_`, `row_bias_`, `col_bias_`, `row_labels_`, `col_labels_`, `objective_`,
-    `status_`, `n_iter_`, `n_features_in_` and `curves_` (each start's steps and objectives). The
-    logits are `U_ @ V_ + row_bias_[:, None] + col_bias_`.
+    `status_`, `n_iter_`, `n_features_in_`, `curves_` (each start's steps and objectives) and
+    `settings_` (the parameters, with what `auto` chose). The logits are
+    `U_ @ V_ + row_bias_[:, None] + col_bias_`.
 
     >>> import iadmmn_jax as ia, numpy as np
     >>> Y = np.kron(np.eye(2), np.ones((4, 4)))
@@ -56,6 +63,14 @@ class LogisticMF(Settings):
     >>> [column for column, _ in ia.LogisticMF(rank=2).fit(Y).top_k(1)[0]]
     [1]
     """
+
+    @classmethod
+    def auto(cls, **params: Any) -> Self:
+        """An estimator whose `fit` chooses, on held-out pairs, each setting that is not given.
+
+        Those settings hold the value "auto". The fit prints its choice and keeps it in `settings_`.
+        """
+        return cls(**dict.fromkeys(CHOOSABLE, AUTO) | params)  # type: ignore[arg-type]
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -83,10 +98,11 @@ class LogisticMF(Settings):
         resume: bool = False,
         progress: bool = False,
     ) -> Self:
-        """Fit a NumPy, JAX, SciPy sparse or pandas matrix of 0 and 1.
+        """Fit a matrix of 0 and 1, a data frame of pairs, or the result of `read_interactions`.
 
         Args:
-            Y: The table. NaN marks a missing entry, which is left out of the loss.
+            Y: The table; a matrix may be NumPy's, JAX's, SciPy's or pandas'. NaN marks a missing
+                entry, which is left out of the loss.
             mask: True where an entry is observed.
             row_similarity: An m by m matrix; a data frame is matched to Y by label.
             col_similarity: The same, n by n.
@@ -96,16 +112,20 @@ class LogisticMF(Settings):
         """
         from .fitting import _fit
         from .fitting._placement import Placement
+        from .fitting._task import Task
+        from .selection._auto import choose
 
         placement = Placement.of(self.distribute)
-        task = _fit.Task.of(self.get_params(), Y, mask, row_similarity, col_similarity)
-        saved = _fit.fit(task, placement, checkpoint, resume, progress)
-        best, table = saved.starts[saved.best], task.table
+        task = Task.of(self.get_params(), Y, mask, row_similarity, col_similarity)
+        saved = _fit.open_checkpoint(task, placement, checkpoint, resume)
+        params, near = choose(task, saved, progress)
+        task, table = task._replace(params=params), task.table
+        best = _fit.fit(task, saved, progress, near)
         assert best.factors is not None and best.status is not None
         known = np.ones(len(table.positives[0]), bool), table.positives
         fitted = Fitted(
             params={**task.params, "distribute": None},
-            predictor=task.predictor(best.factors, table, self.c),
+            predictor=task.predictor(best.factors, table, params["c"]),
             known=sparse.csr_array(known, shape=table.shape),
             row_labels=table.row_labels,
             col_labels=table.column_labels,
@@ -113,6 +133,7 @@ class LogisticMF(Settings):
             status=best.status,
             steps=best.steps,
             curves=[record.curve for record in saved.starts],
+            chosen=tuple(left_open(self.get_params())),
         )
         if best.status != Status.CONVERGED and self.tol != 0:
             warnings.warn(f"the fit did not converge. {Status(best.status).message}", stacklevel=2)
@@ -127,7 +148,7 @@ class LogisticMF(Settings):
         self.row_labels_ = list(range(m)) if fitted.row_labels is None else fitted.row_labels
         self.col_labels_ = list(range(n)) if fitted.col_labels is None else fitted.col_labels
         self.objective_, self.status_ = fitted.objective, Status(fitted.status)
-        self.n_iter_, self.n_features_in_ = fitted.steps, n
+        self.n_iter_, self.n_features_in_, self.settings_ = fitted.steps, n, fitted.settings
         self.curves_ = [np.array(curve) for curve in fitted.curves]
         return self
 
@@ -137,21 +158,18 @@ class LogisticMF(Settings):
             raise NotFittedError("this LogisticMF is not fitted yet; call fit first")
         return self._result
 
-    def _rows(self, rows: Sequence[Any] | None) -> np.ndarray:
-        every = np.arange(self._fitted.known.shape[0])
-        if rows is None:
-            return every
-        wanted = [rows] if np.isscalar(rows) else list(rows)
-        return positions("the model", wanted, self.row_labels_)
+    def _labels(self, axis: int) -> list[Any]:
+        fitted = self._fitted
+        return (fitted.row_labels, fitted.col_labels)[axis] or list(range(fitted.known.shape[axis]))
 
     def predict_proba(self, rows: Sequence[Any] | None = None, *, frame: bool = False) -> Any:
-        """The m by n probabilities, or those of the `rows` with these labels.
+        """The m by n probabilities, or those of some `rows`: labels, or a boolean mask.
 
         With `frame`, a labelled data frame. They rank well, but `c` above 1 inflates them.
         """
         from .fitting import _memory
 
-        chosen = self._rows(rows)
+        chosen = selection("rows", rows, self._labels(0))
         needed = 12 * len(chosen) * self.n_features_in_
         _memory.require(needed, "this matrix of predictions", "pass fewer rows, or use top_k")
         probabilities = expit(self._fitted.predictor.logits(chosen).astype(float))
@@ -159,38 +177,74 @@ class LogisticMF(Settings):
             return probabilities
         return pd.DataFrame(probabilities, [self.row_labels_[i] for i in chosen], self.col_labels_)
 
+    def predict_pairs(self, pairs: Any) -> np.ndarray:
+        """The probability of each (row label, column label), from a list or two columns."""
+        pairs = list(pairs.itertuples(index=False) if isinstance(pairs, pd.DataFrame) else pairs)
+        if not all(hasattr(p, "__len__") and len(p) == 2 and not isinstance(p, str) for p in pairs):
+            raise ValueError("pairs must be (row label, column label) pairs, or two such columns")
+        rows, columns = (
+            positions("the model", [pair[axis] for pair in pairs], self._labels(axis))
+            for axis in (0, 1)
+        )
+        return expit(self._fitted.predictor.pair_logits(rows, columns).astype(float))
+
     def top_k(
-        self, k: int = 10, rows: Sequence[Any] | None = None
-    ) -> list[list[tuple[Any, float]]]:
+        self,
+        k: int = 10,
+        rows: Sequence[Any] | None = None,
+        *,
+        columns: Sequence[Any] | None = None,
+        exclude: Sequence[Any] | None = None,
+    ) -> _ranking.Lists:
         """For each row, its k best (column label, probability) pairs, without known positives.
 
-        A row with fewer than k candidates gets a shorter list.
+        `columns` are the only candidates, and `exclude` are none. Like `rows`, each is labels or a
+        boolean mask. A row with fewer than k candidates gets a shorter list.
         """
         count("k", k)
-        chosen, fitted, lists = self._rows(rows), self._fitted, []
-        k, height = min(k, self.n_features_in_), max(1, _SCORES_AT_ONCE // self.n_features_in_)
-        for start in range(0, len(chosen), height):
-            part = chosen[start : start + height]
-            logits = fitted.predictor.logits(part)
-            logits[fitted.known[part].nonzero()] = -np.inf
-            for scores, best in zip(logits, np.argpartition(-logits, k - 1)[:, :k], strict=True):
-                best = best[np.lexsort((best, -scores[best]))]
-                best = best[scores[best] > -np.inf]
-                labels = (self.col_labels_[j] for j in best)
-                lists.append(
-                    list(zip(labels, expit(scores[best].astype(float)).tolist(), strict=True))
-                )
-        return lists
+        chosen, labels = selection("rows", rows, self._labels(0)), self._labels(1)
+        unwanted = selection("exclude", [] if exclude is None else exclude, labels)
+        candidates = np.setdiff1d(selection("columns", columns, labels), unwanted)
+        return _ranking.top_columns(self._fitted, chosen, candidates, labels, k)
+
+    def similar_rows(self, k: int = 10, rows: Sequence[Any] | None = None) -> _ranking.Lists:
+        """For each row, the k others whose factors are nearest, as (label, cosine) pairs."""
+        return self._similar(k, "rows", rows, axis=0)
+
+    def similar_columns(self, k: int = 10, columns: Sequence[Any] | None = None) -> _ranking.Lists:
+        """For each column, the k others whose factors are nearest, as (label, cosine) pairs."""
+        return self._similar(k, "columns", columns, axis=1)
+
+    def _similar(self, k: int, name: str, wanted: Any, axis: int) -> _ranking.Lists:
+        count("k", k)
+        labels, has_ones = self._labels(axis), self._fitted.known.sum(1 - axis) > 0
+        chosen, factors = selection(name, wanted, labels), (self.U_, self.V_.T)[axis]
+        return _ranking.most_similar(factors, has_ones, chosen, labels, k)
 
     def fold_in(self, Y: Any, mask: Any = None, similarity: Any = None) -> "LogisticMF":
         """A fitted model of new rows Y, with this one's column factors. This one is unchanged.
 
-        `similarity` has a row for each new row and a column for each fitted row.
+        Args:
+            Y: A list of the labels that one new row likes, or a dict of such lists by row; every
+                other column is then a 0. Or one row as a Series or an array, or what `fit` takes.
+                Columns that a Series or a data frame's matrix lacks are missing, not 0.
+            mask: True where an entry of a matrix is observed.
+            similarity: A row for each new row and a column for each fitted row.
         """
-        from ._fold_in import fold_in
+        from ._fold_in import fold_in, new_rows
 
-        fitted = fold_in(self._fitted, as_interactions(Y, mask), similarity)
-        return type(self)(**fitted.params)._adopt(fitted)
+        fitted = fold_in(self._fitted, new_rows(self._fitted, Y, mask), similarity)
+        return type(self)(**fitted.params)._adopt(dataclasses.replace(fitted, chosen=()))
+
+    def score(self, Y: Any, y: None = None) -> float:
+        """The mean NDCG@10 of the ones in Y, for scikit-learn's searches. Higher is better.
+
+        Where Y holds further ones of the model's own rows, the model ranks those. Any other row is
+        folded in from four fifths of its ones, and ranks the rest.
+        """
+        from .selection._score import score
+
+        return score(self._fitted, as_interactions(Y, None, self._fitted.settings["confidence"]))
 
     def evaluate(
         self,
@@ -213,10 +267,10 @@ class LogisticMF(Settings):
         each setting, the best average precision first, with the mean and the deviation over folds
         of `average_precision`, `auc` and `ndcg` at `k`. The estimator itself is not fitted.
         """
-        from ._evaluate import cross_validate
-        from .fitting import _fit
+        from .fitting._task import Task
+        from .selection._evaluate import cross_validate
 
-        task = _fit.Task.of(self.get_params(), Y, mask, row_similarity, col_similarity)
+        task = Task.of(self.get_params(), Y, mask, row_similarity, col_similarity)
         return cross_validate(task, over, folds, repeats, k, c, reg, progress)
 
     def save(self, path: str | Path) -> None:
@@ -227,4 +281,4 @@ class LogisticMF(Settings):
     def load(cls, path: str | Path) -> Self:
         """Read a model that `save` or `iadmmn fit --out` wrote."""
         fitted = _model_file.load(path)
-        return cls(**fitted.params)._adopt(fitted)
+        return cls(**fitted.params | dict.fromkeys(fitted.chosen, AUTO))._adopt(fitted)

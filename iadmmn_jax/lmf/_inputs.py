@@ -1,7 +1,8 @@
 """The estimator's inputs, in any container, with their labels."""
 
 import difflib
-from collections.abc import Sequence
+import re
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,31 +10,70 @@ import pandas as pd
 from scipy import sparse
 
 from iadmmn_jax.tables._arrays import from_array
-from iadmmn_jax.tables._table import Interactions, Labels
+from iadmmn_jax.tables._read import read_interactions
+from iadmmn_jax.tables._records import holds_pairs, labels_of, values_of
+from iadmmn_jax.tables._table import (
+    NOT_BINARY,
+    Interactions,
+    Labels,
+    Options,
+    TableError,
+    with_keywords,
+)
+from iadmmn_jax.tables.pairs._columns import plain_spaces
+
+_NOT_BINARY = (
+    "set confidence='log' (or 'linear') to weigh each pair by its count, or apply a threshold, as "
+    "read_interactions(Y, threshold=T) does"
+)
 
 
-def labels_of(name: str, index: pd.Index) -> list[Any]:
-    if index.has_duplicates:
-        raise ValueError(f"{name}: the label {index[index.duplicated()][0]!r} is repeated")
-    return index.tolist()
+def found_at(wanted: Sequence[Any], labels: Sequence[Any]) -> np.ndarray:
+    """Where each wanted label stands in `labels`, or -1. The number 7 also matches the text "7"."""
+    exact = {label: k for k, label in enumerate(labels)}
+    found = np.array([exact.get(label, -1) for label in wanted], int)
+    if len(absent := np.flatnonzero(found < 0)):
+        place = {plain_spaces(str(label)): k for k, label in enumerate(labels)}
+        found[absent] = [place.get(plain_spaces(str(wanted[k])), -1) for k in absent]
+    return found
 
 
 def positions(name: str, wanted: Sequence[Any], labels: Sequence[Any]) -> np.ndarray:
-    """Where each wanted label stands in `labels`. The number 7 also matches the text "7"."""
-    place = {str(label): k for k, label in enumerate(labels)}
-    exact = {label: k for k, label in enumerate(labels)}
-    found = [exact.get(label, place.get(str(label))) for label in wanted]
-    if absent := [label for label, k in zip(wanted, found, strict=True) if k is None]:
-        near = difflib.get_close_matches(str(absent[0]), list(place)[:20_000], 3)
+    found = found_at(wanted, labels)
+    if absent := [wanted[k] for k in np.flatnonzero(found < 0)]:
+        near = difflib.get_close_matches(str(absent[0]), list(map(str, labels[:20_000])), 3)
         more = f", nor {len(absent) - 1} more" if len(absent) > 1 else ""
         hint = f"; the nearest are {', '.join(near)}" if near else ""
         raise ValueError(f"{name} has no label {absent[0]!r}{more}{hint}")
-    return np.array(found, int)
+    return found
+
+
+def selection(name: str, wanted: Any, labels: Sequence[Any]) -> np.ndarray:
+    """The positions for None (all), one label, several labels, or a boolean mask."""
+    if wanted is None:
+        return np.arange(len(labels))
+    nested = isinstance(wanted, list | tuple) and any(
+        np.iterable(v) and not isinstance(v, Hashable) for v in wanted
+    )
+    if nested or getattr(wanted, "ndim", 1) > 1 or isinstance(wanted, Interactions):
+        raise ValueError(
+            f"{name} must be labels or a boolean mask, not a matrix; to predict for new rows, "
+            "call fold_in(Y) first"
+        )
+    given = wanted.tolist() if hasattr(wanted, "tolist") else wanted
+    given = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    if not given or not all(isinstance(value, bool | np.bool_) for value in given):
+        return positions("the model", given, labels)
+    if len(given) != len(labels):
+        raise ValueError(f"the mask for {name} has {len(given)} entries, not {len(labels)}")
+    if isinstance(wanted, pd.Series) and ((at := found_at(list(wanted.index), labels)) >= 0).all():
+        return np.sort(at[given])
+    return np.flatnonzero(given)
 
 
 def aligned(name: str, frame: pd.DataFrame, rows: Labels, columns: Labels) -> np.ndarray:
     """The frame's values in the order of the labels; in its own order where there are none."""
-    values = _values(name, frame)
+    values = values_of(name, frame)
     if rows is not None:
         values = values[positions(name, rows, labels_of(name, frame.index))]
     if columns is not None:
@@ -41,20 +81,28 @@ def aligned(name: str, frame: pd.DataFrame, rows: Labels, columns: Labels) -> np
     return values
 
 
-def _values(name: str, frame: pd.DataFrame) -> np.ndarray:
+def as_interactions(Y: Any, mask: Any = None, confidence: str | None = None) -> Interactions:
     try:
-        return frame.to_numpy(float, na_value=np.nan)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must hold numbers: {error}") from None
+        if isinstance(Y, pd.DataFrame) and holds_pairs(Y, Options()):
+            Y = read_interactions(Y, confidence=confidence)
+        if not isinstance(Y, Interactions):
+            return _from_matrix(Y, mask, confidence)
+    except TableError as error:
+        message = str(error).replace(with_keywords(NOT_BINARY), _NOT_BINARY)
+        message = re.sub(
+            r"pass (row_column=|layout=)", r"call read_interactions(Y) with \1", message
+        )
+        raise ValueError(message.replace(NOT_BINARY, _NOT_BINARY)) from None
+    if mask is not None:
+        raise ValueError("mask goes with a matrix; in a list of pairs, give a missing pair NaN")
+    return Y
 
 
-def as_interactions(Y: Any, mask: Any = None) -> Interactions:
-    if isinstance(Y, Interactions):
-        return Y
+def _from_matrix(Y: Any, mask: Any, confidence: str | None) -> Interactions:
     rows = columns = None
     if isinstance(Y, pd.DataFrame):
         rows, columns = labels_of("Y", Y.index), labels_of("Y", Y.columns)
-        Y = _values("Y", Y)
+        Y = values_of("Y", Y)
     elif isinstance(Y, np.ma.MaskedArray):
         Y = np.ma.filled(Y.astype(float), np.nan)
     elif not sparse.issparse(Y):
@@ -68,7 +116,5 @@ def as_interactions(Y: Any, mask: Any = None) -> Interactions:
         if not np.all((mask == 0) | (mask == 1)):
             raise ValueError("mask must hold only True and False")
         mask = mask.astype(bool)
-    try:
-        return from_array("Y", Y, None, mask, row_labels=rows, column_labels=columns)
-    except ValueError as error:
-        raise ValueError(str(error).split("; pass --")[0]) from None
+    options = Options(confidence=confidence)
+    return from_array("Y", Y, options, mask, row_labels=rows, column_labels=columns)

@@ -1,33 +1,48 @@
 """The estimator's `Problem`: logistic factorization, with biases and graph terms if wanted.
 
-With biases, U has one more column and V one more row, which hold them. Both forms then stay two
+With biases, U has one more column and V one more row, which hold them. The problem then stays two
 blocks whose rows share a Gram matrix.
 """
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from iadmmn_jax._model._problem import Hints, Problem
-from iadmmn_jax._util._trees import Blocks
+from iadmmn_jax._model._problem import Hints, MetricHints, Problem
+from iadmmn_jax._util._trees import Blocks, ratio
 from iadmmn_jax.problems._logistic_entries import listed_products
 from iadmmn_jax.problems._logistic_mf import logistic_loss, ridge
+from iadmmn_jax.problems._logistic_tiles import Tiles, tiled_loss, tiled_sums
 
+from ._gram_metric import GramMetric, Side
 from ._graph import Graph
 from ._predictor import with_ones
 
+_MOST_BIAS_SHARE = 1e3  # in the metric, of the biases' ridge over the factors', and its inverse
+
+
+class Ridges(NamedTuple):
+    """How the ridge varies over the rows, the columns, and between factors and biases."""
+
+    row_scales: Any
+    column_scales: Any
+    of_biases: Any  # two numbers, or None without biases
+
 
 class Data(NamedTuple):
-    labels: Any  # a matrix, or one for each of the `entries`
-    c: Any
+    labels: Any  # a matrix, one for each of the `entries`, or `Tiles`
+    c: Any  # one number, or one for each label
     lambda_d: Any
     lambda_t: Any
     row_graph: Graph | None = None
     column_graph: Graph | None = None
     entries: tuple[Any, Any] | None = None
     trained: tuple[Any, Any] | None = None  # the fitted U and V, when new rows are folded in
+    ridges: Ridges | None = None  # None for an even ridge
 
 
 def _both(x: Blocks, data: Data) -> Blocks:
@@ -43,9 +58,18 @@ def _biased_logits(x: Blocks, data: Data) -> Array:
     return _logits(with_ones(*_both(x, data)), data._replace(trained=None))
 
 
+def _uneven_ridge(U: Array, V: Array, data: Data, ridges: Ridges) -> Array:
+    value: Any = 0.0
+    if ridges.of_biases is not None:
+        value = ridges.of_biases[0] * U[:, -1] @ U[:, -1] + ridges.of_biases[1] * V[-1] @ V[-1]
+        U, V = U[:, :-1], V[:-1]
+    value += data.lambda_d * jnp.sum(ridges.row_scales[:, None] * U**2)
+    return (value + data.lambda_t * jnp.sum(ridges.column_scales * V**2)) / 2
+
+
 def _penalty(x: Blocks, data: Data) -> Array:
     U, V = _both(x, data)
-    value = ridge((U, V), data)
+    value = ridge((U, V), data) if data.ridges is None else _uneven_ridge(U, V, data, data.ridges)
     if data.row_graph is not None:
         value += data.row_graph.roughness(U, None if data.trained is None else data.trained[0])
     if data.column_graph is not None:
@@ -53,10 +77,46 @@ def _penalty(x: Blocks, data: Data) -> Array:
     return value
 
 
+def _sides(x: Blocks, data: Data) -> Blocks:
+    """The two factors of the logits."""
+    assert data.ridges is not None
+    return x if data.ridges.of_biases is None else with_ones(*x)
+
+
+def _tiled_loss(sides: Blocks, data: Data) -> Array:
+    return tiled_loss(sides[0], sides[1], data.labels, data.c)
+
+
+def _side_metric(data: Data, axis: int, masses: Any, other: Array) -> Side:
+    assert data.ridges is not None
+    strength, scales = (data.lambda_d, data.lambda_t)[axis], data.ridges[axis]
+    ridge, shape = strength * scales, jnp.ones(other.shape[1], other.dtype)
+    if (graph := (data.row_graph, data.column_graph)[axis]) is not None:
+        ridge += graph.weights.sum(1)
+    if data.ridges.of_biases is not None:
+        share = ratio(data.ridges.of_biases[axis], strength, 1)
+        shape = shape.at[-1].set(jnp.clip(share, 1 / _MOST_BIAS_SHARE, _MOST_BIAS_SHARE))
+        other = other.at[:, -1].set(1)
+    return Side.of(masses[axis], ridge[:, None], shape, other, masses[1 - axis])
+
+
+def _tiled_loss_with_metric(x: Blocks, data: Data) -> tuple[Array, Blocks, GramMetric]:
+    (left, right), pull_back = jax.vjp(functools.partial(_sides, data=data), x)
+    sums = tiled_sums(left, right, data.labels, data.c)
+    masses = sums.rows, sums.columns
+    metric = GramMetric(_side_metric(data, 0, masses, x[1].T), _side_metric(data, 1, masses, x[0]))
+    return sums.loss, pull_back((sums.left, sums.right))[0], metric
+
+
 def problem_for(data: Data, biases: bool) -> Problem:
-    xp: Any = np if isinstance(data.c, float) else jnp
-    hints = Hints(
-        L_G=xp.maximum(data.c, 1) / 4, F_convex=True, G_elementwise=True, even_curvature=True
-    )
+    if isinstance(data.labels, Tiles):
+        hints: Hints = MetricHints(
+            G_elementwise=False, even_curvature=True, G_with_metric=_tiled_loss_with_metric
+        )
+        return Problem(h=_sides, G=_tiled_loss, F=_penalty, args=data, hints=hints)
+    xp: Any = np if isinstance(data.c, float | np.ndarray) else jnp
+    even = data.ridges is None and np.ndim(data.c) == 0
+    L_G = xp.maximum(xp.max(data.c), 1) / 4
+    hints = Hints(L_G=L_G, F_convex=True, G_elementwise=True, even_curvature=even or None)
     h = _biased_logits if biases else _logits
     return Problem(h=h, G=logistic_loss, F=_penalty, args=data, hints=hints)

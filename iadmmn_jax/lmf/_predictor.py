@@ -3,9 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import expit
 
 _LARGEST_LIFT = 10.0
+_CELLS_AT_ONCE = 2**22
 
 
 def with_ones(U: Any, V: Any) -> tuple[Any, Any]:
@@ -31,8 +33,18 @@ class Predictor(NamedTuple):
         product = np.matmul(*(with_ones(*factors) if self.biases else factors))
         return product + self.row_lift[rows, None] + self.col_lift[columns]
 
-    def lifted(self, labels: np.ndarray, c: float) -> "Predictor":
-        """Raise the rows and columns whose every 1 is likely to be among their missing entries."""
+    def pair_logits(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        left, right = with_ones(self.U, self.V) if self.biases else (self.U, self.V)
+        logits, step = self.row_lift[rows] + self.col_lift[columns], _CELLS_AT_ONCE // len(right)
+        for part in (slice(at, at + step) for at in range(0, len(rows), step)):
+            logits[part] += np.einsum("kr,rk->k", left[rows[part]], right[:, columns[part]])
+        return logits
+
+    def lifted(self, labels: Any, c: float) -> "Predictor":
+        """Raise the rows and columns whose every 1 is likely to be among their missing entries.
+
+        `labels` is a dense or sparse matrix of 0, 1 and MISSING.
+        """
         unweighted = -np.log(c)  # c multiplies the fitted odds
         down = _lift(labels, lambda rows: self.logits(rows) + unweighted)
         across = _lift(labels.T, lambda columns: self.logits(columns=columns).T + unweighted)
@@ -40,7 +52,7 @@ class Predictor(NamedTuple):
         return self._replace(row_lift=down.astype(dtype), col_lift=across.astype(dtype))
 
 
-def _lift(labels: np.ndarray, logits_of: Any) -> np.ndarray:
+def _lift(labels: Any, logits_of: Any) -> np.ndarray:
     """The shift of each row's logits that meets the Good-Turing estimate of its hidden ones.
 
     If entries go missing at random, the rows with no observed 1 hide as many, per missing entry,
@@ -48,15 +60,15 @@ def _lift(labels: np.ndarray, logits_of: Any) -> np.ndarray:
     zeros there.
     """
     ones, missing = (labels == 1).sum(1), (labels < 0).sum(1)
-    observed, lift = labels.shape[1] - missing, np.zeros(len(labels))
+    observed, lift = labels.shape[1] - missing, np.zeros(labels.shape[0])
     empty = (ones == 0) & (observed > 0)
-    rows = np.flatnonzero(empty & (missing > 0))
-    if not len(rows):
-        return lift
-    hidden = np.minimum(np.sum(ones == 1) / empty.sum() * missing[rows] / observed[rows], 1)
-    logits = np.where(labels[rows] < 0, logits_of(rows), -np.inf)
-    for halving in range(1, 15):
-        trial = lift[rows] + _LARGEST_LIFT / 2**halving
-        short = expit(logits + trial[:, None]).sum(1) < hidden
-        lift[rows[short]] = trial[short]
+    raised, height = np.flatnonzero(empty & (missing > 0)), _CELLS_AT_ONCE // labels.shape[1] + 1
+    for rows in (raised[at : at + height] for at in range(0, len(raised), height)):
+        hidden = np.minimum(np.sum(ones == 1) / empty.sum() * missing[rows] / observed[rows], 1)
+        block = labels[rows].toarray() if sparse.issparse(labels) else labels[rows]
+        logits = np.where(block < 0, logits_of(rows), -np.inf)
+        for halving in range(1, 15):
+            trial = lift[rows] + _LARGEST_LIFT / 2**halving
+            short = expit(logits + trial[:, None]).sum(1) < hidden
+            lift[rows[short]] = trial[short]
     return lift

@@ -14,6 +14,7 @@ from iadmmn_jax._util import _checks
 from iadmmn_jax._util._trees import Blocks
 
 MISSING = -1
+_BINARY = "0 or 1 wherever it is observed (logistic_mf takes counts with confidence='log')"
 
 
 class Data(NamedTuple):
@@ -127,7 +128,7 @@ def encode(Y: Any, mask: Any, setting: Any) -> tuple[Any, Any]:
     if _checks.is_traced(valid):
         setting = jnp.where(valid, setting, jnp.nan)
     elif not valid:
-        _checks.require("Y", np.asarray(Y), np.asarray(good), "0 or 1 wherever it is observed")
+        _checks.require("Y", np.asarray(Y), np.asarray(good), _BINARY)
     return jnp.asarray(labels), setting
 
 
@@ -139,7 +140,26 @@ def loss_constant(labels: Any, c: Any) -> Any:
     return (max(c, float(zeros)) if ones else 1.0) / 4
 
 
-def logistic_mf(Y: Any, c: Any = 1.0, reg: Any = 0.25, mask: Any = None) -> Problem:
+def confidence_of(counts: Any, confidence: str) -> Any:
+    """The weight of a 1 with this count behind it. A count of 1 weighs 1."""
+    xp: Any = jnp if isinstance(counts, jax.Array) else np
+    return counts if confidence == "linear" else xp.log2(1 + counts)
+
+
+def _from_counts(Y: Any, mask: Any, confidence: str) -> tuple[Any, Any]:
+    """The counts as 0 and 1, or NaN where a traced one is invalid; and each entry's weight."""
+    _checks.choice("confidence", confidence, ("linear", "log"))
+    Y = _checks.as_array(Y)
+    xp: Any = jnp if isinstance(Y, jax.Array) or isinstance(mask, jax.Array) else np
+    Y = 1.0 * Y if np.shape(mask) != Y.shape else xp.where(xp.asarray(mask) != 0, Y, 0.0)
+    _checks.nonnegative("the counts in Y", Y)
+    ones = xp.where(xp.isfinite(Y) & (Y >= 0), Y > 0, np.nan)
+    return ones, confidence_of(xp.where(Y > 0, Y, 1), confidence)
+
+
+def logistic_mf(
+    Y: Any, c: Any = 1.0, reg: Any = 0.25, mask: Any = None, confidence: str | None = None
+) -> Problem:
     """Logistic matrix factorization, with x = (U, V) and h = U V = W:
 
         sum (1 + (c - 1) Y) log(1 + exp(W)) - c Y W  +  lambda_d |U|^2 / 2  +  lambda_t |V|^2 / 2
@@ -150,6 +170,8 @@ def logistic_mf(Y: Any, c: Any = 1.0, reg: Any = 0.25, mask: Any = None) -> Prob
         c: The weight of a 1 against a 0.
         reg: One number, or (lambda_d, lambda_t).
         mask: True where an entry is observed. The other entries of Y may hold anything.
+        confidence: "linear" or "log": Y holds counts. One above 0 is a 1, whose weight is c times
+            the count, or c log2(1 + count).
 
     >>> import iadmmn_jax as ia, jax, numpy as np
     >>> Y = np.kron(np.eye(2), np.ones((3, 4)))
@@ -160,13 +182,16 @@ def logistic_mf(Y: Any, c: Any = 1.0, reg: Any = 0.25, mask: Any = None) -> Prob
     """
     _checks.matrix("Y", Y)
     c, lambda_d, lambda_t = settings(c, reg)
+    if confidence is not None:
+        Y, weights = _from_counts(Y, mask, confidence)
+        c = c * weights
     labels, lambda_d = encode(Y, mask, lambda_d)
     hints = Hints(
-        L_G=loss_constant(labels, c),
+        L_G=loss_constant(labels, c if confidence is None else c.max()),
         surrogate="F",
         F_convex=True,
         G_elementwise=True,
-        even_curvature=True,
+        even_curvature=True if confidence is None else None,
     )
     data = Data(labels, c, lambda_d, lambda_t)
     return Problem(h=_product, G=logistic_loss, F=ridge, args=data, hints=hints)

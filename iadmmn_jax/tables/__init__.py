@@ -1,1 +1,1 @@
-"""Read users' files. Private: the command line is the interface."""
+"""Read users' tables. `read_interactions` is the public way in."""

@@ -1,47 +1,61 @@
 """Arrays: in .npy, .npz and .mtx files, or in memory."""
 
+import io
 import zipfile
 import zlib
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.io
 from scipy import sparse
 
-from ._table import Interactions, Labels, Options, TableError, binarise, from_entries
+from ._source import Source
+from ._table import (
+    Interactions,
+    Labels,
+    Options,
+    TableError,
+    binarise,
+    from_counts,
+    from_dense_counts,
+    from_entries,
+)
 
-SUFFIXES = (".npy", ".npz", ".mtx")
 MOST_ENTRIES = 2**31
 _CHUNK = 2**24  # entries that are converted at a time
 
 
-def _from_archive(path: Path, options: Options) -> Any:
-    with np.load(path, allow_pickle=False) as archive:
+def _readable(source: Source) -> Any:
+    return io.BytesIO(source.content) if isinstance(source.content, bytes) else source.content
+
+
+def _from_archive(source: Source, options: Options) -> Any:
+    with np.load(_readable(source), allow_pickle=False) as archive:
         names = archive.files
         if {"format", "shape", "data"} <= set(names):
-            return sparse.load_npz(path)
+            return sparse.load_npz(_readable(source))
         name = options.sheet or (names[0] if len(names) == 1 else "Y")
         if name not in names:
-            raise TableError(f"{path}: it holds the arrays {names}; choose one with --sheet")
+            raise TableError(f"{source.name}: it holds the arrays {names}; choose one with --sheet")
         return archive[name]
 
 
-def load_array(path: Path, options: Options) -> Any:
-    suffix = path.suffix.lower()
+def load_array(source: Source, options: Options) -> Any:
     try:
-        if suffix == ".npz":
-            return _from_archive(path, options)
-        if suffix == ".npy":
-            return np.load(path, mmap_mode="r", allow_pickle=False)
-        if scipy.io.mminfo(path)[2] > path.stat().st_size:
+        if source.suffix == ".npz":
+            return _from_archive(source, options)
+        if source.suffix == ".npy":
+            mapped: Any = None if isinstance(source.content, bytes) else "r"
+            return np.load(_readable(source), mmap_mode=mapped, allow_pickle=False)
+        if scipy.io.mminfo(_readable(source))[2] > source.size:
             raise ValueError("it declares more entries than it holds")
-        return scipy.io.mmread(path)
+        return scipy.io.mmread(_readable(source))
     except TableError:
         raise
     except (ValueError, EOFError, TypeError, KeyError, zipfile.BadZipFile, zlib.error) as error:
         reason = "it is damaged, or holds objects" if "pickle" in str(error) else error
-        raise TableError(f"{path}: not a readable {suffix} file: {reason}") from None
+        raise TableError(f"{source.name}: not a readable {source.suffix} file: {reason}") from None
 
 
 def check_array(name: str, array: Any) -> None:
@@ -55,35 +69,39 @@ def check_array(name: str, array: Any) -> None:
 
 
 def from_array(
-    name: str, array: Any, threshold: float | None, observed: Any = None, **labels: Labels
+    name: str, array: Any, options: Options, observed: Any = None, **labels: Labels
 ) -> Interactions:
     """A dense or SciPy sparse matrix. NaN, or False in `observed`, marks a missing entry."""
     check_array(name, array)
-    m, n = array.shape
     if sparse.issparse(array) and observed is None:
-        entries = sparse.coo_array(array)
+        return _from_sparse(name, sparse.coo_array(array), options, **labels)
+    (m, n), array = array.shape, array.tocsr() if sparse.issparse(array) else array
 
-        def place(k: int) -> str:
-            return f"{name}, row {entries.row[k] + 1}, column {entries.col[k] + 1}"
-
-        values = binarise(entries.data.astype(float), threshold, place)
-        return from_entries(
-            (m, n),
-            entries.row,
-            entries.col,
-            values,
-            lambda k, _: f"{place(k)}: two values",
-            **labels,
-        )
-    array, codes = array.tocsr() if sparse.issparse(array) else array, np.empty((m, n), np.int8)
-    for start in range(0, m, height := max(1, _CHUNK // n)):
-        part = array[start : start + height]
+    def block(start: int, stop: int) -> tuple[np.ndarray, Any, Callable[[int], str]]:
+        part = array[start:stop]
         part = np.array(part.toarray() if sparse.issparse(part) else part, float)
         if observed is not None:
-            part[~observed[start : start + height]] = np.nan
-        codes[start : start + height] = binarise(
-            part,
-            threshold,
-            lambda k, s=start: f"{name}, row {s + k // n + 1}, column {k % n + 1}",  # type: ignore[misc]
-        )
+            part[~observed[start:stop]] = np.nan
+        return part, options.threshold, lambda k: _place(name, start + k // n, k % n)
+
+    if options.confidence is not None:
+        return from_dense_counts(*block(0, m), **labels)
+    codes = np.empty((m, n), np.int8)
+    for start in range(0, m, height := max(1, _CHUNK // n)):
+        codes[start : start + height] = binarise(*block(start, start + height))
     return Interactions.from_dense(codes, **labels)
+
+
+def _place(name: str, row: int, column: int) -> str:
+    return f"{name}, row {row + 1}, column {column + 1}"
+
+
+def _from_sparse(name: str, matrix: Any, options: Options, **labels: Labels) -> Interactions:
+    def place(k: int) -> str:
+        return _place(name, matrix.row[k], matrix.col[k])
+
+    entries, numbers = (matrix.shape, matrix.row, matrix.col), matrix.data.astype(float)
+    if options.confidence is not None:
+        return from_counts(*entries, numbers, options.threshold, place, **labels)
+    values = binarise(numbers, options.threshold, place)
+    return from_entries(*entries, values, lambda k, _: f"{place(k)}: two values", **labels)

@@ -2,20 +2,15 @@
 
 import dataclasses
 import itertools
-import re
 from collections import Counter
 from collections.abc import Iterator
 
 from ._cells import is_binary, is_word, number, share
+from ._names import names_a_row, names_an_id, names_an_item
 from ._sheet import SAMPLE_ROWS, Row, Sheet
 from ._table import Options, TableError
 
-_WIDEST_PAIRS = 12  # a wider table of nothing but numbers is a matrix
-_ID_NAME = re.compile(
-    r"(user|item|drug|target|row|col|column|source|movie|product|customer|gene|protein|compound"
-    r"|ligand|disease|song|book|from|to|i|j|u|v|id)s?([ _.-]?(id|idx|index|name|label))?|.*[ _.]id",
-    re.IGNORECASE,
-)
+WIDEST_PAIRS = 12  # a wider table of nothing but numbers is a matrix
 
 
 @dataclasses.dataclass
@@ -89,28 +84,29 @@ def find(sheet: Sheet, options: Options) -> Frame:
     return Frame(sheet, trimmed, left, right - left)
 
 
-def names_an_id(cell: str) -> bool:
-    return _ID_NAME.fullmatch(cell) is not None
-
-
-def named_pair(frame: Frame) -> list[int] | None:
-    """The two columns that the header names as ids, wherever they stand."""
-    names, body = frame.head[0].cells, [row.cells for row in frame.head[1:]]
-    if frame.width > _WIDEST_PAIRS or len(names) < frame.width:
-        return None
+def names_a_pair(names: list[str], body: list[list[str]]) -> bool:
+    """Whether a header names two columns as ids, wherever they stand."""
     ids = [k for k, name in enumerate(names) if names_an_id(name)]
+    if len(names) > WIDEST_PAIRS:
+        wanted = any(map(names_a_row, names)) and any(map(names_an_item, names))
+        ids = ids if wanted and 2 * len(ids) < len(names) else []
     ids = [k for k in ids if names[k].lower() != "id" or len(ids) == 2]
     ids = [k for k in ids if share(is_binary, [c for cells in body for c in cells[k : k + 1]]) < 1]
-    return ids[:2] if len(ids) > 1 else None
+    return len(ids) > 1
 
 
 def is_pairs(frame: Frame, options: Options) -> bool:
     if options.layout is not None:
         return options.layout == "pairs"
-    if named_pair(frame):
+    if options.row_column is not None or options.item_column is not None:
         return True
     first = frame.head[0].cells
+    if len(first) == frame.width and names_a_pair(first, [row.cells for row in frame.head[1:]]):
+        return True
     body = [row.cells for row in frame.head[1:] if len(row.cells) == frame.width] or [first]
+    wordy = [share(is_word, column) > 0.9 for column in zip(*body, strict=True)]
+    if len(body) > 2 and len(first) == frame.width and sum(wordy) > 1:
+        return True  # a matrix has one column of labels at most
     if frame.width < 2 or len(first) < frame.width or not first[0]:
         return False
     if not is_word(first[1]) and body != [first]:
@@ -124,7 +120,7 @@ def is_pairs(frame: Frame, options: Options) -> bool:
     )
     repeats = len(set(left)) < len(left)
     distinct = len(set(zip(left, right, strict=True))) >= 0.9 * len(left)
-    if share(is_binary, right) >= 0.8 or not whole or "" in right or frame.width > _WIDEST_PAIRS:
+    if share(is_binary, right) >= 0.8 or not whole or "" in right or frame.width > WIDEST_PAIRS:
         return False
     if (repeats and distinct) or (frame.width == 2 and share(is_binary, values) < 0.5):
         return True
@@ -136,5 +132,5 @@ def is_pairs(frame: Frame, options: Options) -> bool:
         return False
     raise TableError(
         f"{frame.sheet.name}: this may be a matrix or a list of pairs; pass --layout matrix or "
-        "--layout pairs"
+        "--layout pairs (or --layout lists, if each line lists a row's items)"
     )

@@ -83,6 +83,8 @@ def read_matrix(frame: Frame, options: Options) -> Matrix:
         )
     if header:
         line, cells = rows.pop(0)
+        if any(map(is_word, cells)) or not cells[0]:  # joined files repeat it
+            rows = [row for row in rows if row.cells != cells]
         column_labels = cells[len(cells) - width :]
         _check_labels(column_labels, "column", lambda k: sheet.place(line, left + k))
     if not rows or not width:

@@ -1,61 +1,120 @@
 """Read a file of interactions or of similarities, whatever its form."""
 
+import dataclasses
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import psutil
 from scipy import sparse
 
-from . import _arrays, _frame
-from ._matrix import read_matrix
-from ._pairs import read_pairs
-from ._sheet import open_sheet
-from ._table import Interactions, Options, TableError, binarise
+from iadmmn_jax._util._notes import tell
+from iadmmn_jax._util._plain_checks import choice
 
-LARGEST_TEXT = 2**30  # bytes, for a text file or a workbook
-_MEMORY_PER_BYTE = 20  # a text matrix has a cell in every two bytes, and some 40 bytes a cell
+from . import _arrays, _frame, _lists, _records, _sheet
+from ._matrix import Matrix, read_matrix
+from ._source import ARRAY_SUFFIXES, Source, open_source
+from ._table import Interactions, Options, TableError, binarise, from_dense_counts, with_keywords
+from .pairs._pairs import read_pairs
+from .pairs._text import columns_of
 
 
-def _checked(name: str | Path) -> Path:
-    path = Path(name)
-    if not path.is_file():
-        raise TableError(f"{path}: {'this is not a file' if path.exists() else 'no such file'}")
-    size = path.stat().st_size
-    if size == 0:
-        raise TableError(f"{path}: the file is empty")
-    limit = min(LARGEST_TEXT, psutil.virtual_memory().available // _MEMORY_PER_BYTE)
-    if size > limit and path.suffix.lower() not in _arrays.SUFFIXES:
+def _open_table(source: Source, options: Options) -> _sheet.Sheet | pd.DataFrame:
+    if _records.is_parquet(source):
+        return _records.load_parquet(source)
+    if _sheet.is_workbook(source):
+        return _sheet.workbook_sheet(source, options)
+    text = _sheet.decode(source, options)
+    if _records.is_json(text):
+        return _records.load_json(source.name, text)
+    return _sheet.text_sheet(source.name, text, options)
+
+
+def _check_it_is_a_matrix(name: str, matrix: Matrix) -> None:
+    """Large whole numbers that never repeat in a line may be items. A threshold would hide that."""
+    values = np.sort(matrix.values[:, 1:], axis=1)
+    known = values[~np.isnan(values)]
+    ids = np.all(known % 1 == 0) and known.max(initial=0) > 10 and not (np.diff(values) == 0).any()
+    if ids and matrix.column_labels is None:
         raise TableError(
-            f"{path}: at {size / 2**30:.2f} GiB it is over the limit of {limit / 2**30:.2f} GiB "
-            "for a table; save it as a sparse .npz or .mtx file"
+            f"{name}: these numbers may be values or items; pass --layout matrix, --layout lists "
+            "or --layout counted-lists"
         )
-    return path
 
 
-def read_interactions(name: str | Path, options: Options) -> Interactions:
-    path = _checked(name)
-    if path.suffix.lower() in _arrays.SUFFIXES:
-        return _arrays.from_array(str(path), _arrays.load_array(path, options), options.threshold)
-    frame = _frame.find(open_sheet(path, options), options)
+def _from_sheet(sheet: _sheet.Sheet, options: Options) -> Interactions:
+    if layout := _lists.detect(sheet, options):
+        return _lists.read_lists(sheet, layout, options)
+    frame = _frame.find(sheet, options)
     if _frame.is_pairs(frame, options):
-        return read_pairs(frame, options)
+        return read_pairs(columns_of(frame, options), options)
     matrix = read_matrix(frame, options)
+    if options.layout is None:
+        _check_it_is_a_matrix(sheet.name, matrix)
+    labels = {"row_labels": matrix.row_labels, "column_labels": matrix.column_labels}
+    if options.confidence is not None:
+        return from_dense_counts(matrix.values, options.threshold, matrix.place, **labels)
     codes = binarise(matrix.values, options.threshold, matrix.place)
-    return Interactions.from_dense(
-        codes, row_labels=matrix.row_labels, column_labels=matrix.column_labels
-    )
+    return Interactions.from_dense(codes, **labels)
+
+
+def read_file(name: str | Path, options: Options) -> Interactions:
+    source = open_source(name, options)
+    if source.suffix in ARRAY_SUFFIXES:
+        return _arrays.from_array(source.name, _arrays.load_array(source, options), options)
+    table = _open_table(source, options)
+    if isinstance(table, pd.DataFrame):
+        return _records.read_frame(source.name, table, options, from_file=True)
+    return _from_sheet(table, options)
+
+
+def read_interactions(source: str | Path | pd.DataFrame, **options: Any) -> Interactions:
+    """Read a file or a data frame as `iadmmn fit` does. `LogisticMF` takes the result as Y.
+
+    Args:
+        source: A path, or a data frame of pairs or of a matrix.
+        **options: The command's flags for reading: `threshold`, `confidence`, `layout`,
+            `row_column`, `item_column`, `value_column`, `header`, `row_labels`, `delimiter`,
+            `encoding`, `decimal`, `sheet` and `member`. A column is a name, or a number from 1.
+
+    Returns:
+        A table with `shape`, `row_labels`, `column_labels` and `to_sparse()`.
+
+    >>> import iadmmn_jax as ia, pandas as pd
+    >>> pairs = pd.DataFrame({"user": [1, 1, 2], "item": ["a", "b", "a"], "rating": [5, 2, 4]})
+    >>> ia.read_interactions(pairs, threshold=4).to_sparse().toarray().tolist()
+    [[1.0, 0.0], [1.0, 0.0]]
+    """
+    known = tuple(field.name for field in dataclasses.fields(Options) if field.name != "note")
+    for name in options:
+        choice("an option of read_interactions", name, known)
+    choice("layout", options.get("layout"), (None, "matrix", "pairs", *_lists.LAYOUTS))
+    choice("confidence", options.get("confidence"), (None, "linear", "log"))
+    for name in ("row_column", "item_column", "value_column"):
+        if options.get(name) is not None:
+            options[name] = str(options[name])
+    settings = Options(**options, note=lambda message: tell(with_keywords(message)))
+    try:
+        if isinstance(source, pd.DataFrame):
+            return _records.read_frame("the data frame", source, settings, from_file=False)
+        return read_file(source, settings)
+    except TableError as error:
+        raise TableError(with_keywords(str(error))) from None
 
 
 def read_similarity(name: str | Path, options: Options) -> np.ndarray | pd.DataFrame:
     """A square matrix: a data frame if the file has labels."""
-    path = _checked(name)
     options = Options(encoding=options.encoding, decimal=options.decimal, note=options.note)
-    if path.suffix.lower() in _arrays.SUFFIXES:
-        array = _arrays.load_array(path, options)
-        _arrays.check_array(str(path), array)
+    source = open_source(name, options)
+    path = source.name
+    if source.suffix in ARRAY_SUFFIXES:
+        array = _arrays.load_array(source, options)
+        _arrays.check_array(path, array)
         return array if sparse.issparse(array) else np.asarray(array, float)
-    matrix = read_matrix(_frame.find(open_sheet(path, options), options), options)
+    table = _open_table(source, options)
+    if isinstance(table, pd.DataFrame):
+        return _records.with_labels_as_index(table)
+    matrix = read_matrix(_frame.find(table, options), options)
     values, rows, columns = matrix.values, matrix.row_labels, matrix.column_labels
     wrong = ~(np.isfinite(values) & (values >= 0))
     if wrong.any():

@@ -4,15 +4,14 @@ import codecs
 import csv
 import dataclasses
 import datetime
-import io
 import itertools
 import re
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
+from ._source import Source
 from ._table import Options, TableError
 
 SAMPLE_ROWS = 200
@@ -24,6 +23,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_LONG_SEPARATOR = re.compile(r"(?i:<sep>)|[-=]>|[:|;~^#@$*!]{2,}")
+_STAND_IN = "\x01"  # for a long separator, as the fast parsers take one character
 
 
 class Row(NamedTuple):
@@ -42,8 +43,8 @@ class Sheet:
         return f"{self.name}, line {line}" + ("" if column is None else f", column {column + 1}")
 
 
-def _decode(path: Path, options: Options) -> str:
-    raw = path.read_bytes()
+def decode(source: Source, options: Options) -> str:
+    path, raw = source.name, source.read()
     encoding = options.encoding or next((e for mark, e in _MARKS if raw.startswith(mark)), None)
     if encoding is None and b"\0" in (head := raw[:4096]):
         even, odd = head[::2].count(0), head[1::2].count(0)
@@ -69,15 +70,15 @@ def _decode(path: Path, options: Options) -> str:
     except LookupError:
         raise TableError(f"--encoding: {encoding!r} is not a known encoding") from None
     text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
-    return text.lstrip("\ufeff").rstrip("\x1a\0")
+    return text.replace("\n\ufeff", "\n").lstrip("\ufeff").rstrip("\x1a\0")
 
 
-def _lines(text: str) -> Iterator[str]:
+def lines_of(text: str) -> Iterator[str]:
     return (match[0] for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
 
 
 def _text_rows(name: str, text: str, delimiter: str) -> Iterator[Row]:
-    lines = _lines(text)
+    lines = lines_of(text)
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     reader, start = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
@@ -92,9 +93,35 @@ def _text_rows(name: str, text: str, delimiter: str) -> Iterator[Row]:
         raise TableError(f"{name}, line {start}: {error}") from None
 
 
+def _long_separator(lines: list[str]) -> str | None:
+    """One such as "::" that splits all the lines alike, unless it belongs to the labels."""
+    lines = lines[len(lines) // 2 :]  # past any title
+    found = Counter(_LONG_SEPARATOR.findall("".join(lines))).most_common(1)
+
+    def splits_alike(separator: str) -> bool:
+        counts = {line.strip().count(separator) for line in lines}
+        return len(counts) == 1 and counts != {0}
+
+    if not found or not splits_alike(separator := found[0][0]):
+        return None
+    for single in "\t;|, ":
+        cells = [cell for line in lines for cell in line.strip().split(single)]
+        in_every_label = all(cell.count(separator) == 1 for cell in cells)
+        if single in separator:
+            continue
+        if splits_alike(single) and (single == "\t" or in_every_label):
+            return None
+        if splits_alike(single) and single != " " and lines[0].count(separator) == 1:
+            return None
+    return None if len(set(separator)) == 1 and separator[0] in "|;" else separator
+
+
 def _delimiter(name: str, text: str) -> str:
     """The first that splits most lines; a comma yields to the others, as it may be a decimal."""
-    head = "".join(itertools.islice((line for line in _lines(text) if line.strip()), 50))
+    lines = list(itertools.islice((line for line in lines_of(text) if line.strip()), 50))
+    if separator := _long_separator(lines):
+        return separator
+    head = "".join(lines)
     shares = {}
     for delimiter in "\t;|, ":
         try:
@@ -112,14 +139,16 @@ def _delimiter(name: str, text: str) -> str:
     return next((d for d, share in shares.items() if share >= 0.75 * best), ",") if best else ","
 
 
-def _text_sheet(path: Path, options: Options) -> Sheet:
-    text, delimiter = _decode(path, options), options.delimiter
+def text_sheet(name: str, text: str, options: Options) -> Sheet:
+    delimiter = options.delimiter
     if declared := re.match(r'"?sep=(.)"?[ ,;\t]*\n', text, re.IGNORECASE):  # Excel's convention
         text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
-    chosen = _NAMES.get(delimiter, delimiter) if delimiter else _delimiter(str(path), text)
-    if len(chosen) != 1:
-        raise TableError(f"--delimiter must be one character, tab or space; got {chosen!r}")
-    return Sheet(str(path), lambda: _text_rows(str(path), text, chosen), text, chosen)
+    chosen = _NAMES.get(delimiter, delimiter) if delimiter else _delimiter(name, text)
+    if "\n" in chosen or "\r" in chosen:
+        raise TableError(f"--delimiter cannot hold a line break; got {chosen!r}")
+    if len(chosen) > 1:
+        text, chosen = text.replace(chosen, _STAND_IN), _STAND_IN
+    return Sheet(name, lambda: _text_rows(name, text, chosen), text, chosen)
 
 
 def _cell_text(cell: Any) -> str:
@@ -132,12 +161,12 @@ def _cell_text(cell: Any) -> str:
     return "" if value is None else str(value).strip()
 
 
-def _workbook_sheet(path: Path, options: Options) -> Sheet:
+def workbook_sheet(source: Source, options: Options) -> Sheet:
     import openpyxl
 
-    filled = {}
+    path, filled = source.name, {}
     try:
-        with io.BytesIO(path.read_bytes()) as stream:
+        with source.open() as stream:
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
             if options.sheet is not None and options.sheet not in book.sheetnames:
                 raise TableError(f"{path}: no sheet {options.sheet!r} among {book.sheetnames}")
@@ -156,13 +185,11 @@ def _workbook_sheet(path: Path, options: Options) -> Sheet:
     rows = next(iter(tables.values()), [])
     width = max((len(row.cells) for row in rows), default=0)
     padded = [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in rows]
-    return Sheet(str(path), lambda: iter(padded))
+    return Sheet(path, lambda: iter(padded))
 
 
-def open_sheet(path: Path, options: Options) -> Sheet:
-    with path.open("rb") as file:
-        magic = file.read(4)
+def is_workbook(source: Source) -> bool:
+    magic = source.read(4)
     if magic == b"\xd0\xcf\x11\xe0":
-        raise TableError(f"{path}: this is an old .xls workbook; save it as .xlsx or .csv")
-    workbook = magic == b"PK\x03\x04" or path.suffix.lower() in (".xlsx", ".xlsm")
-    return (_workbook_sheet if workbook else _text_sheet)(path, options)
+        raise TableError(f"{source.name}: this is an old .xls workbook; save it as .xlsx or .csv")
+    return magic == b"PK\x03\x04" or source.suffix in (".xlsx", ".xlsm")

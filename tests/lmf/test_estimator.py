@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from benchmarks.cases import drug_target
 from iadmmn_jax import LogisticMF
-from iadmmn_jax.lmf import _metrics
+from iadmmn_jax.lmf.selection import _metrics
 from iadmmn_jax.lmf.storage import _archive, _checkpoint
 
 from ..common import FIXTURES, logistic

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from iadmmn_jax.tables._read import read_interactions, read_similarity
+from iadmmn_jax.tables._read import read_file, read_similarity
 from iadmmn_jax.tables._table import Options, TableError
 
 VALUES = [[1, 0, 0, 1], [0, 1, 0, 0], [1, 1, 1, 0], [0, 0, 1, 1], [0, 1, 0, 1]]
@@ -21,7 +21,7 @@ def read(tmp_path_factory):
 
     def read(content, **options):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_interactions(path, Options(**options))
+        return read_file(path, Options(**options))
 
     return read
 
@@ -159,12 +159,12 @@ def test_binary_formats(tmp_path):
     np.savez(tmp_path / "a.npz", anything=VALUES)
     sparse.save_npz(tmp_path / "b.npz", sparse.csr_array(VALUES))
     scipy.io.mmwrite(tmp_path / "a.mtx", sparse.coo_array(VALUES))
-    assert read_interactions(tmp_path / "a.xlsx", Options()).row_labels == ROWS
+    assert read_file(tmp_path / "a.xlsx", Options()).row_labels == ROWS
     for path in list(tmp_path.iterdir()):
-        assert read_interactions(path, Options()).dense().tolist() == VALUES
+        assert read_file(path, Options()).dense().tolist() == VALUES
         path.write_bytes(path.read_bytes()[:70])
         with pytest.raises(TableError, match=path.name):
-            read_interactions(path, Options())
+            read_file(path, Options())
 
 
 def test_similarities_with_decimal_commas(tmp_path):

@@ -20,7 +20,10 @@ from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._util._trees import Blocks
 from iadmmn_jax.lmf.storage._checkpoint import Checkpoint, StartRecord
 
+from . import _passes
+
 _FIRST_LEG, _LONGEST_LEG = 256, 1024
+_SLOW_LEG = 32  # where one tiled step is a whole call's work, and a kill would lose much
 _CALL_WORK = 2e10  # multiplications in the products of one call: about a second on a CPU
 
 
@@ -47,7 +50,7 @@ def in_threads(
 class Driver:
     problems: list[Problem]  # one for each device that takes starts
     first_factors: Callable[[int], Blocks]
-    place: Callable[[Blocks], Blocks]  # pads and shards factors
+    tiled: bool
     rows: int
     work: int  # multiplications in one evaluation of h
     tol: float | None
@@ -73,13 +76,19 @@ class Driver:
 
     def _leg(self, start: int, stop: threading.Event, bar: Any) -> None:
         record, problem = self.checkpoint.starts[start], self.problems[start % len(self.problems)]
-        state: Any = init(problem, self.place(record.factors or self.first_factors(start)))
+        begin: Any = _passes.begin if self.tiled else init
+        advance: Any = _passes.advance if self.tiled else solve
+        placement = self.checkpoint.placement
+        state = begin(problem, placement.factors(record.factors or self.first_factors(start)))
         length = min(record.steps + _FIRST_LEG, _LONGEST_LEG, self.max_steps - record.steps)
+        if self.tiled and self.work > _CALL_WORK:
+            length = min(length, _SLOW_LEG)
         longest = 8 * int(min(max(_CALL_WORK / self.work / 24, 1), 16))
         curve, taken = list(record.curve), 0
         for call in itertools.count():
             count = min(max(8, (record.steps + taken) // 16 * 8), longest, length - taken)
-            solution = solve(problem, state, tol=self.tol, max_steps=count if call or curve else 0)
+            count = count if call or curve else 0
+            solution = advance(problem, state, tol=self.tol, max_steps=count)
             x, state = solution.x, solution.state
             taken, status = int(solution.steps), int(solution.status)
             curve.append((record.steps + taken, float(solution.objective)))
@@ -89,7 +98,7 @@ class Driver:
                 break
             if stop.is_set():
                 return
-        U, V = self.checkpoint.placement.fetch(x)
+        U, V = placement.fetch(x)
         ended = status != Status.MAX_STEPS or record.steps + taken == self.max_steps
         self.checkpoint.record(
             start, StartRecord((U[: self.rows], V), tuple(curve), status if ended else None)

@@ -101,6 +101,14 @@ class Placement:
         parts = multihost_utils.process_allgather(buffer)
         return [part[:size].tobytes() for part, size in zip(parts, sizes, strict=True)]
 
+    def first(self, value: Any) -> Any:
+        """Process 0's JSON value, where rounding could lead the processes to differ."""
+        return json.loads(self.everyone(json.dumps(value).encode())[0])
+
+    def factors(self, x: Any) -> Any:
+        """U padded and split by rows, and V."""
+        return x if self.mesh is None else (self.split(x[0]), x[1])
+
     def agree(self, facts: dict[str, Any]) -> None:
         first, *others = map(json.loads, self.everyone(json.dumps(facts).encode()))
         for rank, theirs in enumerate(others, 1):

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from iadmmn_jax.lmf._settings import DEFAULTS
 from iadmmn_jax.lmf.fitting._placement import Placement
 
 from . import _archive
 
-KIND, VERSION = "iadmmn checkpoint", 1
+KIND, VERSION = "iadmmn checkpoint", 2
 _SECONDS_APART = 2.0
+_SINCE_VERSION_2 = {name: DEFAULTS[name] for name in ("bias_reg", "count_power", "confidence")}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +45,8 @@ class Checkpoint:
     ) -> None:
         self.starts = [StartRecord()] * starts
         self.job, self.path, self.placement = job, path, placement
+        self.trials: list[dict[str, Any]] = []  # what the search of `auto` has found so far
+        self.trial_arrays: _archive.Arrays = {}  # of the trials that it may still go on from
         self._lock, self._saved = threading.Lock(), -math.inf
 
     @property
@@ -56,8 +60,11 @@ class Checkpoint:
             for k, other in enumerate(self.starts):
                 if other.status is not None and k != self.best:
                     self.starts[k] = dataclasses.replace(other, factors=None)
-            if time.monotonic() - self._saved >= _SECONDS_APART:
-                self.save()
+            self.save_if_due()
+
+    def save_if_due(self) -> None:
+        if time.monotonic() - self._saved >= _SECONDS_APART:
+            self.save()
 
     def save(self) -> None:
         if self.path is None or not self.placement.writes:
@@ -68,7 +75,8 @@ class Checkpoint:
             for k, record in enumerate(self.starts)
             for name, factor in zip("UV", record.factors or (), strict=False)
         }
-        _archive.write(self.path, KIND, VERSION, {"job": self.job, "starts": starts}, arrays)
+        facts = {"job": self.job, "starts": starts, "trials": self.trials}
+        _archive.write(self.path, KIND, VERSION, facts, arrays | self.trial_arrays)
         self._saved = time.monotonic()
 
     def load(self) -> None:
@@ -79,12 +87,14 @@ class Checkpoint:
         if not content and not present:
             return
         facts, arrays = _archive.read(self.path, KIND, VERSION, content)
-        for name, value in facts["job"].items():
+        for name, value in (_SINCE_VERSION_2 | facts["job"]).items():
             if self.job.get(name) != value:
                 raise ValueError(
                     f"{self.path}: this checkpoint is of another fit: its {name} is {value}, not "
                     f"{self.job.get(name)}; restore that, or fit without resuming"
                 )
+        self.trials = facts.get("trials", [])
+        self.trial_arrays = {name: v for name, v in arrays.items() if name.startswith("trial")}
         self.starts = [
             StartRecord(
                 (arrays[f"U{k}"], arrays[f"V{k}"]) if f"U{k}" in arrays else None,

@@ -8,11 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from iadmmn_jax.lmf._predictor import Predictor
+from iadmmn_jax.lmf._settings import DEFAULTS
 from iadmmn_jax.tables._table import Labels
 
 from . import _archive
 
-KIND, VERSION = "iadmmn model", 1
+KIND, VERSION = "iadmmn model", 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,15 +27,23 @@ class Fitted:
     status: int
     steps: int
     curves: list[Any]  # for each start, (steps, objective) pairs
+    chosen: tuple[str, ...] = ()  # the names of the `params` that `auto` chose
+    mean_ones: float | None = None  # of a row of the table that was fitted, where rows are new
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """`params`, with the defaults of any that came after the fit's release."""
+        return DEFAULTS | self.params
 
 
 _ARRAYS = ("U", "V", "row_lift", "col_lift")
 _FACTS = ("params", "row_labels", "col_labels", "objective", "status", "steps", "curves")
+_SINCE_VERSION_2 = {"chosen": (), "mean_ones": None}
 
 
 def save(path: str | Path, fitted: Fitted) -> None:
     known = {"known_indptr": fitted.known.indptr, "known_indices": fitted.known.indices}
-    facts = {name: getattr(fitted, name) for name in _FACTS}
+    facts = {name: getattr(fitted, name) for name in (*_FACTS, *_SINCE_VERSION_2)}
     arrays = {name: getattr(fitted.predictor, name) for name in _ARRAYS}
     _archive.write(path, KIND, VERSION, facts, {**arrays, **known})
 
@@ -61,6 +70,8 @@ def load(path: str | Path) -> Fitted:
                     raise ValueError(f"{name} does not fit the factors")
         if U.shape[1] != len(V) or row_lift.shape + col_lift.shape != known.shape:
             raise ValueError("the arrays do not fit each other")
-        return Fitted(predictor=predictor, known=known, **{name: facts[name] for name in _FACTS})
+        fields = {name: facts[name] for name in _FACTS}
+        fields |= {name: _tuples(facts.get(name, old)) for name, old in _SINCE_VERSION_2.items()}
+        return Fitted(predictor=predictor, known=known, **fields)
     except (KeyError, ValueError, IndexError, TypeError, AttributeError) as error:
         raise ValueError(f"{path}: the model file is damaged: {error}") from None

@@ -14,7 +14,7 @@ from iadmmn_jax._util._checks import is_traced
 from iadmmn_jax._util._trees import Blocks, fill, flatten, shapes_of, size
 from iadmmn_jax.methods._base import Iteration, Method
 
-from ._secant import LEAST_UNKNOWNS, Secant
+from ._secant import LEAST_UNKNOWNS, HintedSecant, Secant
 from .alternating import _least_squares
 from .alternating._alternating import Alternating
 from .joint._iterate import Iterate as JointIterate
@@ -58,6 +58,8 @@ class Adaptive(Method):
         reduced, even = Reduced(model), model.bound.even_curvature
         if model.bound.g is not None:
             return (_splitting.Splitting if _splitting.applies(reduced, x) else Nested)(reduced)
+        if model.bound.G_with_metric is not None:
+            return HintedSecant(reduced)
         if even is None:  # the joint form assumes nothing, so take it where it is cheap or in doubt
             cheap = is_small(reduced, x) or (len(x) == 1 and not reduced.F_is_ridge(x))
             even = model.bound.assumed_even or not (cheap or has_visible_weights(reduced, x))

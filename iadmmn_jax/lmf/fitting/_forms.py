@@ -1,0 +1,163 @@
+"""The three forms of a fit's data: which one a task takes, its memory, and its arrays."""
+
+import enum
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from iadmmn_jax._util._trees import tmap
+from iadmmn_jax.lmf._objective import Data, Ridges
+from iadmmn_jax.problems._logistic_entries import sample_unlisted
+from iadmmn_jax.problems._logistic_mf import settings
+from iadmmn_jax.problems._logistic_tiles import (
+    MISSING_WEIGHT,
+    NO_FOLD,
+    ZERO_WEIGHT,
+    Tiles,
+    Tiling,
+)
+from iadmmn_jax.tables._table import MISSING
+
+from . import _memory
+from ._placement import Placement
+from ._task import Task, confidences, ridge_scales
+
+LARGE = 2**24  # entries; the dense form would take 0.6 GiB
+_SPARSE = 0.1  # the share of ones and missing entries, above which tiles save little
+
+
+class Form(enum.Enum):
+    DENSE = enum.auto()
+    TILED = enum.auto()  # every entry, but only the ones are kept
+    LISTED = enum.auto()  # the listed entries and a sample of the zeros
+
+
+def _not_zero(task: Task) -> int:
+    (m, n), values = task.table.shape, task.table.values
+    return np.count_nonzero(values) + (m * n - len(values)) * (task.table.unlisted == MISSING)
+
+
+def is_large(task: Task) -> bool:
+    cells = task.table.shape[0] * task.table.shape[1]
+    return cells > LARGE and _not_zero(task) < _SPARSE * cells
+
+
+def form_of(task: Task, placement: Placement) -> Form:
+    if task.params["negatives"] is not None:
+        return Form.LISTED
+    if is_large(task) or not task.is_even or task.fold_keys is not None:
+        return Form.TILED
+    dense, tiled = (bytes_needed(task, form, placement) for form in (Form.DENSE, Form.TILED))
+    # Processes have different amounts free, and must agree on the form.
+    crowded = not placement.networked and tiled <= _memory.available() < dense
+    return Form.TILED if crowded else Form.DENSE
+
+
+def _sampled(task: Task) -> int:
+    table = task.table
+    wanted = round(task.params["negatives"] * np.count_nonzero(table.values == 1))
+    return 0 if table.unlisted == MISSING else min(wanted, table.shape[0] * table.shape[1])
+
+
+def bytes_needed(task: Task, form: Form, placement: Placement) -> int:
+    (m, n), shards = task.table.shape, placement.shards
+    sizes, rows = (task.width, jnp.result_type(float).itemsize), -(-m // shards)
+    if form is Form.DENSE:
+        return _memory.dense_bytes(rows, n, *sizes)
+    if form is Form.TILED:
+        height = Tiling.of(rows, n).height
+        return _memory.tiled_bytes(_not_zero(task) // shards, height, rows, n, *sizes)
+    return _memory.listed_bytes((len(task.table.values) + _sampled(task)) // shards, m, n, *sizes)
+
+
+def require_memory(task: Task, form: Form, placement: Placement) -> int:
+    (m, n), needed = task.table.shape, bytes_needed(task, form, placement)
+    remedy = "sample fewer negatives, " * (form is Form.LISTED)
+    remedy += "lower the rank, or distribute it over more machines"
+    _memory.require(needed, f"a fit of {m:,} by {n:,} at rank {task.params['rank']}", remedy)
+    return needed
+
+
+def ridges_of(task: Task, placement: Placement) -> Ridges:
+    params, dtype = task.params, jnp.result_type(float)
+    counts = map(np.bincount, task.table.positives, (None, None), task.table.shape)
+    rows, columns = (
+        ridge_scales(ones, ones.mean(), params["count_power"]).astype(dtype) for ones in counts
+    )
+    return Ridges(placement.split(rows, 1), columns, bias_ridges(params))
+
+
+def bias_ridges(params: dict[str, Any]) -> Any:
+    own = params["reg"] if params["bias_reg"] is None else params["bias_reg"]
+    return settings(1, own)[1:] if params["biases"] else None
+
+
+def tiles_of(task: Task, placement: Placement, hidden: np.ndarray | None = None) -> Tiles:
+    """Each process builds its own shards. The listed entries marked `hidden` count as zeros."""
+    table, shards, dtype = task.table.without_zeros(), placement.shards, jnp.result_type(float)
+    (m, n), weights = table.shape, confidences(table, task.params["confidence"])
+    weights = np.where(table.values == 1, weights, MISSING_WEIGHT).astype(dtype, copy=False)
+    if hidden is not None:
+        weights[hidden] = ZERO_WEIGHT
+    row_keys, column_keys = task.fold_keys or (np.full(m, NO_FOLD), np.zeros(n))
+    tiling = Tiling.of(placement.padded(m) // shards, n)
+    firsts = tiling.rows * np.arange(shards + 1)
+    parts = list(map(slice, (ends := np.searchsorted(table.rows, firsts))[:-1], ends[1:]))
+    starts = np.stack([tiling.starts(table.rows[parts[k]] - firsts[k]) for k in range(shards)])
+    most = max(int(np.diff(starts).max()), 1)
+    length = int(starts.max()) + most  # so that the last tile's window stays inside
+
+    @functools.cache
+    def shard(k: int) -> tuple[np.ndarray, ...]:
+        rows = table.rows[parts[k]] - np.int32(firsts[k])
+        order, keys = tiling.order(rows), tiling.deal(row_keys[firsts[k] : firsts[k + 1]])
+        listed = tiling.places(rows, table.columns[parts[k]]), weights[parts[k]]
+        return *(np.pad(v[order], (0, length - len(v))) for v in listed), starts[k], keys
+
+    def stacked(field: int, *shape: int) -> Any:
+        return placement.by_rows(
+            (shards, *shape), lambda a, b: np.stack([shard(k)[field] for k in range(a, b)])
+        )
+
+    return Tiles(
+        places=stacked(0, length),
+        weights=stacked(1, length),
+        starts=stacked(2, tiling.tiles + 1),
+        row_keys=stacked(3, tiling.tiles, tiling.height),
+        column_keys=column_keys.astype(np.int32),
+        frame=np.zeros((0, most), bool),
+    )
+
+
+def _listed(task: Task, placement: Placement, c: Any) -> tuple[Any, Any, Any]:
+    """The labels, the weights of the ones, and the entries."""
+    table, confidence = task.table, task.params["confidence"]
+    count = _sampled(task)
+    more = sample_unlisted(table.rows, table.columns, table.shape, count, task.params["seed"])
+    entries = tuple(
+        placement.split(np.concatenate(pair).astype(np.int32))
+        for pair in zip((table.rows, table.columns), more, strict=True)
+    )
+    if confidence is not None:
+        weights = np.where(table.values == 1, confidences(table, confidence), 1)
+        c = placement.split(c * np.pad(weights, (0, len(more[0])), constant_values=1), 1)
+    return placement.split(np.pad(table.values, (0, len(more[0])), "constant"), MISSING), c, entries
+
+
+def data_of(task: Task, form: Form, placement: Placement, tiles: Tiles | None = None) -> Data:
+    (c, *reg), (row_graph, column_graph) = (
+        settings(task.params["c"], task.params["reg"]),
+        task.graphs(),
+    )
+    entries, even = None, task.is_even and form is not Form.TILED
+    if form is Form.DENSE:
+        labels = placement.by_rows(task.table.shape, task.table.dense)
+    elif form is Form.TILED:
+        labels = tiles or tiles_of(task, placement)
+    else:
+        labels, c, entries = _listed(task, placement, c)
+    graphs = tmap(placement.split, row_graph), column_graph
+    ridges = None if even else ridges_of(task, placement)
+    return Data(labels, c, reg[0], reg[1], *graphs, entries, ridges=ridges)

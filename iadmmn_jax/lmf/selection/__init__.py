@@ -1,0 +1,1 @@
+"""Judging settings on held-out pairs: cross-validation, and the search of `auto`."""

@@ -1,0 +1,171 @@
+"""The search of `LogisticMF.auto`: a path of ridges, and then one setting at a time."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from iadmmn_jax._util._notes import tell
+from iadmmn_jax._util._trees import Blocks
+from iadmmn_jax.lmf._settings import DEFAULTS, left_open
+from iadmmn_jax.lmf.fitting._task import Task, confidences
+from iadmmn_jax.lmf.storage._checkpoint import Checkpoint
+
+from ._holdout import PARTS, holdouts
+from ._spectrum import largest_useful_ridge
+from ._trials import TOL, Trial, Trials
+
+Params = dict[str, Any]
+
+_FIRST = {"rank": 32, "c": 3.0, "biases": True, "bias_reg": None, "count_power": 1.0, "tol": TOL}
+_LEAST_RANK, _MOST_RANK = 4, 128
+# With fewer steps, a trial scores its way from the last setting more than its own.
+_STEPS, _DEFAULT_STEPS = 10, 100
+_LONGEST_PATH, _LONGEST_CLIMB = 14, 4
+_CLEAR_FALL = 0.96  # of the best score; a smaller fall must repeat to end the path
+_FINE = 2**0.5  # the factor on the ridge near its best
+# The best ridge moves about like this with c and with count_power, on three unlike data sets.
+_RIDGE_PER_C, _RIDGE_PER_POWER = 0.65, 0.8
+_RIDGE_AT_NEW_RANK = 0.8  # more factors need room, and fewer do some of the ridge's work
+_SURE = 2  # standard errors, by which a search on few ones must beat the defaults
+_SWEEPS = 20  # of the power iteration
+
+
+class Choice(NamedTuple):
+    params: Params
+    near: Blocks | None  # a start for the fit of all the data
+
+
+class Search:
+    def __init__(self, task: Task, trials: Trials) -> None:
+        self.task, self.trials, self.open = task, trials, left_open(task.params)
+
+    def _first(self) -> Params:
+        task, table = self.task, self.trials.holdouts[0].training
+        first = DEFAULTS | _FIRST | {"rank": min(_FIRST["rank"], *table.shape)}  # type: ignore[type-var]
+        first["c"] /= float(confidences(table, task.params["confidence"])[table.values == 1].mean())
+        params = task.params | {name: first[name] for name in self.open}
+        if "reg" in self.open:
+            params["reg"] = self.trials.placement.first(largest_useful_ridge(table, params) / 2)
+        return params
+
+    def follow_ridges(self) -> None:
+        """Halve the ridge until the ranking stops improving."""
+        trials, misses = self.trials, 0
+        last = trials.run(self._first(), None, _STEPS)
+        for _ in range(_LONGEST_PATH if "reg" in self.open else 0):
+            last = trials.run(last.params | {"reg": last.params["reg"] / 2}, last, _STEPS)
+            misses = 0 if last is trials.best else misses + 1
+            if trials.best.score > 0 and (
+                misses > 1 or last.score < _CLEAR_FALL * trials.best.score
+            ):
+                break
+
+    def climb(self, name: str, *moves: Callable[[Params], Any]) -> None:
+        """Repeat the first of the moves that helps, for as long as it does.
+
+        A move gives the setting's next value, or None at the end of its range.
+        """
+        for move in moves if name in self.open else ():
+            before = self.trials.best
+            for _ in range(_LONGEST_CLIMB):
+                if not self._improves(name, move(self.trials.best.params)):
+                    break
+            if self.trials.best is not before:
+                return
+
+    def _improves(self, name: str, value: Any) -> bool:
+        best = self.trials.best
+        if value is None or self.trials.has_tried(params := self._changed(best, name, value)):
+            return False
+        if self.trials.run(params, best, _STEPS).score <= best.score:
+            return False
+        if params["rank"] > best.params["rank"]:  # whether new factors live depends on the ridge
+            self.climb("reg", *_times("reg", 1 / _FINE))
+        return True
+
+    def _changed(self, trial: Trial, name: str, value: Any) -> Params:
+        old, new = trial.params, trial.params | {name: value}
+        if "reg" in self.open and name != "reg":
+            new["reg"] *= (new["c"] / old["c"]) ** _RIDGE_PER_C
+            new["reg"] *= _RIDGE_PER_POWER ** (new["count_power"] - old["count_power"])
+            new["reg"] *= _RIDGE_AT_NEW_RANK if name == "rank" else 1
+        return new
+
+    def _wider(self, params: Params) -> int | None:
+        rank = min(2 * params["rank"], _MOST_RANK, *self.task.table.shape)
+        return rank if self.trials.best.fills_rank and rank > params["rank"] else None
+
+    def _narrower(self, params: Params) -> int | None:
+        return params["rank"] // 2 if params["rank"] >= 2 * _LEAST_RANK else None
+
+    def run(self) -> None:
+        self.follow_ridges()
+        self.climb("reg", *_times("reg", _FINE))
+        self.climb("count_power", *_plus("count_power", 0.5, most=1.0))
+        self.climb("c", *_times("c", 3))
+        for name, similarity in zip(("row", "col"), self.task[1:3], strict=True):
+            if similarity is not None:
+                self.climb(f"{name}_smoothing", *_times(f"{name}_smoothing", 4))
+        self.climb("rank", self._wider, self._narrower)
+
+    def defaults_hold(self, defaults: Params) -> bool:
+        """On few ones, the best of many noisy scores is too good. So it must win clearly."""
+        trials = self.trials
+        if len(trials.holdouts) == 1:
+            return False
+        rival = trials.run(defaults, None, _DEFAULT_STEPS, competes=False)
+        lead = trials.gains(trials.best) - trials.gains(rival)
+        return trials.placement.first(bool(lead.mean() <= _SURE * lead.std() / len(lead) ** 0.5))
+
+
+def _times(name: str, factor: float) -> list[Callable[[Params], float]]:
+    return [lambda params: params[name] * factor, lambda params: params[name] / factor]
+
+
+def _plus(name: str, step: float, most: float) -> list[Callable[[Params], float | None]]:
+    return [
+        lambda params: params[name] + step if params[name] < most else None,
+        lambda params: params[name] - step if params[name] > 0 else None,
+    ]
+
+
+def _for_all_the_data(task: Task, best: Trial) -> Params:
+    """The noise that the ridge holds off grows with the root of the number of ones."""
+    params, names = dict(best.params), left_open(task.params)
+    if "reg" in names:
+        params["reg"] *= (PARTS / (PARTS - 1)) ** 0.5
+    return params | {k: float(f"{params[k]:.3g}") for k in names if isinstance(params[k], float)}
+
+
+def choose(task: Task, saved: Checkpoint, progress: bool, aloud: bool = True) -> Choice:
+    """All the settings, with those that were left open chosen on held-out ones."""
+    names = left_open(task.params)
+    if not names:
+        return Choice(task.params, None)
+    task = task._replace(table=task.table.without_zeros())
+    choice = Choice(task.params | {name: DEFAULTS[name] for name in names}, None)
+    reason = "there are too few ones to hold out, so it keeps the defaults"
+    if parts := holdouts(task.table, task.params["seed"]):
+        bar = tqdm(unit="trial", disable=not (progress and saved.placement.writes))
+        with bar, threadpool_limits(1, "blas"):  # its idle threads spin, and slow the steps
+            search = Search(task, trials := Trials(task, parts, saved, bar))
+            try:
+                search.run()
+                holds = search.defaults_hold(choice.params)
+            finally:
+                saved.save()
+        reason = f"none of {len(trials.tried) - 1} trials clearly beat the defaults"
+        if not holds:
+            choice = Choice(_for_all_the_data(task, trials.best), trials.factors(trials.best, 0))
+            reason = f"the best of {len(trials.tried)} trials on held-out pairs"
+    if aloud and saved.placement.writes:
+        tell(f"auto chose {_described(task, choice.params, names)}: {reason}")
+    return choice
+
+
+def _described(task: Task, params: Params, names: list[str]) -> str:
+    unused = {"row_smoothing": task.row_similarity, "col_smoothing": task.column_similarity}
+    shown = (k for k in names if params[k] is not None and unused.get(k, True) is not None)
+    return ", ".join(f"{name}={params[name]}" for name in shown) or "nothing new"

@@ -1,0 +1,75 @@
+"""Ones that are hidden as zeros, and how well a model ranks them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from iadmmn_jax.lmf._predictor import Predictor
+from iadmmn_jax.tables._table import Interactions
+
+PARTS = 10  # a holdout hides one of so many parts of the ones
+_ENOUGH_PAIRS = 2000  # a table with fewer in one part gets several holdouts
+_MOST_ROWS = 4000  # that are scored; more would cost time and tell no more
+_DEPTH = 30  # of NDCG: less noisy than at 10, with nearly the same best settings
+_SCORES_AT_ONCE = 2**22
+
+
+def marked(table: Interactions, which: np.ndarray) -> sparse.csr_array:
+    entries = np.ones(np.count_nonzero(which), bool), (table.rows[which], table.columns[which])
+    return sparse.csr_array(entries, shape=table.shape)
+
+
+def ndcg_of_rows(
+    predictor: Predictor,
+    rows: np.ndarray,
+    wanted: sparse.csr_array,
+    excluded: sparse.csr_array,
+    depth: int,
+) -> np.ndarray:
+    """For each of the predictor's `rows`, the NDCG of its `wanted` columns. A tie counts against.
+
+    The two matrices have a row for each of `rows`.
+    """
+    n, gains = wanted.shape[1], []
+    depth = min(depth, n)
+    kept, height = min(depth + 1, n), max(1, _SCORES_AT_ONCE // n)
+    discounts = np.r_[1 / np.log2(np.arange(2, depth + 2)), 0]
+    for part in (slice(at, at + height) for at in range(0, len(rows), height)):
+        logits = predictor.logits(rows[part])
+        logits[excluded[part].nonzero()] = -np.inf
+        owners, columns = wanted[part].nonzero()
+        scores = logits[owners, columns]
+        logits.partition(n - kept)
+        ranks = np.sum(~(logits[owners, n - kept :] < scores[:, None]), 1) - 1
+        gains.append(np.bincount(owners, discounts[ranks], len(logits)))
+    ideal = discounts.cumsum()[np.minimum(np.diff(wanted.indptr), depth) - 1]
+    return np.concatenate(gains) / ideal
+
+
+class Holdout(NamedTuple):
+    hidden: np.ndarray  # marks entries of the table
+    training: Interactions
+    rows: np.ndarray  # those that are scored
+    wanted: sparse.csr_array
+    excluded: sparse.csr_array
+
+    def gains(self, predictor: Predictor) -> np.ndarray:
+        return ndcg_of_rows(predictor, self.rows, self.wanted, self.excluded, _DEPTH)
+
+
+def holdouts(table: Interactions, seed: int) -> list[Holdout]:
+    """For a table without listed zeros. There are none if it has too few ones to part."""
+    rng, ones = np.random.default_rng(seed), table.values == 1
+    count = np.count_nonzero(ones)
+    if count < PARTS:
+        return []
+    parts = np.full(len(ones), -1, np.int8)
+    parts[ones] = rng.permutation(np.resize(np.arange(PARTS, dtype=np.int8), count))
+
+    def holdout(hidden: np.ndarray) -> Holdout:
+        rows = np.sort(rng.permutation(np.unique(table.rows[hidden]))[:_MOST_ROWS])
+        wanted, excluded = marked(table, hidden)[rows], marked(table, ~hidden)[rows]
+        return Holdout(hidden, table.kept(~hidden), rows, wanted, excluded)
+
+    return [holdout(parts == k) for k in range(min(-(-_ENOUGH_PAIRS * PARTS // count), PARTS))]

@@ -1,0 +1,68 @@
+"""From the columns of a list of pairs to a table, with a note of which columns were taken."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from iadmmn_jax.tables._cells import numbers
+from iadmmn_jax.tables._table import (
+    Interactions,
+    Options,
+    TableError,
+    binarise,
+    from_counts,
+    from_entries,
+)
+
+from ._columns import Column, Columns
+from ._roles import Reader, Roles
+
+
+def _report(table: Columns, roles: Roles, loaded: dict[int, Column], options: Options) -> Any:
+    def facts(k: int) -> dict[str, Any]:
+        return {"column": k + 1, "name": table.title(k) or None, "count": len(loaded[k].labels)}
+
+    def words(k: int, what: str) -> str:
+        return f"{len(loaded[k].labels):,} {what} from {table.describe(k)}"
+
+    pairs = len(loaded[roles.row].codes)
+    values = "no values" if roles.value is None else words(roles.value, "distinct values")
+    options.note(
+        f"{table.name}: {pairs:,} pairs, with {words(roles.row, 'rows')}, "
+        f"{words(roles.item, 'items')} and {values}; --row-column, --item-column and "
+        "--value-column choose others"
+    )
+    taken = {role: None if k is None else facts(k) for role, k in roles._asdict().items()}
+    return {"pairs": pairs, **taken}
+
+
+def read_pairs(table: Columns, options: Options) -> Interactions:
+    reader = Reader(table, options)
+    roles, loaded = reader.roles(), reader.loaded
+    for k in (roles.row, roles.item):
+        if "" in loaded[k].labels:
+            index = int(np.argmax(loaded[k].codes == loaded[k].labels.index("")))
+            raise TableError(f"{table.name}, {table.line(index)}: a label or a cell is missing")
+    taken = _report(table, roles, loaded, options)
+    (rows, row_labels), (items, item_labels) = loaded[roles.row], loaded[roles.item]
+    place = functools.partial(table.place, k=roles.item if roles.value is None else roles.value)
+    values, threshold = np.ones(len(rows), np.int8), options.threshold
+    if roles.value is not None:
+        codes, cells = loaded[roles.value]
+        values = numbers(codes, list(map(str, cells)), options.decimal, place)
+
+    def conflict(first: int, second: int) -> str:
+        pair = row_labels[rows[first]], item_labels[items[first]]
+        return (
+            f"{table.name}, {table.line(second)}: the pair {pair} has another value on "
+            f"{table.line(first)}; --confidence log adds up repeats"
+        )
+
+    entries = (len(row_labels), len(item_labels)), rows, items
+    known = {"row_labels": row_labels, "column_labels": item_labels, "taken": taken}
+    if options.confidence is not None:
+        return from_counts(*entries, values.astype(float), threshold, place, **known)
+    if roles.value is not None:
+        values = binarise(values, threshold, place)
+    return from_entries(*entries, values, conflict, **known)
