@@ -17,8 +17,11 @@ from . import (
     engine,
     nonsmooth,
     paper,
+    ranking,
+    reading,
     scale,
     speed,
+    tiled,
 )
 
 SUITES = {
@@ -35,9 +38,11 @@ SUITES = {
     "trajectories": constrained.run_trajectories,
     "nonsmooth": nonsmooth.run,
     "drug_target": accuracy.run_drug_target,
-    "ratings": accuracy.run_ratings,
-    "reading": accuracy.run_reading,
+    "ranking": ranking.run,
+    "reading": reading.run,
     "scale": scale.run,
+    "tiled": tiled.run,
+    "largest": tiled.run_largest,
 }
 
 

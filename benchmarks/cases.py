@@ -17,8 +17,7 @@ def drug_target(name: str, part: str = "admat_dgc") -> pd.DataFrame:
 
 
 @functools.cache
-def densest(name: str, m: int, n: int) -> np.ndarray:
-    """The n most popular items of a set of interactions, and the m users with most of them."""
+def interactions(name: str) -> np.ndarray:
     if name == "lastfm":
         pairs = pd.read_csv(SHARED / "interactions" / "lastfm_user_artists.dat", sep="\t")
         users, items = pairs.to_numpy()[:, :2].T
@@ -28,6 +27,12 @@ def densest(name: str, m: int, n: int) -> np.ndarray:
         users, items = np.array(pairs).T
     Y = np.zeros((users.max() + 1, items.max() + 1), bool)
     Y[users, items] = True
+    return Y[Y.any(1)][:, Y.any(0)]
+
+
+def densest(name: str, m: int, n: int) -> np.ndarray:
+    """The n most popular items of a set of interactions, and the m users with most of them."""
+    Y = interactions(name)
     Y = Y[:, np.argsort(-Y.sum(0), kind="stable")[:n]]
     return Y[np.argsort(-Y.sum(1), kind="stable")[:m]]
 

@@ -23,7 +23,7 @@ from .timing import once, report
 P = ia.problems
 
 
-def _resident_gb():
+def resident_gb():
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
@@ -34,7 +34,7 @@ def dense(m, n, rank):
     return {
         "seconds a step": step_seconds(problem, x, steps=8),
         "compiled GB": solve_bytes(problem, x) / 1e9,
-        "process GB": _resident_gb(),
+        "process GB": resident_gb(),
     }
 
 
@@ -49,7 +49,7 @@ def listed(m, n, rank, count):
     ia.solve(problem, x, max_steps=0).x[0].block_until_ready()
     result = {}
     took = once(lambda: result.setdefault("ours", ia.solve(problem, x, max_steps=30).objective))
-    row = {"compiled GB": solve_bytes(problem, x) / 1e9, "process GB": _resident_gb()}
+    row = {"compiled GB": solve_bytes(problem, x) / 1e9, "process GB": resident_gb()}
     lbfgs = peers.compiled(peers.lbfgs, _smooth)
     jax.block_until_ready(lbfgs(x, problem, 0))
     each = once(lambda: result.setdefault("theirs", lbfgs(x, problem, 50)[1])) / 50
@@ -93,19 +93,19 @@ def sharded(m, n, rank):
     }
 
 
-def _apart(name, *arguments, **environment):
-    command = [sys.executable, "-m", __name__, name, *map(str, arguments)]
+def apart(module, name, *arguments, **environment):
+    command = [sys.executable, "-m", module, name, *map(str, arguments)]
     done = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=os.environ | environment)
     return {"size": ", ".join(f"{a:,}" for a in arguments), **json.loads(done.stdout)}
 
 
 def run(out, quick):
     sides = (100,) if quick else (3162, 10_000)
-    report(out, "dense", [_apart("dense", side, side, 50) for side in sides])
+    report(out, "dense", [apart(__name__, "dense", side, side, 50) for side in sides])
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
-    report(out, "sharded", [_apart("sharded", sides[-1], sides[-1], 50, **flags)])
+    report(out, "sharded", [apart(__name__, "sharded", sides[-1], sides[-1], 50, **flags)])
     size = (200, 50, 4, 2000) if quick else (200_000, 50_000, 32, 5_000_000)
-    report(out, "listed", [_apart("listed", *size)])
+    report(out, "listed", [apart(__name__, "listed", *size)])
 
 
 if __name__ == "__main__":

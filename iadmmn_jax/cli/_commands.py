@@ -109,7 +109,7 @@ def fit(options: Namespace) -> None:
             reason = "there is none yet" if options.resume else "--resume was not given"
             tell(f"{checkpoint}: starting from the beginning, as {reason}")
     table, *similarities = _read(options)
-    if writes and not (options.auto or options.biases or options.given & {"rank", "c", "reg"}):
+    if writes and not (options.auto or options.biases or options.given):
         tell("fitting with the default settings; --auto chooses them, and usually ranks far better")
     progress = sys.stderr.isatty()
     model.fit(
@@ -139,14 +139,12 @@ def evaluate(options: Namespace) -> None:
     model = _estimator(options, "c", "reg")
     table, *similarities = _read(options)
     plan = {name: getattr(options, name) for name in ("over", "folds", "repeats", "k")}
-    scores = model.evaluate(
-        table,
-        None,
-        *similarities,
-        **{k: getattr(options, k) for k in ("c", "reg") if k in options.given or not options.auto},
-        progress=sys.stderr.isatty(),
-        **plan,
+    c, reg = (
+        getattr(options, name) if name in options.given or not options.auto else None
+        for name in ("c", "reg")
     )
+    progress = sys.stderr.isatty()
+    scores = model.evaluate(table, None, *similarities, c=c, reg=reg, progress=progress, **plan)
     records = scores.to_dict("records")
     if options.json:
         print(_output.as_json({**plan, **records[0], "settings": records, "columns": table.taken}))

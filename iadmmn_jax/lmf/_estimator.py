@@ -281,4 +281,5 @@ class LogisticMF(Settings):
     def load(cls, path: str | Path) -> Self:
         """Read a model that `save` or `iadmmn fit --out` wrote."""
         fitted = _model_file.load(path)
-        return cls(**fitted.params | dict.fromkeys(fitted.chosen, AUTO))._adopt(fitted)
+        params: dict[str, Any] = fitted.params | dict.fromkeys(fitted.chosen, AUTO)
+        return cls(**params)._adopt(fitted)

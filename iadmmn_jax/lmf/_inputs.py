@@ -32,7 +32,7 @@ def found_at(wanted: Sequence[Any], labels: Sequence[Any]) -> np.ndarray:
     """Where each wanted label stands in `labels`, or -1. The number 7 also matches the text "7"."""
     exact = {label: k for k, label in enumerate(labels)}
     found = np.array([exact.get(label, -1) for label in wanted], int)
-    if len(absent := np.flatnonzero(found < 0)):
+    if absent := np.flatnonzero(found < 0).tolist():
         place = {plain_spaces(str(label)): k for k, label in enumerate(labels)}
         found[absent] = [place.get(plain_spaces(str(wanted[k])), -1) for k in absent]
     return found
@@ -40,7 +40,7 @@ def found_at(wanted: Sequence[Any], labels: Sequence[Any]) -> np.ndarray:
 
 def positions(name: str, wanted: Sequence[Any], labels: Sequence[Any]) -> np.ndarray:
     found = found_at(wanted, labels)
-    if absent := [wanted[k] for k in np.flatnonzero(found < 0)]:
+    if absent := [wanted[k] for k in np.flatnonzero(found < 0).tolist()]:
         near = difflib.get_close_matches(str(absent[0]), list(map(str, labels[:20_000])), 3)
         more = f", nor {len(absent) - 1} more" if len(absent) > 1 else ""
         hint = f"; the nearest are {', '.join(near)}" if near else ""

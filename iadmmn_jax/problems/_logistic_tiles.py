@@ -114,7 +114,8 @@ def tiled_sums(left: Array, right: Array, tiles: Tiles, c: Array) -> Sums:
     """One pass over the logits `left @ right`. Each shard works on its own rows."""
     shards = len(tiles.starts)
     if shards == 1:
-        return _shard_sums(left, right, Tiles(*(part[0] for part in tiles[:4]), *tiles[4:]), c)
+        own = Tiles._make([*(part[0] for part in tiles[:4]), *tiles[4:]])
+        return _shard_sums(left, right, own, c)
     each = jax.vmap(_shard_sums, (0, None, Tiles(0, 0, 0, 0, None, None), None))
     loss, down, across, rows, columns = each(left.reshape(shards, -1, len(right)), right, tiles, c)
     return Sums(loss.sum(), down.reshape(left.shape), across.sum(0), rows.ravel(), columns.sum(0))

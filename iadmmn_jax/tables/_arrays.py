@@ -13,7 +13,6 @@ from scipy import sparse
 from ._source import Source
 from ._table import (
     Interactions,
-    Labels,
     Options,
     TableError,
     binarise,
@@ -69,7 +68,7 @@ def check_array(name: str, array: Any) -> None:
 
 
 def from_array(
-    name: str, array: Any, options: Options, observed: Any = None, **labels: Labels
+    name: str, array: Any, options: Options, observed: Any = None, **labels: Any
 ) -> Interactions:
     """A dense or SciPy sparse matrix. NaN, or False in `observed`, marks a missing entry."""
     check_array(name, array)
@@ -96,7 +95,7 @@ def _place(name: str, row: int, column: int) -> str:
     return f"{name}, row {row + 1}, column {column + 1}"
 
 
-def _from_sparse(name: str, matrix: Any, options: Options, **labels: Labels) -> Interactions:
+def _from_sparse(name: str, matrix: Any, options: Options, **labels: Any) -> Interactions:
     def place(k: int) -> str:
         return _place(name, matrix.row[k], matrix.col[k])
 

@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
@@ -132,7 +133,7 @@ def read_lists(sheet: Sheet, layout: str, options: Options) -> Interactions:
     front = " and ".join(["its label"] * labelled + ["a count"] * counted) or "no label"
     options.note(
         f"{sheet.name}: {len(items):,} pairs, as {shape[0]:,} rows' lists of {shape[1]:,} items; "
-        f"each line begins with {front}; --layout and --row-labels change that"
+        f"each line begins with {front}"
     )
     taken = {
         "pairs": len(items),
@@ -141,7 +142,7 @@ def read_lists(sheet: Sheet, layout: str, options: Options) -> Interactions:
         "value": None,
     }
     entries = shape, np.repeat(owners, lengths - skip), columns
-    known = {"row_labels": labels, "column_labels": item_labels, "taken": taken}
+    known: dict[str, Any] = {"row_labels": labels, "column_labels": item_labels, "taken": taken}
     if options.confidence is not None:
         return from_counts(*entries, np.ones(len(items)), options.threshold, str, **known)
     return from_entries(*entries, np.ones(len(items), np.int8), lambda *_: "", **known)

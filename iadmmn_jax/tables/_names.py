@@ -35,6 +35,12 @@ def names_an_id(name: str) -> bool:
     return camel_case or _matches(f"({_ROW}|{_ITEM}|{_OTHER}){_TAIL}|.*[ _.-]id", name)
 
 
+def may_name_an_id(name: str) -> bool:
+    """Also "orderid". That is too loose to tell pairs from a matrix with a column "linezolid"."""
+    word = _matches(".*(valid|paid|liquid|lipid|acid|hybrid|android)", name)
+    return names_an_id(name) or (_matches(".{3,}id", name) and not word)
+
+
 def names_a_value(name: str) -> bool:
     return _matches(_VALUE, name)
 

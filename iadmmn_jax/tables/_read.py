@@ -37,8 +37,8 @@ def _check_it_is_a_matrix(name: str, matrix: Matrix) -> None:
     ids = np.all(known % 1 == 0) and known.max(initial=0) > 10 and not (np.diff(values) == 0).any()
     if ids and matrix.column_labels is None:
         raise TableError(
-            f"{name}: these numbers may be values or items; pass --layout matrix, --layout lists "
-            "or --layout counted-lists"
+            f"{name}: these numbers may be values or items; pass --layout matrix, --layout pairs, "
+            "--layout lists or --layout counted-lists"
         )
 
 

@@ -65,7 +65,7 @@ def _json_fault(name: str, text: str, error: Exception) -> TableError:
 
 
 def load_json(name: str, text: str) -> pd.DataFrame:
-    exact: Any = {"dtype": False, "convert_dates": False, "convert_axes": False}
+    exact: Any = {"dtype": False, "convert_axes": False}
     try:
         if re.match(r"\s*\[\s*[\[{]", text):
             return pd.read_json(io.StringIO(text), precise_float=True, **exact)

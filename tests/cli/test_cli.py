@@ -73,7 +73,7 @@ def test_labels_stay_text_in_a_spreadsheet():
     [
         (["fit", "absent.csv"], "absent.csv: no such file"),
         (["fit", "rows.csv"], "rows.csv, line 2, column 2: the value 0.9"),
-        (["fit", "data.csv", "--rank", 0], "rank must be"),
+        (["fit", "data.csv", "--rank", 0], "--rank must be"),
         (["fit", "data.csv", "--starts", 0], "--starts must be"),
         (["fit", "data.csv", "--row-similarity", "columns.csv"], "columns.csv has no label 'r0'"),
         (["fit", "data.csv", "--out", "no/m.npz"], "no/m.npz: cannot be written"),
@@ -97,7 +97,7 @@ def test_errors_are_one_line_and_change_no_file(cli, folder, arguments, message)
 def steps_saved(path):
     if not path.exists():
         return 0
-    starts = _archive.read(path, _checkpoint.KIND, 1)[0]["starts"]
+    starts = _archive.read(path, _checkpoint.KIND, _checkpoint.VERSION)[0]["starts"]
     return sum(start["curve"][-1][0] for start in starts if start["curve"])
 
 

@@ -217,8 +217,8 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
         path.write_bytes(content[:length])
         with pytest.raises(ValueError, match=r"m\.npz: truncated"):
             LogisticMF.load(path)
-    _archive.write(path, "iadmmn model", 2, {}, {})
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    _archive.write(path, "iadmmn model", 3, {}, {})
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         LogisticMF.load(path)
 
 
@@ -251,11 +251,15 @@ def test_a_checkpoint_of_another_fit_is_refused(tmp_path):
         ({"rank": 0}, Y, "rank"),
         ({"reg": -1}, Y, "reg"),
         ({"distribute": "everywhere"}, Y, "distribute"),
-        ({}, Y * 2, "Y, row 1, column 1: the value 2 is not 0 or 1$"),
+        ({}, Y * 2, "Y, row 1, column 1: the value 2 is not 0 or 1; .*confidence.*threshold"),
         ({}, Y[0], "matrix"),
         ({}, Y * np.nan, "no observed entry"),
         ({}, FRAME.rename({"r1": "r0"}), "'r0' is repeated"),
-        ({}, sparse.eye_array(10**6), r"needs about .* GiB .*--negatives"),
+        ({"rank": 10**4}, sparse.eye_array(10**6), r"needs about .* GiB .*lower the rank"),
+        ({"confidence": "cubic"}, Y, "confidence"),
+        ({"confidence": "log"}, -Y, "row 1, column 1: the count -1 is negative"),
+        ({"count_power": -1}, Y, "count_power"),
+        ({"reg": "auto", "negatives": 5}, Y, "leave out negatives"),
     ],
 )
 def test_bad_input(params, data, message):

@@ -36,7 +36,8 @@ class Form(enum.Enum):
 
 def _not_zero(task: Task) -> int:
     (m, n), values = task.table.shape, task.table.values
-    return np.count_nonzero(values) + (m * n - len(values)) * (task.table.unlisted == MISSING)
+    unlisted = m * n - len(values) if task.table.unlisted == MISSING else 0
+    return int(np.count_nonzero(values)) + unlisted
 
 
 def is_large(task: Task) -> bool:

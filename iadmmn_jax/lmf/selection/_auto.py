@@ -18,7 +18,14 @@ from ._trials import TOL, Trial, Trials
 
 Params = dict[str, Any]
 
-_FIRST = {"rank": 32, "c": 3.0, "biases": True, "bias_reg": None, "count_power": 1.0, "tol": TOL}
+_FIRST: Params = {
+    "rank": 32,
+    "c": 3.0,
+    "biases": True,
+    "bias_reg": None,
+    "count_power": 0.5,
+    "tol": TOL,
+}
 _LEAST_RANK, _MOST_RANK = 4, 128
 # With fewer steps, a trial scores its way from the last setting more than its own.
 _STEPS, _DEFAULT_STEPS = 10, 100
@@ -28,8 +35,8 @@ _FINE = 2**0.5  # the factor on the ridge near its best
 # The best ridge moves about like this with c and with count_power, on three unlike data sets.
 _RIDGE_PER_C, _RIDGE_PER_POWER = 0.65, 0.8
 _RIDGE_AT_NEW_RANK = 0.8  # more factors need room, and fewer do some of the ridge's work
+_SURE_OF_A_MOVE = 1  # standard errors; the first c and count_power are seldom far from the best
 _SURE = 2  # standard errors, by which a search on few ones must beat the defaults
-_SWEEPS = 20  # of the power iteration
 
 
 class Choice(NamedTuple):
@@ -43,7 +50,8 @@ class Search:
 
     def _first(self) -> Params:
         task, table = self.task, self.trials.holdouts[0].training
-        first = DEFAULTS | _FIRST | {"rank": min(_FIRST["rank"], *table.shape)}  # type: ignore[type-var]
+        first = DEFAULTS | _FIRST
+        first["rank"] = min(first["rank"], *table.shape)
         first["c"] /= float(confidences(table, task.params["confidence"])[table.values == 1].mean())
         params = task.params | {name: first[name] for name in self.open}
         if "reg" in self.open:
@@ -79,7 +87,8 @@ class Search:
         best = self.trials.best
         if value is None or self.trials.has_tried(params := self._changed(best, name, value)):
             return False
-        if self.trials.run(params, best, _STEPS).score <= best.score:
+        sure = 0 if name in ("reg", "rank") else _SURE_OF_A_MOVE
+        if self.trials.run(params, best, _STEPS, sure) is not self.trials.best:
             return False
         if params["rank"] > best.params["rank"]:  # whether new factors live depends on the ridge
             self.climb("reg", *_times("reg", 1 / _FINE))
@@ -115,9 +124,8 @@ class Search:
         trials = self.trials
         if len(trials.holdouts) == 1:
             return False
-        rival = trials.run(defaults, None, _DEFAULT_STEPS, competes=False)
-        lead = trials.gains(trials.best) - trials.gains(rival)
-        return trials.placement.first(bool(lead.mean() <= _SURE * lead.std() / len(lead) ** 0.5))
+        rival = trials.run(defaults, None, _DEFAULT_STEPS, sure=-_SURE)
+        return rival is trials.best
 
 
 def _times(name: str, factor: float) -> list[Callable[[Params], float]]:

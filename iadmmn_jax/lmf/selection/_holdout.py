@@ -61,7 +61,7 @@ class Holdout(NamedTuple):
 def holdouts(table: Interactions, seed: int) -> list[Holdout]:
     """For a table without listed zeros. There are none if it has too few ones to part."""
     rng, ones = np.random.default_rng(seed), table.values == 1
-    count = np.count_nonzero(ones)
+    count = int(ones.sum())
     if count < PARTS:
         return []
     parts = np.full(len(ones), -1, np.int8)

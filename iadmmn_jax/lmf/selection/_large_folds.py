@@ -70,9 +70,10 @@ def _score(
         below += (under := np.searchsorted(ordered, levels))
         tied += np.searchsorted(ordered, levels, "right") - under
         zeros += len(ordered)
-        if ranked := np.count_nonzero((labels == 1).any(1)):
+        if ranked := int((labels == 1).any(1).sum()):
             gain += ranked * _metrics.ndcg(labels == 1, logits, labels != MISSING, k)
             lists += ranked
     found = hits[::-1].cumsum()[::-1]
     precision = hits @ (found / (found + zeros - below)) / len(of_ones)
-    return precision, hits @ (below + tied / 2) / (len(of_ones) * zeros), gain / lists
+    auc = hits @ (below + tied / 2) / (len(of_ones) * zeros)
+    return float(precision), float(auc), gain / lists

@@ -31,6 +31,7 @@ class Trial(NamedTuple):
     number: int
     params: dict[str, Any]
     score: float
+    error: float  # the standard error of its lead over the best trial before it
     fills_rank: bool  # whether the ridge has left every factor in use
 
 
@@ -57,10 +58,6 @@ class Trials:
     def factors(self, trial: Trial, holdout: int) -> Blocks:
         return tuple(self.saved.trial_arrays[f"trial{trial.number}_{k}{holdout}"] for k in "UV")
 
-    def gains(self, trial: Trial) -> np.ndarray:
-        """Each scored row's NDCG."""
-        return self.saved.trial_arrays[f"trial{trial.number}_gains"]
-
     def has_tried(self, params: dict[str, Any]) -> bool:
         """Up to the rounding of a ridge that has gone down and up again."""
         return any(
@@ -69,16 +66,17 @@ class Trials:
             for old in self.tried
         )
 
-    def run(
-        self, params: dict[str, Any], near: Trial | None, steps: int, competes: bool = True
-    ) -> Trial:
-        """`near` must be the best trial, or the last."""
+    def run(self, params: dict[str, Any], near: Trial | None, steps: int, sure: float = 0) -> Trial:
+        """It becomes the best if it leads by `sure` standard errors.
+
+        `near` must be the best trial, or the last.
+        """
         number = len(self.tried)
         self.tried.append(params)
         if number == len(self.saved.trials):
             self._compute(number, params, near, steps)
         trial = Trial(number, params, **self.saved.trials[number])
-        if competes and (self._best is None or trial.score > self._best.score):
+        if self._best is None or trial.score - self._best.score > sure * trial.error:
             self._best = trial
         self.bar.set_postfix_str(f"best NDCG {self.best.score:.4f}", refresh=False)
         self.bar.update()
@@ -126,9 +124,11 @@ class Trials:
             U, V = self.placement.fetch(result.x)
             x = arrays[f"trial{number}_U{k}"], arrays[f"trial{number}_V{k}"] = U[:m], V
             gains.append(holdout.gains(task.filled_in(x, holdout.training)))
-        arrays[f"trial{number}_gains"] = np.concatenate(gains)
-        score = float(np.mean(arrays[f"trial{number}_gains"]))
-        found = self.placement.first({"score": score, "fills_rank": _fills_rank(x, params["rank"])})
+        of_rows = lead = arrays[f"trial{number}_gains"] = np.concatenate(gains)
+        if self._best is not None:
+            lead = of_rows - self.saved.trial_arrays[f"trial{self._best.number}_gains"]
+        found = {"score": of_rows.mean(), "error": lead.std() / len(lead) ** 0.5}
+        found = self.placement.first(found | {"fills_rank": _fills_rank(x, params["rank"])})
         best = f"trial{self._best.number}_" if self._best else ()
         kept = {name: v for name, v in self.saved.trial_arrays.items() if name.startswith(best)}
         self.saved.trials.append(found)

@@ -8,10 +8,10 @@ import numpy as np
 
 from iadmmn_jax.tables._cells import is_word, number, share
 from iadmmn_jax.tables._names import (
+    may_name_an_id,
     names_a_row,
     names_a_time,
     names_a_value,
-    names_an_id,
     names_an_index,
     names_an_item,
 )
@@ -69,7 +69,7 @@ class Reader:
         return dict(zip(wanted, self.table.load(wanted), strict=True))
 
     def _named(self, k: int) -> bool:
-        return names_an_id(self.table.title(k))
+        return may_name_an_id(self.table.title(k))
 
     def _distinct(self, k: int) -> int:
         return len(self.loaded[k].labels)
@@ -112,12 +112,12 @@ class Reader:
 
     def _distinct_pairs(self, row: int, item: int) -> int:
         cells = self.loaded[row].codes.astype(np.int64) * self._distinct(item)
-        return 1 + np.count_nonzero(np.diff(np.sort(cells + self.loaded[item].codes)))
+        return 1 + int(np.count_nonzero(np.diff(np.sort(cells + self.loaded[item].codes))))
 
     def _may_be_label(self, k: int) -> bool:
         if k in self.asked or self._is_aside(k) or not self.cells[k]:
             return False
-        if 2 * len(self.cells[k]) <= len(self.table.samples[k]):
+        if 2 * len(self.cells[k]) <= len(self.table.samples[k]) and len(self.every) > 2:
             return False
         if self._named(k):
             return True
@@ -174,11 +174,8 @@ class Reader:
 
     def _by_position(self, candidates: list[int]) -> list[int]:
         taken = [k for k in (self.row, self.item) if k is not None]
-        if not taken and len(candidates) > 1:
-            taken, candidates = candidates[:1], candidates[1:]
-            first = taken
-        else:
-            first = []
+        first = [] if taken else candidates[:1]
+        taken, candidates = taken + first, candidates[len(first) :]
         if len(self.every) > 2 and taken:
             candidates = [k for k in candidates if not self._follows(k, taken[0])]
         if not taken or not candidates:

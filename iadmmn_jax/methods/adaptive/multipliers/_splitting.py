@@ -4,6 +4,7 @@ It splits z from y = h(x). The x step takes a few conjugate-gradient iterations 
 Lagrangian, or with terms f_i one proximal step on a bound of it. The z step is g's proximal map.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -164,9 +165,8 @@ class Splitting(Constrained):
         reach, objective = row_reach(model.h, x, x), magnitude(parts)
         seen = tmap(lambda old, r, v: jnp.fmax(old, r + jnp.abs(v)), iterate.seen, reach, y)
         errors = row_errors(y, z, reach, seen, penalty, objective)
-        of_parts = self.g.each(
-            lambda *part: _feasibility(*part, objective), y, z, multiplier, errors
-        )
+        feasibility = functools.partial(_feasibility, objective=objective)
+        of_parts = self.g.each(feasibility, y, z, multiplier, errors)
         residuals = record.residuals._replace(feasibility=largest(of_parts))
 
         def confirm(in_x: Array) -> Array:

@@ -1,0 +1,74 @@
+"""`LogisticMF.auto`."""
+
+import json
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+
+from benchmarks.cases import ratings
+from iadmmn_jax import LogisticMF
+from iadmmn_jax.lmf.selection import _metrics, _trials
+from iadmmn_jax.lmf.storage import _archive, _checkpoint
+
+from ..common import FIXTURES
+
+ALL = ratings(150, 200, seed=3, density=0.2, rank=3)
+HIDDEN = ALL & (np.random.default_rng(0).random(ALL.shape) < 0.2)
+TRAIN = ALL & ~HIDDEN
+
+
+def ndcg(scores):
+    return _metrics.ndcg(HIDDEN, scores, ~TRAIN, 10)
+
+
+@pytest.mark.heavy
+def test_auto_beats_the_defaults_and_keeps_its_choice(cli, tmp_path):
+    np.save(tmp_path / "Y.npy", TRAIN)
+    code, out, err = cli("fit", tmp_path / "Y.npy", "--auto", "--out", tmp_path / "m", "--json")
+    model, default = LogisticMF.load(tmp_path / "m"), LogisticMF().fit(TRAIN)
+    assert code == 0 and f"reg={model.settings_['reg']}" in err
+    assert json.loads(out)["settings"].items() <= model.settings_.items()
+    assert model.get_params() == LogisticMF.auto().get_params() == clone(model).get_params()
+    rivals = default.predict_proba(), np.broadcast_to(TRAIN.sum(0), ALL.shape)
+    assert ndcg(model.predict_proba()) > 1.2 * max(map(ndcg, rivals))
+    assert "--auto" in cli("fit", tmp_path / "Y.npy")[2]
+
+
+@pytest.mark.heavy
+def test_given_settings_stay_and_an_interrupted_search_resumes(tmp_path, monkeypatch):
+    model, computed, compute = LogisticMF.auto(rank=8, c=2.0), [], _trials.Trials._compute
+    whole = clone(model).fit(TRAIN)
+    assert (whole.settings_["rank"], whole.settings_["c"]) == (8, 2.0)
+
+    def interrupted(self, number, *rest):
+        computed.append(number)
+        if len(computed) in (3, 6):
+            raise KeyboardInterrupt
+        compute(self, number, *rest)
+
+    monkeypatch.setattr(_trials.Trials, "_compute", interrupted)
+    for _ in range(2):
+        with pytest.raises(KeyboardInterrupt):
+            model.fit(TRAIN, checkpoint=tmp_path / "saved", resume=True)
+    model.fit(TRAIN, checkpoint=tmp_path / "saved", resume=True)
+    assert computed[:7] == [0, 1, 2, 2, 3, 4, 4] and model.settings_ == whole.settings_
+    np.testing.assert_array_equal(model.U_, whole.U_)
+
+
+def test_too_few_ones_keep_the_defaults(capsys):
+    model = LogisticMF.auto(rank=2).fit(np.eye(3))
+    assert model.settings_ == LogisticMF(rank=2).get_params()
+    assert "too few ones" in capsys.readouterr().err
+
+
+@pytest.mark.heavy
+def test_the_stored_formats_of_version_2_open(tmp_path):
+    loaded = LogisticMF.load(FIXTURES / "model-v2.npz")
+    assert (loaded.reg, loaded.rank, loaded.settings_["biases"]) == ("auto", 8, True)
+    assert ndcg(loaded.predict_proba()) > 1.2 * ndcg(np.broadcast_to(TRAIN.sum(0), ALL.shape))
+    (path := tmp_path / "saved").write_bytes((FIXTURES / "checkpoint-v2.npz").read_bytes())
+    before = _archive.read(path, _checkpoint.KIND, 2)[0]["trials"]
+    LogisticMF.auto(rank=8, c=2.0).fit(TRAIN, checkpoint=path, resume=True)
+    after = _archive.read(path, _checkpoint.KIND, _checkpoint.VERSION)[0]["trials"]
+    assert len(after) > len(before) == 2 and after[:2] == before
