@@ -1,6 +1,5 @@
 """The estimator's predictions of drug-target interactions."""
 
-
 import numpy as np
 
 import iadmmn_jax as ia

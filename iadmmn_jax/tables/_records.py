@@ -11,6 +11,7 @@ import pandas as pd
 from ._arrays import from_array
 from ._cells import is_binary, is_word, share
 from ._frame import WIDEST_PAIRS, names_a_pair
+from ._names import names_a_row, names_an_item
 from ._sheet import SAMPLE_ROWS, lines_of
 from ._source import Source
 from ._table import Interactions, Options, TableError
@@ -65,6 +66,18 @@ def _json_fault(name: str, text: str, error: Exception) -> TableError:
 
 
 def load_json(name: str, text: str) -> pd.DataFrame:
+    """A record's keys have no order, so one that names a row goes before one for an item."""
+    frame = _parse_json(name, text)
+    names = list(frame.columns)
+    rows, items = (
+        [k for k, v in enumerate(names) if test(str(v))] for test in (names_a_row, names_an_item)
+    )
+    if rows and items and items[0] < rows[0]:
+        names.insert(items[0], names.pop(rows[0]))
+    return frame[names]
+
+
+def _parse_json(name: str, text: str) -> pd.DataFrame:
     exact: Any = {"dtype": False, "convert_axes": False}
     try:
         if re.match(r"\s*\[\s*[\[{]", text):

@@ -8,7 +8,7 @@ from sklearn.base import clone
 
 from benchmarks.cases import ratings
 from iadmmn_jax import LogisticMF
-from iadmmn_jax.lmf.selection import _metrics, _trials
+from iadmmn_jax.lmf.selection import _auto, _metrics, _trials
 from iadmmn_jax.lmf.storage import _archive, _checkpoint
 
 from ..common import FIXTURES
@@ -72,3 +72,15 @@ def test_the_stored_formats_of_version_2_open(tmp_path):
     LogisticMF.auto(rank=8, c=2.0).fit(TRAIN, checkpoint=path, resume=True)
     after = _archive.read(path, _checkpoint.KIND, _checkpoint.VERSION)[0]["trials"]
     assert len(after) > len(before) == 2 and after[:2] == before
+
+
+def test_with_missing_entries_a_search_must_also_win_on_masked_folds(monkeypatch):
+    mask, precisions = np.random.default_rng(0).random(ALL.shape) < 0.9, []
+    masked = _auto.Search._masked_precisions
+    monkeypatch.setattr(
+        _auto.Search,
+        "_masked_precisions",
+        lambda *inputs: precisions.append(masked(*inputs)) or precisions[-1],
+    )
+    model = LogisticMF.auto(rank=8, c=2.0, biases=True).fit(TRAIN, mask)
+    assert precisions[0].mean() > precisions[1].mean() and model.settings_["reg"] > 1

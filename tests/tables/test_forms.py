@@ -97,7 +97,7 @@ WRITERS = {
     "sep": lambda log: as_text(log, "user item rating").replace(",", "<SEP>"),
     "joined": joined,
     "json lines": lambda log: log[[*RATED, "title"]].to_json(orient="records", lines=True),
-    "json": lambda log: log[RATED].to_json(orient="records", indent=1),
+    "json": lambda log: log[RATED[::-1]].to_json(orient="records", indent=1),
     "parquet": lambda log: log[[*RATED, "title"]].to_parquet(),
     "parquet with an index": lambda log: log[RATED].set_index(["user", "item"]).to_parquet(),
 }

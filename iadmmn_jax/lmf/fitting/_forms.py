@@ -26,6 +26,7 @@ from ._task import Task, confidences, ridge_scales
 
 LARGE = 2**24  # entries; the dense form would take 0.6 GiB
 _SPARSE = 0.1  # the share of ones and missing entries, above which tiles save little
+_SIZES_AN_OCTAVE, _LEAST_WINDOW = 4, 1024
 
 
 class Form(enum.Enum):
@@ -95,6 +96,12 @@ def bias_ridges(params: dict[str, Any]) -> Any:
     return settings(1, own)[1:] if params["biases"] else None
 
 
+def _rounded_up(count: int) -> int:
+    """To one of few sizes, so that the folds of a table share a compiled program."""
+    step = max(2 ** count.bit_length() // _SIZES_AN_OCTAVE // 2, _LEAST_WINDOW)
+    return (count // step + 1) * step
+
+
 def tiles_of(task: Task, placement: Placement, hidden: np.ndarray | None = None) -> Tiles:
     """Each process builds its own shards. The listed entries marked `hidden` count as zeros."""
     table, shards, dtype = task.table.without_zeros(), placement.shards, jnp.result_type(float)
@@ -107,8 +114,8 @@ def tiles_of(task: Task, placement: Placement, hidden: np.ndarray | None = None)
     firsts = tiling.rows * np.arange(shards + 1)
     parts = list(map(slice, (ends := np.searchsorted(table.rows, firsts))[:-1], ends[1:]))
     starts = np.stack([tiling.starts(table.rows[parts[k]] - firsts[k]) for k in range(shards)])
-    most = max(int(np.diff(starts).max()), 1)
-    length = int(starts.max()) + most  # so that the last tile's window stays inside
+    most = _rounded_up(int(np.diff(starts).max()))
+    length = _rounded_up(int(starts.max()) + most)  # so that the last tile's window stays inside
 
     @functools.cache
     def shard(k: int) -> tuple[np.ndarray, ...]:

@@ -3,15 +3,19 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from iadmmn_jax._util._notes import tell
 from iadmmn_jax._util._trees import Blocks
 from iadmmn_jax.lmf._settings import DEFAULTS, left_open
+from iadmmn_jax.lmf.fitting import _fit
 from iadmmn_jax.lmf.fitting._task import Task, confidences
 from iadmmn_jax.lmf.storage._checkpoint import Checkpoint
+from iadmmn_jax.tables._table import MISSING
 
+from . import _large_folds
 from ._holdout import PARTS, holdouts
 from ._spectrum import largest_useful_ridge
 from ._trials import TOL, Trial, Trials
@@ -124,8 +128,25 @@ class Search:
         trials = self.trials
         if len(trials.holdouts) == 1:
             return False
-        rival = trials.run(defaults, None, _DEFAULT_STEPS, sure=-_SURE)
-        return rival is trials.best
+        best, rival = trials.best, trials.run(defaults, None, _DEFAULT_STEPS, sure=-_SURE)
+        if rival is trials.best or not (self.task.table.values == MISSING).any():
+            return rival is trials.best
+        lead = self._masked_precisions(best.params) - self._masked_precisions(defaults)
+        lead = lead[~np.isnan(lead)]
+        wins = len(lead) > 1 and lead.mean() > _SURE * lead.std(ddof=1) / len(lead) ** 0.5
+        return not trials.placement.first(bool(wins))
+
+    def _masked_precisions(self, params: Params) -> np.ndarray:
+        """A missing entry, unlike a hidden 1, is not fitted as a 0, and suits a weaker ridge."""
+        task = self.task._replace(params=params | {"n_starts": 1, "tol": TOL})
+        rng, scores = np.random.default_rng(params["seed"]), []
+        count = min(PARTS, max(task.table.shape))
+        for training, score in _large_folds.folds(task, "pairs", count, 1, rng):
+            saved = _fit.open_checkpoint(training, self.trials.placement)
+            factors = _fit.fit(training, saved, progress=False).factors
+            assert factors is not None
+            scores.append(score(training.filled_in(factors, training.table))[0])
+        return np.array(scores)
 
 
 def _times(name: str, factor: float) -> list[Callable[[Params], float]]:

@@ -45,7 +45,7 @@ def _tidy(codes: np.ndarray, texts: list[str]) -> Column:
     return Column(merged[codes], [texts[k] for k in np.unique(merged, return_index=True)[1]])
 
 
-def column_of(cells: np.ndarray) -> Column:
+def column_of(cells: np.ndarray | pd.Series) -> Column:
     """From an array of texts, or of whole numbers that are not negative."""
     if cells.dtype != np.int64 or (top := cells.max()) > 4 * len(cells):
         codes, distinct = pd.factorize(cells)
@@ -53,6 +53,7 @@ def column_of(cells: np.ndarray) -> Column:
         clean = "".join(texts).isascii() and texts == list(map(str.strip, texts))
         return Column(codes, texts) if clean else _tidy(codes, texts)
     # Small whole numbers index a table, which is faster than hashing them.
+    cells = np.asarray(cells)
     first = np.full(top + 1, len(cells), np.int32)
     np.minimum.at(first, cells, np.arange(len(cells), dtype=np.int32))
     present = np.flatnonzero(first < len(cells))

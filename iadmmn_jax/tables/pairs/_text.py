@@ -95,7 +95,7 @@ def _read_regular(frame: Frame, header: bool, wanted: list[int]) -> list[Column]
             table = read(io.BytesIO(raw)) if plain else None
         if table is None or any(table[k].dtype != np.int64 for k in wanted[:2]):
             # With all columns read, the parser itself refuses a row that is too long.
-            kinds = {k: object if k in wanted else "S1" for k in range(width)}
+            kinds = {k: str if k in wanted else "S1" for k in range(width)}
             table = read(io.BytesIO(raw), dtype=kinds, low_memory=False)
     except (ValueError, KeyError):
         return None
@@ -106,7 +106,7 @@ def _read_regular(frame: Frame, header: bool, wanted: list[int]) -> list[Column]
         delimiters = int(np.count_nonzero((data == ord(delimiter)) & ~quoted))
     if table.shape[1] != width or delimiters != len(table) * (width - 1):
         return None
-    columns = [column_of(table[k].to_numpy()) for k in wanted]
+    columns = [column_of(table[k]) for k in wanted]
     pairs = list(zip(wanted, columns, strict=True))
     names_left = header and all(frame.head[0].cells[k] in column.labels for k, column in pairs)
     return None if names_left or all("" in column.labels for column in columns) else columns
