@@ -41,7 +41,9 @@ from . import _implicit_kkt
 from ._loop import Limits, Loop, Start
 from ._solution import Solution, State
 
-_MARGIN = 20  # of the regularisation over the uncertainty in the eigenvalues
+# Of the regularisation over the uncertainty in the eigenvalues. float32 has no room for more.
+_MARGIN, _MARGIN_IN_FLOAT32 = 1000, 20
+_LEAK = 5  # times that uncertainty: so much of a right side falls into a valley by error alone
 _MOST_PASSES = 12
 _MOST_DRIFT = 0.01  # of the solution, in the last pass
 
@@ -120,7 +122,7 @@ def _tangents(
     slope = with_subgradient(model, x, gradient, steps)
     blur = ratio(norm(ot.mul(root, slope)), norm(ot.div(x, root)), 1)
     blur = lax.stop_gradient(jnp.minimum(blur, solution.residuals.worst))
-    solver = functools.partial(_solve_or_nan, blur=_MARGIN * blur + eps_of(x) ** 0.65)
+    solver = functools.partial(_solve_or_nan, uncertainty=blur)
     u = lax.custom_linear_solve(symmetric, right, solver, symmetric=True)
     dx = ot.add(shift, ot.mul(root, P(u)))
 
@@ -159,15 +161,17 @@ class _Refinement(NamedTuple):
     going: Array
 
 
-def _solve_or_nan(symmetric: LinearMap, right: Blocks, blur: Array) -> Blocks:
+def _solve_or_nan(symmetric: LinearMap, right: Blocks, uncertainty: Array) -> Blocks:
     """The solution of least norm, or NaN if there is none.
 
     The point is only nearly stationary, so eigenvalues below `blur` cannot be told from 0. Iterated
     Tikhonov regularisation settles on the other directions, and drifts along those. A right side
     that lies in them asks for a move along a valley of minima, or along one too flat to resolve.
-    The drift shows that, where the residual would not.
+    The drift shows that, where the residual would not; unless the point's own error explains it.
     """
     eps, limit = eps_of(right), min(10 * size(right) + 100, 20_000)
+    margin = _MARGIN_IN_FLOAT32 if uncertainty.dtype == jnp.float32 else _MARGIN
+    blur = margin * uncertainty + eps**0.65
 
     def shifted(u: Blocks) -> Blocks:
         return ot.add_scale(symmetric(u), blur, u)
@@ -186,5 +190,6 @@ def _solve_or_nan(symmetric: LinearMap, right: Blocks, blur: Array) -> Blocks:
     start = _Refinement(fill(right, 0), 0 * blur + jnp.inf, jnp.int32(1), jnp.bool_(True))
     u, drift, _, _ = lax.while_loop(lambda state: state.going, refine, start)
     # The residual is large where conjugate gradients broke down.
-    solved = (drift <= _MOST_DRIFT) & (norm(ot.sub(symmetric(u), right)) <= 0.1 * norm(right))
+    left = ratio(norm(ot.sub(symmetric(u), right)), norm(right))
+    solved = (drift <= _MOST_DRIFT) & (left <= 0.1) | (left <= _LEAK * uncertainty)
     return tmap(lambda leaf: jnp.where(solved, leaf, jnp.nan), u)

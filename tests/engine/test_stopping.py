@@ -31,7 +31,7 @@ def of_F(F, f=None):
 )
 @pytest.mark.heavy
 def test_a_sample_of_the_scaled_suite(family, precision, bounded):
-    seeds = range(6 if family in claims.LARGE else 40)
+    seeds = range(20 if family in claims.LARGE else 40)
     outcomes = [(s.converged, gap) for s, gap in claims.outcomes(family, precision, bounded, seeds)]
     assert all(gap <= 1 for converged, gap in outcomes if converged)
     assert np.mean([converged for converged, _ in outcomes]) >= 0.95

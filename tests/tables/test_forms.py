@@ -241,6 +241,7 @@ def test_a_data_frame_keeps_its_labels():
         ("user,item\na,b\n", {"item_column": "film"}, "film is none of column 1"),
         ("user,item\na,b\n", {"colour": 1}, "'colour'"),
     ],
+    ids=lambda value: "bytes" if isinstance(value, bytes) else None,  # they hold the time
 )
 def test_faults_name_their_cause(read, content, options, message):
     with pytest.raises(ValueError, match=message):

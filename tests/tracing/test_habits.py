@@ -72,14 +72,14 @@ def test_listeners_are_freed_after_vmap_and_kept_under_jit():
 
 
 @pytest.mark.parametrize(
-    ("h", "B", "message"),
+    ("h", "B"),
     [
-        (lambda x, _: 1j * x[0], None, "h returns complex"),
-        (lambda x, _: x[0], 1j * np.eye(2), "B is complex"),
-        (lambda x, _: x[0], [[1j, 0], [0, 1]], "B is complex"),
-        (lambda x, _: x[0], lambda y: 1j * y, "B .* returns complex"),
+        (lambda x, _: 1j * x[0], None),
+        (lambda x, _: x[0], 1j * np.eye(2)),
+        (lambda x, _: x[0], [[1j, 0], [0, 1]]),
+        (lambda x, _: x[0], lambda y: 1j * y),
     ],
 )
-def test_complex_values_are_refused(h, B, message):
-    with pytest.raises(TypeError, match=message):
+def test_a_complex_y_is_not_cast_for_a_G_that_expects_a_real_one(h, B):
+    with pytest.raises(TypeError, match="G must return a real number"):
         ia.solve(ia.Problem(h, half_squares, B=B), (np.ones(2),))
