@@ -10,7 +10,7 @@ import iadmmn_jax as ia
 
 from . import peers
 from .cases import Case, cases, paper_start
-from .timing import geometric_mean, once, report, seconds, warm_seconds
+from .timing import geometric_mean, in_turns, once, report, seconds, warm_seconds
 
 RATES = (0.003, 0.01, 0.03, 0.1, 0.3)
 INERTIAS = (0.5, 0.9)
@@ -225,23 +225,27 @@ def _plain(data):
     return ia.Problem(h=lambda x, args: x[0] @ x[1], G=loss, F=ridge, args=data)
 
 
+@jax.jit
+def _nested(problem, x, steps):
+    return ia.solve(problem, x, tol=0, max_steps=steps).x
+
+
 def run_plain(out, quick):
-    """The problem as plain functions with no hints, against the built-in one, to 0.1%."""
+    """Plain functions with no hints, and a call inside `jit`, against the built-in one, to 0.1%."""
     rows = []
     for case in cases(quick)[::2]:
-        race, took = Race(case, 0, np.float32, 1e-3), []
-        problems = race.problem, _plain(race.data)
-        curves = [race.our_values(1e-3, problem) for problem in problems]
+        race = Race(case, 0, np.float32, 1e-3)
+        plain = _plain(race.data)
+        curves = [race.our_values(1e-3, problem) for problem in (race.problem, plain)]
         target = max(race.best * 1.001, *map(np.nanmin, curves))
-        for problem, values in zip(problems, curves, strict=True):
-            took.append(
-                warm_seconds(functools.partial(race.ours, first_at(values, target), problem))
-            )
+        steps, plain_steps = (first_at(values, target) for values in curves)
+        direct, as_plain, nested = in_turns(
+            functools.partial(race.ours, steps),
+            functools.partial(race.ours, plain_steps, plain),
+            functools.partial(_nested, race.problem, race.x, steps),
+        )
+        row = {"case": case.name, "built in, ms": 1e3 * direct}
         rows.append(
-            {
-                "case": case.name,
-                "built in, ms": 1e3 * took[0],
-                "plain / built in": took[1] / took[0],
-            }
+            row | {"plain / built in": as_plain / direct, "in jit / direct": nested / direct}
         )
     report(out, "plain", rows)

@@ -11,13 +11,10 @@ from iadmmn_jax._util._checks import is_traced
 
 # On a CPU, XLA gives matrix products to YNNPACK, whose hand-over between threads costs more than
 # a small product does. A step is a chain of such products, and is a third faster with Eigen's.
-# The second option lets XLA write the smallest products inline. Large ones still use every core.
-_CPU_OPTIONS = {
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE",
-    "xla_cpu_multi_thread_eigen": False,
-}
-# The older kernel emitters compile in 60% of the time. They run slower only on long arrays.
-_SMALL_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE"}
+# The older kernel emitters compile in 60% of the time, and run slower only on long arrays. The
+# second option writes small products inline; from order 20, each then takes 0.1 s to compile.
+_SMALL_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_multi_thread_eigen": False}
 _SMALL = 1024  # entries of the largest argument
 
 

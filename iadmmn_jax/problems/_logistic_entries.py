@@ -99,7 +99,8 @@ def logistic_mf_entries(
         values = np.concatenate([values, np.zeros(len(more_rows), values.dtype)])
     labels, lambda_d = encode(values, None, lambda_d)
     indices = (jnp.asarray(index, jnp.int32) for index in (rows, columns))
-    data = Entries(*indices, labels, jnp.zeros((0, *shape), bool), c, lambda_d, lambda_t)  # type: ignore[call-arg]
+    frame = jnp.zeros((0, *shape), bool)
+    data = Entries(*indices, jnp.asarray(labels), frame, c, lambda_d, lambda_t)  # type: ignore[call-arg]
     hints = Hints(
         L_G=loss_constant(labels, c), surrogate="F", F_convex=True, affine=True, even_curvature=True
     )

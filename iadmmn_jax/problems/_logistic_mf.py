@@ -129,12 +129,12 @@ def encode(Y: Any, mask: Any, setting: Any) -> tuple[Any, Any]:
         setting = jnp.where(valid, setting, jnp.nan)
     elif not valid:
         _checks.require("Y", np.asarray(Y), np.asarray(good), _BINARY)
-    return jnp.asarray(labels), setting
+    return labels, setting
 
 
 def loss_constant(labels: Any, c: Any) -> Any:
     """L_G = max(1 + (c - 1) Y) / 4 over the observed entries."""
-    ones, zeros = jnp.any(labels == 1), jnp.any(labels == 0)
+    ones, zeros = (labels == 1).any(), (labels == 0).any()
     if _checks.is_traced((ones, c)):
         return jnp.where(ones, jnp.maximum(c, zeros), 1) / 4
     return (max(c, float(zeros)) if ones else 1.0) / 4
@@ -193,7 +193,7 @@ def logistic_mf(
         G_elementwise=True,
         even_curvature=True if confidence is None else None,
     )
-    data = Data(labels, c, lambda_d, lambda_t)
+    data = Data(jnp.asarray(labels), c, lambda_d, lambda_t)
     return Problem(h=_product, G=logistic_loss, F=ridge, args=data, hints=hints)
 
 
