@@ -22,6 +22,7 @@ from iadmmn_jax._util._trees import Tree, flatten, in_precision, structure_of
 from . import _one_sided
 from ._fingerprint import fingerprint
 from ._sharding import refuse_collectives, without_explicit_mesh, without_varying_types
+from ._softplus import with_sigmoid_slopes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -145,15 +146,16 @@ def _trace(name: str, function: Callable[..., Any], dtype: Any, inputs: Tree) ->
     try:
         with full_precision(), without_explicit_mesh(), without_varying_types():
             closed, output = jax.make_jaxpr(call, return_shape=True)(*inputs)
-            key = fingerprint(closed.jaxpr)
+            jaxpr = with_sigmoid_slopes(closed.jaxpr)
+            key = fingerprint(jaxpr)
     except (TypeError, IndexError, ValueError) as error:
         if type(error) not in (TypeError, IndexError, ValueError):
             raise
         shapes = jax.tree.map(np.shape, inputs[2][0])
         raise ValueError(f"{name} failed on an input of shape {shapes}: {error}") from error
     output = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), output)
-    program = _Program(closed.jaxpr, output)
-    refuse_collectives(name, closed.jaxpr)
+    program = _Program(jaxpr, output)
+    refuse_collectives(name, jaxpr)
     if key is not None:
         program = _programs.setdefault((key, structure_of(output)), program)
     return program, [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]

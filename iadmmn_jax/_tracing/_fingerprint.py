@@ -21,6 +21,15 @@ def fingerprint(jaxpr: core.Jaxpr) -> Hashable | None:
     return key
 
 
+def same_call(one: Any, other: Any) -> bool:
+    """Whether two equations provably apply the same function, with the same derivatives."""
+    try:
+        keys = [(e.primitive, _parameters(e, _RULE_DEPTH)) for e in (one, other)]
+        return keys[0] == keys[1]
+    except Exception:  # as in `fingerprint`
+        return False
+
+
 def _describe(item: Any, depth: int) -> Hashable:
     """An object that is not understood stands for itself, so only its own equality can match it."""
     if isinstance(item, core.ClosedJaxpr):

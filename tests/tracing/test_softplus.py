@@ -1,0 +1,59 @@
+"""The cheaper derivative of `softplus`, against JAX's own and against the formula."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.extend import core
+from scipy.special import expit
+
+from iadmmn_jax._tracing._softplus import with_sigmoid_slopes
+
+W = np.random.default_rng(0).normal(scale=3, size=50).astype(np.float32)
+
+
+def rewritten(function, like=W):
+    closed = jax.make_jaxpr(function)(like)
+    jaxpr = with_sigmoid_slopes(closed.jaxpr)
+    run = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, closed.consts))
+    return (lambda w: run(w)[0]), jaxpr is not closed.jaxpr
+
+
+def derivatives(function, w):
+    slope = jax.grad(lambda w: jnp.sum(function(w)))
+    return function(w), *jax.jvp(slope, (w,), (np.ones_like(w),))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        jax.nn.softplus,
+        jax.nn.log_sigmoid,
+        lambda w: jnp.logaddexp(0, 2 * w),
+        lambda w: jax.nn.softplus(w[0]) * w,
+        jax.vmap(jax.nn.softplus),
+        lambda w: optax.sigmoid_binary_cross_entropy(w, W > 1),
+    ],
+)
+def test_values_and_derivatives_stay(function):
+    ours, changed = rewritten(function)
+    assert changed
+    assert np.allclose(derivatives(ours, W), derivatives(function, W), rtol=1e-5, atol=1e-5)
+
+
+def test_the_slope_is_the_sigmoid_at_any_size():
+    w = np.array([-np.inf, -1e30, -80, 0, 15, 1e30, np.inf], np.float32)
+    _, slope, curvature = derivatives(rewritten(jax.nn.softplus, w)[0], w)
+    assert np.allclose(slope, expit(w), rtol=1e-6, atol=0)
+    assert np.allclose(curvature, expit(w) * expit(-w), atol=1e-7)
+
+
+def test_a_namesake_with_another_rule_is_left_alone():
+    logaddexp = jax.custom_jvp(jax.lax.add)
+    logaddexp.__name__ = "logaddexp"
+    logaddexp.defjvps(lambda da, *_: 2 * da, None)
+    same_values = jax.custom_jvp(jnp.logaddexp)
+    same_values.defjvps(lambda da, *_: 2 * da, None)
+    assert not rewritten(lambda w: logaddexp(w, 0.0) + same_values(w, 0.0))[1]
+    assert not rewritten(lambda w: jnp.logaddexp(w, w[::-1]))[1]
