@@ -171,8 +171,10 @@ def multistart(
 
 
 def _in_threads(plan: Plan, arguments: list[Any]) -> list[Any]:
-    # Compile here: settings such as `jax.enable_x64` hold for the calling thread alone.
-    compiled = _solve_share.lower(plan, *arguments[0]).compile()  # type: ignore[attr-defined]
+    # Compile here: settings such as `jax.enable_x64` hold for the calling thread alone. A batch of
+    # small products would otherwise be handed, one by one, to cores that have their own shares.
+    lower = _solve_share.lower  # type: ignore[attr-defined]
+    compiled = lower(plan, *arguments[0], one_thread=plan.lanes > 1).compile()
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def work(inputs: Any) -> Any:

@@ -12,9 +12,10 @@ from iadmmn_jax._util._checks import is_traced
 # On a CPU, XLA gives matrix products to YNNPACK, whose hand-over between threads costs more than
 # a small product does. A step is a chain of such products, and is a third faster with Eigen's.
 _CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE"}
-# The older kernel emitters compile in 60% of the time, and run slower only on long arrays. The
-# second option writes small products inline; from order 20, each then takes 0.1 s to compile.
-_SMALL_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_multi_thread_eigen": False}
+# This also writes small products inline; from order 20, each then takes 0.1 s to compile.
+_ONE_THREAD = {"xla_cpu_multi_thread_eigen": False}
+# The older kernel emitters compile in 60% of the time, and run slower only on long arrays.
+_SMALL_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} | _ONE_THREAD
 _SMALL = 1024  # entries of the largest argument
 
 
@@ -33,36 +34,41 @@ def is_staging() -> bool:
 
 
 @functools.cache
-def compiler_options(small: bool = False) -> dict[str, Any] | None:
+def compiler_options(small: bool = False, one_thread: bool = False) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
-    options = _CPU_OPTIONS | _SMALL_CPU_OPTIONS if small else _CPU_OPTIONS
+    options = _CPU_OPTIONS | (_SMALL_CPU_OPTIONS if small else _ONE_THREAD if one_thread else {})
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except (jax.errors.JaxRuntimeError, ValueError):  # this XLA does not know an option
-        return compiler_options() if small else None
+        return compiler_options() if small or one_thread else None
     return options
 
 
 def tuned_jit(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
     """JAX takes compiler options only on the outermost `jit`, so a nested call goes without.
 
-    The first `static` arguments are static.
+    The first `static` arguments are static. `lower` takes `one_thread`, for a program that will run
+    while the other cores are busy.
     """
     jit = functools.partial(jax.jit, function, static_argnums=range(static))
-    nested, tuned = (
-        jit(),
-        functools.cache(lambda small: jit(compiler_options=compiler_options(small))),
-    )
+    nested = jit()
 
-    def outermost(arguments: Any) -> Any:
+    @functools.cache
+    def tuned(small: bool, one_thread: bool) -> Any:
+        return jit(compiler_options=compiler_options(small, one_thread))
+
+    def outermost(arguments: Any, one_thread: bool = False) -> Any:
         sizes = (getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments[static:]))
-        return tuned(max(sizes) <= _SMALL)
+        return tuned(max(sizes) <= _SMALL, one_thread)
+
+    def lower(*arguments: Any, one_thread: bool = False) -> Any:
+        return outermost(arguments, one_thread).lower(*arguments)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         traced = inside_trace() or is_traced(arguments)
         return (nested if traced else outermost(arguments))(*arguments)
 
-    call.lower = lambda *arguments: outermost(arguments).lower(*arguments)  # type: ignore[attr-defined]
+    call.lower = lower  # type: ignore[attr-defined]
     return call

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from optax import tree as ot
 
@@ -151,4 +152,5 @@ def bounded_descent(
         alpha = k.astype(dtype_of(x)) / (k + 3).astype(dtype_of(x))
         return point, ot.add_scale(ot.sub(point, x), alpha, ot.sub(point, before))
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(count), iterate, (x, fill(x, 0)))[0]
+    # Unrolled once, the two arrays of the carry trade places without being copied.
+    return lax.fori_loop(np.int32(0), np.int32(count), iterate, (x, fill(x, 0)), unroll=2)[0]
