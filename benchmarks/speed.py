@@ -1,6 +1,7 @@
 """Time to a given gap in the objective, for the default method and every peer."""
 
 import functools
+import time
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import iadmmn_jax as ia
 
 from . import peers
 from .cases import Case, cases, paper_start
-from .timing import geometric_mean, in_turns, once, report, seconds, warm_seconds
+from .timing import geometric_mean, in_turns, report, seconds, warm_seconds
 
 RATES = (0.003, 0.01, 0.03, 0.1, 0.3)
 INERTIAS = (0.5, 0.9)
@@ -188,24 +189,40 @@ def run(out, quick, seeds=3, other_seeds=3):
         _plot(out / "headline.png", dict(list(panels.items())[:: max(len(panels) // 3 + 1, 1)]))
 
 
+def _lbfgs_until(race, target, budget, armijo):
+    """Give L-BFGS more steps until it reaches the target or has had `budget` seconds.
+
+    Returns its seconds to the target, the seconds of its last run, and its lowest objective.
+    """
+    race.lbfgs(0, armijo=armijo)
+    steps = 100
+    while True:
+        began = time.perf_counter()
+        values = np.asarray(race.lbfgs(steps, armijo=armijo)[1])[:steps]
+        spent, needed = time.perf_counter() - began, first_at(values, target)
+        if needed is not None:
+            return race.lbfgs_seconds(needed, armijo), spent, np.nanmin(values)
+        if spent >= budget or steps == peers.LONGEST:
+            return np.inf, spent, np.nanmin(values)
+        steps = min(int(1.25 * steps * budget / spent), peers.LONGEST)
+
+
 def _float64_row(case):
     race = Race(case, 0, np.float64, 1e-5, max_steps=1500, history=True)
     target = race.best * (1 + 1e-5)
     steps = first_at(race.end.history.objective, target)
     race.ours(0)
     took = seconds(lambda: race.ours(steps))
-    race.lbfgs(0)
-    each = seconds(lambda: race.lbfgs(10)) / 10
-    allowed = int(np.clip(max(3 * took, 2) / each, 10, peers.LONGEST))
-    values = []
-    spent = once(lambda: values.append(np.asarray(race.lbfgs(allowed)[1])[:allowed]))
-    needed = first_at(values[0], target)
-    return {
+    runs = [_lbfgs_until(race, target, max(3 * took, 1), armijo) for armijo in (False, True)]
+    needed, spent, lowest = np.min(runs, axis=0).tolist()
+    row = {
         "case": case.name,
         "Adaptive, s": took,
-        LBFGS: f"over {spent / took:.1f}" if needed is None else race.lbfgs_seconds(needed) / took,
-        "its last gap": f"{np.nanmin(values[0]) / race.best - 1:.0e}",
+        LBFGS: f"over {spent / took:.1f}" if needed == np.inf else needed / took,
+        "its last gap": f"{lowest / race.best - 1:.0e}",
     }
+    print(row, flush=True)
+    return row
 
 
 def run_float64(out, quick):
