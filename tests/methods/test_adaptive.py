@@ -304,12 +304,12 @@ def test_inverse(order, x64):
     np.testing.assert_allclose(jax.jit(inverse)(matrix) @ matrix, np.eye(order), atol=1e-12)
 
 
-@pytest.mark.parametrize("method", [ia.Adaptive(), ia.IADMMn()])
+@pytest.mark.parametrize(("method", "arrays"), [(ia.Adaptive(), 6), (ia.IADMMn(), 8)])
 @pytest.mark.heavy
-def test_a_solve_holds_at_most_eight_large_arrays(method):
+def test_a_solve_holds_few_large_arrays(method, arrays):
     x0 = np.ones((1500, 10), np.float32), np.ones((10, 1200), np.float32)
     problem = ia.problems.logistic_mf(np.eye(1500, 1200))
-    assert solve_bytes(problem, x0, method) <= 8 * 4 * 1500 * 1200
+    assert solve_bytes(problem, x0, method) <= arrays * 4 * 1500 * 1200
 
 
 def test_a_state_keeps_its_form_in_and_out_of_jit():

@@ -122,13 +122,17 @@ class Alternating(FeasibleIteration):
             peak_curvature=largest(diagonal) if known is None else known,
         )
 
+    def _G_around(self, h: Tree) -> tuple[Array, Tree, _penalty.Loss]:
+        """G, its gradient and its `Loss`, one after another, so that few large arrays are alive."""
+        G = self.model.G(h)
+        diagonal = gradient_and_diagonal(self.model.G, _after(G, h))[1]
+        gradient = jax.grad(self.model.G)(_after(_absolute_sum(diagonal), h))
+        return G, gradient, self._loss(h, gradient, diagonal)
+
     def assess(self, iterate: Iterate, goal: Goal) -> Assessment:
         model, x, beta = self.model, iterate.x, iterate.control.beta
         h, pull_back = jax.vjp(model.h, x)
-        G = model.G(h)
-        diagonal = gradient_and_diagonal(model.G, _after(G, h))[1]
-        multiplier = jax.grad(model.G)(_after(_absolute_sum(diagonal), h))
-        loss = self._loss(h, multiplier, diagonal)
+        G, multiplier, loss = self._G_around(h)
         F, F_gradient = jax.value_and_grad(model.F)(x)
         gradient = ot.add(F_gradient, pull_back(multiplier)[0])
 
@@ -202,10 +206,10 @@ class Alternating(FeasibleIteration):
         def halve(carry: Any) -> Any:
             factor, value, _ = last = carry[0]
             point = ot.scale(factor / 2, x)
-            nearer, h = self.objective(point), self.model.h(point)
+            G, _, there = self._G_around(self.model.h(point))
+            nearer = self.model.F(point) + self.model.f(point) + G
             gains = (nearer > 0) & (2 * nearer < value)
-            there = factor / 2, nearer, self._loss(h, *gradient_and_diagonal(self.model.G, h))
-            return select(gains, there, last), gains
+            return select(gains, (factor / 2, nearer, there), last), gains
 
         start = (self.model.scalar(1), objective, loss), wanted
         return lax.while_loop(lambda carry: carry[1], halve, start)[0]
