@@ -10,12 +10,13 @@ from jax.extend import core
 from iadmmn_jax._util._checks import is_traced
 
 # On a CPU, XLA gives matrix products to YNNPACK, whose hand-over between threads costs more than
-# a small product does. A step is a chain of such products, and is a third faster with Eigen's.
+# a small product does. A step is a chain of such products. With Eigen's it is a third faster on
+# some CPUs, and no faster on others.
 _CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE"}
 # This also writes small products inline; from order 20, each then takes 0.1 s to compile.
 _ONE_THREAD = {"xla_cpu_multi_thread_eigen": False}
 # The older kernel emitters compile in 60% of the time, and run slower only on long arrays.
-_SMALL_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} | _ONE_THREAD
+_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _SMALL = 1024  # entries of the largest argument
 
 
@@ -37,7 +38,11 @@ def is_staging() -> bool:
 def compiler_options(small: bool = False, one_thread: bool = False) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
-    options = _CPU_OPTIONS | (_SMALL_CPU_OPTIONS if small else _ONE_THREAD if one_thread else {})
+    options: dict[str, Any] = dict(_CPU_OPTIONS)
+    if small:
+        options |= _OLD_EMITTERS
+    if small or one_thread:
+        options |= _ONE_THREAD
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except (jax.errors.JaxRuntimeError, ValueError):  # this XLA does not know an option

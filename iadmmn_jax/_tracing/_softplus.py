@@ -2,7 +2,7 @@
 
 `softplus`, `log_sigmoid` and optax's logistic loss are all made of it. JAX differentiates it as
 exp(a - logaddexp(a, b)), which takes three transcendental functions where a sigmoid takes one, and
-loses digits at a large a. On a logistic loss that is a third to a half of a step's time.
+loses digits at a large a. On a logistic loss that wastes 20 to 40% of a step's time.
 """
 
 from typing import Any
