@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from iadmmn_jax.cli._arguments import DEVICES
-from iadmmn_jax.cli._runtime import choose_device
+from iadmmn_jax.cli._runtime import choose_device, platforms_for
 
 from . import (
     accuracy,
@@ -65,7 +65,7 @@ def main() -> None:
     except ValueError as error:
         parser.error(str(error))
     if options.device:  # for the processes that `scale` starts
-        os.environ["JAX_PLATFORMS"] = options.device.replace("gpu", "cuda")
+        os.environ["JAX_PLATFORMS"] = platforms_for(options.device)
     options.out.mkdir(parents=True, exist_ok=True)
     extras = {"speed": ["other_seeds"], "paper": ["fraction", "trials", "reg"]}
     for name in options.suites or SUITES:

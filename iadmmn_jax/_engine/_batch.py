@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from iadmmn_jax._model._model import Bound
-from iadmmn_jax._tracing._closure import full_precision
+from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Blocks, Tree, flatten, leaves, select, tmap
 
 from . import _progress

@@ -15,8 +15,8 @@ from iadmmn_jax._model._curvature import (
 from iadmmn_jax._model._model import Bound, Model, Reduced
 from iadmmn_jax._model._packing import as_blocks
 from iadmmn_jax._model._problem import Problem
-from iadmmn_jax._tracing._closure import full_precision
 from iadmmn_jax._util._checks import is_traced
+from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Blocks, Tree, eps_of, norm, probe, ratio, size, tmap
 
 from ._solution import Solution
@@ -68,7 +68,9 @@ def _covariance(bound: Bound, x: Blocks) -> tuple[Array, Array]:
         y = model.h(x)
         jacobian, residuals, count = _whitened(model, y, as_matrix(push_forward(model.h, x), x))
         lengths = jnp.linalg.norm(jacobian, axis=0)
-        _, values, right = jnp.linalg.svd(jacobian * ratio(1, lengths), full_matrices=False)
+        # On a GPU, the SVD of a tall matrix would form all its left singular vectors.
+        triangle = jnp.linalg.qr(jacobian * ratio(1, lengths), mode="r")
+        _, values, right = jnp.linalg.svd(triangle, full_matrices=False)
         half = right.T / values / lengths[:, None]
         matrix = half @ half.T * (residuals @ residuals) / (count - size(x))
         regular = values[-1] > _SINGULAR * eps_of(x) * size(x) ** 0.5

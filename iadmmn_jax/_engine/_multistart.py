@@ -19,6 +19,7 @@ from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._tracing._compile import inside_trace, tuned_jit
 from iadmmn_jax._tracing._sharding import on_each_device
 from iadmmn_jax._util import _checks
+from iadmmn_jax._util._hardware import on_cpu
 from iadmmn_jax._util._trees import Blocks, dtype_of, nbytes, size, tmap
 from iadmmn_jax.methods._base import Method
 
@@ -140,16 +141,16 @@ def multistart(
     bound, start = prepare_start(problem, tmap(lambda leaf: leaf[0], xs), packing, method)
     limits = limits_for(dtype_of(xs), tol, max_steps)
 
-    one, on_cpu = (bound.y_layout[1], start.x), jax.default_backend() == "cpu"
+    one = bound.y_layout[1], start.x
     if batch_size is None:
         batch_size = max(
-            1, _CPU_BATCH_ENTRIES // size(one) if on_cpu else _MEMORY // 4 // nbytes(one)
+            1, _CPU_BATCH_ENTRIES // size(one) if on_cpu() else _MEMORY // 4 // nbytes(one)
         )
     _checks.count("batch_size", batch_size)
     if compact is None:
         compact = 4 * nbytes(bound.y_layout[1]) * n_starts > _MEMORY
     # XLA keeps small operations on one core, so on a CPU each core gets a share of its own.
-    threads = on_cpu and not inside_trace() and nbytes(one) < _MEMORY // 16
+    threads = on_cpu() and not inside_trace() and nbytes(one) < _MEMORY // 16
     shares = min(cores(), n_starts) if threads else 1
     shares = shares if mesh is None else mesh.size
     plan = Plan(min(batch_size, -(-n_starts // shares)), bool(compact), bound.g is not None)

@@ -12,10 +12,10 @@ from iadmmn_jax._model._model import Bound
 from iadmmn_jax._model._packing import Packing, as_blocks, cast, cast_floats, pack, unpack
 from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._model._stationarity import default_tolerance
-from iadmmn_jax._tracing._closure import full_precision
 from iadmmn_jax._tracing._compile import tuned_jit
 from iadmmn_jax._tracing._sharding import compiler_sharded, on_each_device
 from iadmmn_jax._util import _checks
+from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Blocks, Tree, dtype_of, shapes_of
 from iadmmn_jax.methods._base import Method
 from iadmmn_jax.methods.adaptive._adaptive import Adaptive

@@ -101,7 +101,7 @@ class Model:
             return term.prox(point, self.scalar(jnp.min(jax.tree.leaves(step)[0])))
         if structure_of(step) != structure_of(point):
             return term.prox(point, fill(point, step))
-        return term.prox(point, tmap(lambda s, p: jnp.broadcast_to(s, p.shape), step, point))
+        return term.prox(point, tmap(lambda s, p: jnp.full(p.shape, s, p.dtype), step, point))
 
     def steps_for(self, i: int, steps: Tree) -> Tree:
         """Step lengths that f_i can take: all the shortest, unless the term is separable."""

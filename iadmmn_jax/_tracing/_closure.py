@@ -5,8 +5,8 @@ program and can be differentiated. Functions that trace alike share a program, s
 is rebuilt from new lambdas compiles nothing.
 """
 
-import contextlib
 import dataclasses
+import functools
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -17,9 +17,10 @@ from jax.extend import core
 from jax.tree_util import Partial
 
 from iadmmn_jax._util._checks import is_traced
+from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Tree, flatten, in_precision, structure_of
 
-from . import _one_sided
+from . import _jaxprs, _one_sided
 from ._fingerprint import fingerprint
 from ._sharding import refuse_collectives, without_explicit_mesh, without_varying_types
 from ._softplus import with_sigmoid_slopes
@@ -45,11 +46,7 @@ class Closed:
         return self.program.output
 
     def __call__(self, *inputs: Tree) -> Tree:
-        jaxpr, split = self.program.jaxpr, len(self.program.jaxpr.constvars)
-
-        def run(*values: Any) -> Any:
-            return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, values[:split]))(*values[split:])
-
+        run = functools.partial(_jaxprs.evaluate, self.program.jaxpr)
         function = run if self.only is None else _one_sided.two_sided(run, self.only)
         results = function(*self.captured, *jax.tree.leaves(inputs))
         return structure_of(self.output).unflatten(results)
@@ -68,12 +65,6 @@ def as_tree(function: Any) -> Any:
     """Make a plain callable a pytree with no leaves; leave anything else as it is."""
     plain = callable(function) and not isinstance(function, Partial | Closed)
     return Partial(function) if plain else function
-
-
-def full_precision() -> contextlib.AbstractContextManager[Any]:
-    """Keep matrix products out of TF32, unless the caller has chosen a precision."""
-    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    return jax.default_matmul_precision(chosen or "highest")
 
 
 def close(name: str, function: Partial, dtype: Any, *examples: Tree, traces: Traces) -> Closed:
@@ -139,23 +130,28 @@ def _type_of(name: str, leaf: Any) -> tuple[Any, Any, bool]:
 
 
 def _trace(name: str, function: Callable[..., Any], dtype: Any, inputs: Tree) -> Any:
-    def call(bound: Any, keywords: Any, arguments: Any) -> Tree:
+    # The structure may hold a user's function, and JAX's caches keep the structures that they see.
+    flat, structure = flatten(inputs)
+
+    def call(*values: Any) -> Tree:
+        bound, keywords, arguments = structure.unflatten(values)
         result = function(*bound, *arguments, **keywords)
         return jax.tree.map(lambda v: jax.numpy.asarray(v).astype(in_precision(v, dtype)), result)
 
-    try:
-        with full_precision(), without_explicit_mesh(), without_varying_types():
-            closed, output = jax.make_jaxpr(call, return_shape=True)(*inputs)
-            jaxpr = with_sigmoid_slopes(closed.jaxpr)
-            key = fingerprint(jaxpr)
-    except (TypeError, IndexError, ValueError) as error:
-        if type(error) not in (TypeError, IndexError, ValueError):
-            raise
-        shapes = jax.tree.map(np.shape, inputs[2][0])
-        raise ValueError(f"{name} failed on an input of shape {shapes}: {error}") from error
+    with full_precision(), without_explicit_mesh(), without_varying_types():
+        try:
+            closed, output = jax.make_jaxpr(call, return_shape=True)(*flat)
+        except (TypeError, IndexError, ValueError) as error:
+            if type(error) not in (TypeError, IndexError, ValueError):
+                raise
+            shapes = jax.tree.map(np.shape, inputs[2][0])
+            raise ValueError(f"{name} failed on an input of shape {shapes}: {error}") from error
+        jaxpr, constants = _jaxprs.opened(closed)
+        jaxpr = with_sigmoid_slopes(jaxpr)
+        key = fingerprint(jaxpr)
     output = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), output)
     program = _Program(jaxpr, output)
     refuse_collectives(name, jaxpr)
     if key is not None:
         program = _programs.setdefault((key, structure_of(output)), program)
-    return program, [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
+    return program, [c if isinstance(c, jax.Array) else np.asarray(c) for c in constants]

@@ -1,6 +1,7 @@
 """`jax.jit` with the compiler options that suit the loop. No global setting is changed."""
 
 import functools
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 from jax.extend import core
 
 from iadmmn_jax._util._checks import is_traced
+from iadmmn_jax._util._hardware import on_cpu
 
 # On a CPU, XLA gives matrix products to YNNPACK, whose hand-over between threads costs more than
 # a small product does. A step is a chain of such products. With Eigen's it is a third faster on
@@ -18,6 +20,8 @@ _ONE_THREAD = {"xla_cpu_multi_thread_eigen": False}
 # The older kernel emitters compile in 60% of the time, and run slower only on long arrays.
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _SMALL = 1024  # entries of the largest argument
+
+_log = logging.getLogger("iadmmn_jax")
 
 
 def inside_trace() -> bool:
@@ -36,17 +40,27 @@ def is_staging() -> bool:
 
 @functools.cache
 def compiler_options(small: bool = False, one_thread: bool = False) -> dict[str, Any] | None:
-    if jax.default_backend() != "cpu":
+    """Those of the wanted options that this XLA knows."""
+    if not on_cpu():
         return None
-    options: dict[str, Any] = dict(_CPU_OPTIONS)
+    wanted: dict[str, Any] = dict(_CPU_OPTIONS)
     if small:
-        options |= _OLD_EMITTERS
+        wanted |= _OLD_EMITTERS
     if small or one_thread:
-        options |= _ONE_THREAD
+        wanted |= _ONE_THREAD
+    return _known(wanted)
+
+
+def _known(options: dict[str, Any]) -> dict[str, Any]:
+    """XLA names the first option that it refuses, so the others can stay."""
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except (jax.errors.JaxRuntimeError, ValueError):  # this XLA does not know an option
-        return compiler_options() if small or one_thread else None
+    except jax.errors.JaxRuntimeError as error:
+        refused = [name for name in options if name in str(error)]
+        if not refused:
+            raise
+        _log.info("this XLA does not take the compiler option %s", refused[0])
+        return _known({name: value for name, value in options.items() if name != refused[0]})
     return options
 
 

@@ -1,43 +1,62 @@
 """A value that two jaxprs share only if they compute the same thing, derivatives included."""
 
+import logging
 from collections.abc import Hashable
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend import core
+
+from iadmmn_jax._util._checks import is_traced
+
+from ._jaxprs import inputs, is_jaxpr, opened
 
 # A custom_jvp rule usually calls its own function, so rules nest without end. Rule k gives the k-th
 # derivative. A solve takes two, and each derivative of a solve one more.
 _RULE_DEPTH = 5
+# How a user's rule refuses a derivative. A solve may never ask for one so high.
+_REFUSALS = (NotImplementedError, RuntimeError, AssertionError, TypeError, ValueError)
+
+_log = logging.getLogger("iadmmn_jax")
+
+
+class _NoProofError(Exception):
+    """Part of a program cannot be compared."""
 
 
 def fingerprint(jaxpr: core.Jaxpr) -> Hashable | None:
-    """None where sameness cannot be proved."""
+    """None, with a line in the log, where sameness cannot be proved."""
     try:
-        key = _describe(jaxpr, _RULE_DEPTH)
-        hash(key)
-    except Exception:  # a traced constant, an unhashable parameter, or a user's rule that fails
+        return _describe(jaxpr, _RULE_DEPTH)
+    except _NoProofError as reason:
+        _log.info("this function shares no compiled program with others, as %s", reason)
         return None
-    return key
 
 
 def same_call(one: Any, other: Any) -> bool:
     """Whether two equations provably apply the same function, with the same derivatives."""
     try:
         keys = [(e.primitive, _parameters(e, _RULE_DEPTH)) for e in (one, other)]
-        return keys[0] == keys[1]
-    except Exception:  # as in `fingerprint`
+    except _NoProofError:
         return False
+    return keys[0] == keys[1]
 
 
 def _describe(item: Any, depth: int) -> Hashable:
     """An object that is not understood stands for itself, so only its own equality can match it."""
-    if isinstance(item, core.ClosedJaxpr):
-        return _describe(item.jaxpr, depth), tuple(map(_contents, item.consts))
+    if is_jaxpr(item):
+        return _program(*opened(item), depth)
     if isinstance(item, tuple | list):
         return tuple(_describe(part, depth) for part in item)
-    if not isinstance(item, core.Jaxpr):
-        return id(type(item)), item  # 1 and True are equal, but are not the same parameter
+    try:
+        hash(item)
+    except TypeError:
+        raise _NoProofError(f"a {type(item).__name__} in it cannot be hashed") from None
+    return id(type(item)), item  # 1 and True are equal, but are not the same parameter
+
+
+def _program(jaxpr: core.Jaxpr, constants: list[Any], depth: int) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def names(atoms: Any) -> Hashable:
@@ -48,11 +67,11 @@ def _describe(item: Any, depth: int) -> Hashable:
             for a in atoms
         )
 
-    inputs = names(item.constvars), names(item.invars)
+    head = names(inputs(jaxpr)), tuple(map(_contents, constants))
     body = tuple(
-        (e.primitive, names(e.invars), names(e.outvars), _parameters(e, depth)) for e in item.eqns
+        (e.primitive, names(e.invars), names(e.outvars), _parameters(e, depth)) for e in jaxpr.eqns
     )
-    return inputs, body, names(item.outvars)
+    return head, body, names(jaxpr.outvars)
 
 
 def _parameters(equation: Any, depth: int) -> Hashable:
@@ -66,10 +85,21 @@ def _rule(equation: Any, depth: int) -> Hashable:
     """A custom_jvp rule is traced lazily, and keeps what it closes over to itself. Trace it now."""
     if depth == 0:
         return None
-    arguments = len(equation.invars) - equation.params["num_consts"]
-    jaxpr, constants, zeros = equation.params["jvp_jaxpr_fun"].call_wrapped(*[False] * arguments)
+    trace = equation.params["jvp_jaxpr_fun"].call_wrapped
+    no_zeros = [False] * (len(equation.invars) - equation.params["num_consts"])
+    try:
+        jaxpr, constants, zeros = trace(*no_zeros)
+    except _REFUSALS as error:
+        raise _NoProofError(f"a custom_jvp rule in it raises {error!r}") from error
     return _describe(jaxpr, depth - 1), tuple(map(_contents, constants)), tuple(zeros)
 
 
 def _contents(array: Any) -> bytes:
+    if is_traced(array):
+        raise _NoProofError("a rule or a jitted function in it closes over a traced value")
+    if isinstance(array, jax.Array):
+        if not array.is_fully_addressable:
+            raise _NoProofError("it holds an array that spans processes")
+        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+            array = jax.random.key_data(array)
     return np.asarray(array).tobytes()

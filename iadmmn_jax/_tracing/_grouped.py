@@ -6,13 +6,15 @@ from typing import Any
 import jax
 from jax import lax
 
+from iadmmn_jax._util._hardware import on_cpu
+
 _GROUP = 16  # enough to spread the cost of launching each kernel
 
 
 def in_groups(function: Callable[..., Any]) -> Callable[..., Any]:
     """Under `vmap` a loop runs until its slowest member ends. A CPU gains little from a wide batch,
     so there each group of members gets a loop of its own."""
-    if jax.default_backend() != "cpu" or not jax.sharding.get_abstract_mesh().empty:
+    if not on_cpu() or not jax.sharding.get_abstract_mesh().empty:
         return function
     grouped = jax.custom_batching.custom_vmap(function)
 

@@ -5,6 +5,8 @@ from typing import Any
 
 from jax.extend import core
 
+from . import _jaxprs
+
 Rule = Callable[[Any, list[Any]], list[Any]]  # (equation, operands) -> results
 
 # Primitives by name. Those that only call another jaxpr:
@@ -16,7 +18,8 @@ ELEMENTWISE = SUMS | {"mul", "div", "select_n"}
 # Those that move or add up entries, with no coefficient:
 REARRANGING = {
     *("reshape", "transpose", "broadcast_in_dim", "squeeze", "slice", "rev", "concatenate"),
-    *("pad", "split", "reduce_sum", "cumsum", "sharding_constraint", "stack", "tile"),
+    *("pad", "split", "reduce_sum", "cumsum", "sharding_constraint", "tile"),
+    *("stack", "unstack"),
 }
 
 
@@ -27,10 +30,9 @@ def interpret(
 
     `of_constant` gives the abstract value of a literal or a closed-over array.
     """
-    constants = []
-    if isinstance(jaxpr, core.ClosedJaxpr):
-        jaxpr, constants = jaxpr.jaxpr, [of_constant(c) for c in jaxpr.consts]
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+    jaxpr, constants = _jaxprs.opened(jaxpr)
+    given = [*map(of_constant, constants), *inputs]
+    values = dict(zip(_jaxprs.inputs(jaxpr), given, strict=True))
 
     def read(atom: Any) -> Any:
         return of_constant(atom.val) if isinstance(atom, core.Literal) else values[atom]

@@ -70,6 +70,10 @@ def _follow_axis(equation: Any, operands: list[Any], axis: int) -> tuple[int, di
         return axis, {"limit_indices": single(params["limit_indices"], axis)}
     if name in ("concatenate", "split") and after[axis] == shape[axis]:
         return axis, {}
+    if name == "stack":
+        return axis + (params["axis"] <= axis), {}
+    if name == "unstack" and params["axis"] != axis:
+        return axis - (params["axis"] < axis), {}
     if name == "reshape" and params["dimensions"] is None:
         for at, length in enumerate(after):
             if length == shape[axis] and math.prod(after[:at]) == math.prod(shape[:axis]):

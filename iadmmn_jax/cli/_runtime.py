@@ -14,18 +14,23 @@ from iadmmn_jax.lmf.fitting._placement import join
 _CACHE_BYTES = 2**28  # some hundreds of programs
 
 
+def platforms_for(device: str) -> str:
+    """JAX computes on the first. Progress reports are callbacks, which need the CPU as well."""
+    return "cpu" if device == "cpu" else f"{'cuda' if device == 'gpu' else device},cpu"
+
+
 def choose_device(device: str | None) -> None:
     if device is None:
         return
     previous = jax.config.jax_platforms  # type: ignore[attr-defined]
-    jax.config.update("jax_platforms", "cuda" if device == "gpu" else device)
+    jax.config.update("jax_platforms", platforms_for(device))
     try:
         jax.devices(device)
-    except (RuntimeError, AssertionError):
+    except RuntimeError:
         jax.config.update("jax_platforms", previous)
         raise ValueError(
             f"--device {device}: JAX finds no such device; an NVIDIA GPU needs its driver and "
-            "pip install '.[cuda]'"
+            "pip install '.[cuda13]', or '.[cuda]' for CUDA 12"
         ) from None
 
 

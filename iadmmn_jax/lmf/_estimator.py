@@ -171,7 +171,8 @@ class LogisticMF(Settings):
 
         chosen = selection("rows", rows, self._labels(0))
         needed = 12 * len(chosen) * self.n_features_in_
-        _memory.require(needed, "this matrix of predictions", "pass fewer rows, or use top_k")
+        remedy = "pass fewer rows, or use top_k"
+        _memory.require(needed, _memory.on_host(), "this matrix of predictions", remedy)
         probabilities = expit(self._fitted.predictor.logits(chosen).astype(float))
         if not frame:
             return probabilities

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from iadmmn_jax._model._problem import Hints, Problem
 from iadmmn_jax._util import _checks
+from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._linalg import inverse
 from iadmmn_jax._util._trees import Blocks
 
@@ -30,6 +31,7 @@ def _faces(conductivity: Array) -> Array:
 
 
 @jax.jit
+@full_precision()
 def potentials(log_conductivity: Array, sources: Array) -> Array:
     """Solve -div(sigma grad u) = source, with u = 0 on the boundary, for each of the `sources`.
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_HEIGHT = 128  # rows: fewer slow the matrix products, and more leave the cache
-_MOST_CELLS = 2**24  # of a tile
+from iadmmn_jax._util import _hardware
+
 MISSING_WEIGHT, ZERO_WEIGHT = 0.0, -1.0  # a listed entry with a positive weight is a 1
 PADDING, NO_FOLD = -2, -1  # row keys
 
@@ -48,7 +48,8 @@ class Tiling(NamedTuple):
 
     @classmethod
     def of(cls, rows: int, columns: int) -> "Tiling":
-        tiles = -(-rows // max(min(_HEIGHT, _MOST_CELLS // columns), 1))
+        most = _hardware.sizes()
+        tiles = -(-rows // max(min(most.tile_rows, most.tile_cells // columns), 1))
         return cls(rows, columns, tiles, -(-rows // tiles))
 
     def starts(self, rows: np.ndarray) -> np.ndarray:

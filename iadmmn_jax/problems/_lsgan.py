@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from iadmmn_jax._model._problem import Hints, Problem
 from iadmmn_jax._tracing._closure import as_tree
 from iadmmn_jax._util import _checks
+from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Blocks, dot
 
 from ._losses import half_squares
@@ -102,6 +103,7 @@ def fourier_discriminator(key: Array, dimension: int, lengths: Any, features: in
     return Partial(_fourier, frequencies), (jnp.zeros(2 * len(scales)),)
 
 
+@full_precision()
 def _fourier(frequencies: Array, x: Blocks, samples: Array) -> Array:
     angles = samples @ frequencies
     return jnp.concatenate([jnp.cos(angles), jnp.sin(angles)], 1) @ x[0] / angles.shape[1] ** 0.5

@@ -9,6 +9,7 @@ from jax import Array
 
 from iadmmn_jax._model._problem import Hints, Problem
 from iadmmn_jax._util import _checks
+from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Blocks
 
 from ._losses import huber
@@ -54,6 +55,7 @@ def phase_retrieval_start(A: Any, intensities: Any) -> Blocks:
 
 
 @jax.jit
+@full_precision()
 def _spectral(A: Array, intensities: Array) -> Array:
     intensities = jnp.abs(intensities).astype(A.dtype)
     typical = jnp.median(intensities) / _MEDIAN_OF_SQUARED_NORMAL

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from iadmmn_jax._model._problem import Hints, Problem
 from iadmmn_jax._tracing._closure import as_tree
 from iadmmn_jax._util import _checks
+from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Blocks, structure_of, tmap
 from iadmmn_jax.prox import Term
 
@@ -86,6 +87,7 @@ def regression_start(key: Array, guess: Blocks, spread: float = 0.5) -> Blocks:
     )
 
 
+@full_precision()
 def network(layers: Blocks, inputs: Array) -> Array:
     """A tanh network with a linear last layer. Each block is one layer's (weights, bias)."""
     for weights, bias in layers[:-1]:

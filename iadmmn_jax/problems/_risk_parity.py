@@ -10,6 +10,7 @@ from jax import Array, lax
 from iadmmn_jax import prox
 from iadmmn_jax._model._problem import Hints, Problem
 from iadmmn_jax._util import _checks
+from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Blocks
 from iadmmn_jax.prox._sets import check_simplex
 
@@ -84,6 +85,7 @@ def risk_parity_start(covariance: Any, budgets: Any = None) -> Blocks:
 
 
 @jax.jit
+@full_precision()
 def _barrier_descent(covariance: Array, budgets: Array) -> Array:
     """Damped Newton steps on w'C w / 2 - sum budgets log w, until every share is near its own."""
 

@@ -11,6 +11,7 @@ from sklearn import metrics
 
 import iadmmn_jax as ia
 from benchmarks.scale import collectives
+from iadmmn_jax._util import _hardware
 from iadmmn_jax.lmf._objective import problem_for
 from iadmmn_jax.lmf._predictor import Predictor
 from iadmmn_jax.lmf._settings import DEFAULTS
@@ -18,7 +19,6 @@ from iadmmn_jax.lmf.fitting import _forms, _passes
 from iadmmn_jax.lmf.fitting._placement import Placement
 from iadmmn_jax.lmf.fitting._task import Task
 from iadmmn_jax.lmf.selection import _large_folds
-from iadmmn_jax.problems import _logistic_tiles
 
 from .test_estimator import MASK, Y
 
@@ -31,7 +31,7 @@ def task_of(data, mask=None, **params):
 
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
-    monkeypatch.setattr(_logistic_tiles, "_HEIGHT", 4)
+    monkeypatch.setattr(_hardware, "_CPU", _hardware._CPU._replace(tile_rows=4))
 
 
 @pytest.mark.parametrize("distribute", [None, "rows"])

@@ -261,6 +261,8 @@ V = np.random.default_rng(0).normal(size=(3, 5))
         (lambda U: jnp.concatenate([U, jnp.ones((7, 1))], 1) @ np.r_[V, V[:1]], True, 0),
         (lambda U: jnp.einsum("ir,rj,rk->ijk", U, V, V), True, 0),
         (lambda U: {"a": U @ V * V[0], "b": U.sum(1)}, True, 0),
+        (lambda U: jnp.stack([U @ V, 2 * U @ V[::-1]]), True, 0),
+        (lambda U: jnp.stack([a - 2 * b for a in U.T for b in jnp.unstack(U, axis=1)], 1), True, 0),
         (lambda U: np.arange(49.0).reshape(7, 7) @ U, True, 1),
         (lambda U: (U @ V) * np.arange(35.0).reshape(7, 5), True, None),
         (lambda U: jnp.where(np.eye(7, 5) > 0, U @ V, 0), True, None),

@@ -8,6 +8,9 @@ import pytest
 from jax.extend import core
 from scipy.special import expit
 
+import iadmmn_jax as ia
+from iadmmn_jax._model._bind import bind
+from iadmmn_jax._model._model import Model
 from iadmmn_jax._tracing._softplus import with_sigmoid_slopes
 
 W = np.random.default_rng(0).normal(scale=3, size=50).astype(np.float32)
@@ -40,6 +43,13 @@ def test_values_and_derivatives_stay(function):
     ours, changed = rewritten(function)
     assert changed
     assert np.allclose(derivatives(ours, W), derivatives(function, W), rtol=1e-5, atol=1e-5)
+
+
+def test_a_problem_s_own_softplus_is_rewritten():
+    model = Model(
+        bind(ia.Problem(G=lambda y, _: jnp.sum(jax.nn.softplus(y[0]))), (jnp.asarray(W),))
+    )
+    assert "logistic" in str(jax.make_jaxpr(jax.grad(model.G))((W,)))
 
 
 def test_the_slope_is_the_sigmoid_at_any_size():

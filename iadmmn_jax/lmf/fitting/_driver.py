@@ -1,7 +1,7 @@
 """Run a fit's starts in short calls, so that it can report, checkpoint and be interrupted.
 
 A start runs in legs, and each leg begins afresh from the factors alone. An unbroken fit has the
-same legs as a resumed one, so the two end alike, and a checkpoint needs no array of m by n.
+same legs as a resumed one, so on a CPU the two end alike. A checkpoint needs no array of m by n.
 """
 
 import dataclasses
@@ -17,6 +17,7 @@ from tqdm import tqdm
 from iadmmn_jax._engine._solve import init, solve
 from iadmmn_jax._engine._status import Status
 from iadmmn_jax._model._problem import Problem
+from iadmmn_jax._util import _hardware
 from iadmmn_jax._util._trees import Blocks
 from iadmmn_jax.lmf.storage._checkpoint import Checkpoint, StartRecord
 
@@ -24,7 +25,6 @@ from . import _passes
 
 _FIRST_LEG, _LONGEST_LEG = 256, 1024
 _SLOW_LEG = 32  # where one tiled step is a whole call's work, and a kill would lose much
-_CALL_WORK = 2e10  # multiplications in the products of one call: about a second on a CPU
 
 
 def in_threads(
@@ -81,9 +81,10 @@ class Driver:
         placement = self.checkpoint.placement
         state = begin(problem, placement.factors(record.factors or self.first_factors(start)))
         length = min(record.steps + _FIRST_LEG, _LONGEST_LEG, self.max_steps - record.steps)
-        if self.tiled and self.work > _CALL_WORK:
+        call_work = _hardware.sizes().call_work
+        if self.tiled and self.work > call_work:
             length = min(length, _SLOW_LEG)
-        longest = 8 * int(min(max(_CALL_WORK / self.work / 24, 1), 16))
+        longest = 8 * int(min(max(call_work / self.work / 24, 1), 16))
         curve, taken = list(record.curve), 0
         for call in itertools.count():
             count = min(max(8, (record.steps + taken) // 16 * 8), longest, length - taken)

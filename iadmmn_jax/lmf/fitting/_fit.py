@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 
 from iadmmn_jax._engine._multistart import cores
+from iadmmn_jax._util._hardware import on_cpu
 from iadmmn_jax._util._trees import Blocks
 from iadmmn_jax.lmf._objective import problem_for
 from iadmmn_jax.lmf.storage import _archive
@@ -61,6 +62,6 @@ def fit(task: Task, saved: Checkpoint, progress: bool, near: Blocks | None = Non
         checkpoint=saved,
     )
     small = needed < _SMALL_FIT and form is not Form.TILED
-    shared = jax.default_backend() == "cpu" and placement.mesh is None and small
+    shared = on_cpu() and placement.mesh is None and small
     driver.run(max(len(placement.devices), cores() if shared else 1), progress)
     return saved.starts[saved.best]

@@ -78,7 +78,8 @@ def require_memory(task: Task, form: Form, placement: Placement) -> int:
     (m, n), needed = task.table.shape, bytes_needed(task, form, placement)
     remedy = "sample fewer negatives, " * (form is Form.LISTED)
     remedy += "lower the rank, or distribute it over more machines"
-    _memory.require(needed, f"a fit of {m:,} by {n:,} at rank {task.params['rank']}", remedy)
+    job = f"a fit of {m:,} by {n:,} at rank {task.params['rank']}"
+    _memory.require(needed, _memory.available(), job, remedy)
     return needed
 
 

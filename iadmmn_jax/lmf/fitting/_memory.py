@@ -33,12 +33,17 @@ def _cgroup_room() -> Iterator[int]:
                 yield max(int(limit) - used, 0)
 
 
+def on_host() -> int:
+    """Bytes free for NumPy."""
+    return min([psutil.virtual_memory().available, *_cgroup_room()])
+
+
 def available() -> int:
     """Bytes free for one device."""
     stats = jax.local_devices()[0].memory_stats()
     if stats and "bytes_limit" in stats:
         return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
-    return min([psutil.virtual_memory().available, *_cgroup_room()]) // jax.local_device_count()
+    return on_host() // jax.local_device_count()
 
 
 def dense_bytes(m: int, n: int, rank: int, itemsize: int) -> int:
@@ -54,8 +59,8 @@ def tiled_bytes(entries: int, height: int, m: int, n: int, rank: int, itemsize: 
     return itemsize * (10 * entries + 4 * height * n + 90 * (m + n) * rank + 12 * rank**2)
 
 
-def require(needed: int, job: str, remedy: str) -> None:
-    if needed > (free := available()):
+def require(needed: int, free: int, job: str, remedy: str) -> None:
+    if needed > free:
         raise MemoryError(
             f"{job} needs about {needed / 2**30:,.1f} GiB of memory, but {free / 2**30:,.1f} GiB "
             f"are free; {remedy}"

@@ -8,9 +8,9 @@ import jax
 
 from iadmmn_jax._model._evenness import has_even_curvature, has_visible_weights
 from iadmmn_jax._model._model import Bound, Model, Reduced
-from iadmmn_jax._tracing._closure import full_precision
 from iadmmn_jax._tracing._structure import has_diagonal_hessian
 from iadmmn_jax._util._checks import is_traced
+from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Blocks, fill, flatten, shapes_of, size
 from iadmmn_jax.methods._base import Iteration, Method
 

@@ -26,8 +26,9 @@ from iadmmn_jax._model._stationarity import (
     typical_size,
     with_subgradient,
 )
-from iadmmn_jax._tracing._closure import as_tree, full_precision
+from iadmmn_jax._tracing._closure import as_tree
 from iadmmn_jax._util import _checks
+from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import (
     Blocks,
     Tree,

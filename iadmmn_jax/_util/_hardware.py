@@ -1,0 +1,39 @@
+"""What differs between a CPU and an accelerator: precision, and the sizes of work that suit it."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+
+
+class Sizes(NamedTuple):
+    tile_rows: int  # the most in one tile of the tiled objective
+    tile_cells: int
+    call_work: float  # multiplications in the products of one call of a fit: about a second
+
+
+# Fewer rows slow the matrix products, and more leave the cache.
+_CPU = Sizes(tile_rows=128, tile_cells=2**24, call_work=2e10)
+# A tile is a dozen kernels, each of which must outlast its launch; at this size its arrays fill
+# 1 GiB. The work is that of a few TFLOP/s. These follow from such reasons, and were not timed.
+_ACCELERATOR = Sizes(tile_rows=2**16, tile_cells=2**26, call_work=2e12)
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def sizes() -> Sizes:
+    return _CPU if on_cpu() else _ACCELERATOR
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Keep matrix products out of TF32, unless the caller has chosen a precision.
+
+    It also serves as a decorator.
+    """
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    with jax.default_matmul_precision(chosen or "highest"):
+        yield
