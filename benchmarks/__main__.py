@@ -7,22 +7,10 @@ from pathlib import Path
 from iadmmn_jax.cli._arguments import DEVICES
 from iadmmn_jax.cli._runtime import choose_device, platforms_for
 
-from . import (
-    accuracy,
-    applications,
-    claims,
-    cold,
-    constrained,
-    cutest,
-    engine,
-    nonsmooth,
-    paper,
-    ranking,
-    reading,
-    scale,
-    speed,
-    tiled,
-)
+from .applications import nonsmooth, smooth
+from .estimator import accuracy, ranking, reading, tiled
+from .factorization import cold, engine, paper, scale, speed
+from .verdicts import claims, constrained, cutest, nist
 
 SUITES = {
     "speed": speed.run,
@@ -31,10 +19,11 @@ SUITES = {
     "cold": cold.run,
     "engine": engine.run,
     "paper": paper.run,
-    "applications": applications.run,
+    "applications": smooth.run,
     "claims": claims.run,
     "cutest": cutest.run,
     "constrained": constrained.run,
+    "nist": nist.run,
     "trajectories": constrained.run_trajectories,
     "nonsmooth": nonsmooth.run,
     "drug_target": accuracy.run_drug_target,

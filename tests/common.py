@@ -10,7 +10,7 @@ import pytest
 from scipy.special import expit
 
 import iadmmn_jax as ia
-from benchmarks.cases import paper_start, planted
+from benchmarks.cases.factorizations import paper_start, planted
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SHAPE, RANK = (12, 15), 3

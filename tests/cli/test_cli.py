@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.cases import planted
+from benchmarks.cases.factorizations import planted
 from iadmmn_jax import LogisticMF
 from iadmmn_jax.cli._output import as_csv
 from iadmmn_jax.lmf.storage import _archive, _checkpoint

@@ -4,7 +4,7 @@ import pytest
 from scipy.optimize import curve_fit
 
 import iadmmn_jax as ia
-from benchmarks import nist
+from benchmarks.cases import nist
 
 pytestmark = pytest.mark.usefixtures("x64")
 T = np.linspace(0, 3, 30)

@@ -10,9 +10,9 @@ import pytest
 from jax.sharding import AxisType
 
 import iadmmn_jax as ia
-from benchmarks.cases import planted
-from benchmarks.engine import peak_bytes
-from benchmarks.scale import by_rows, collectives
+from benchmarks.cases.factorizations import planted
+from benchmarks.factorization.engine import peak_bytes
+from benchmarks.factorization.scale import by_rows, collectives
 
 from ..cli.test_cli import steps_saved
 from ..common import METHODS, RANK, SHAPE, Y, close_to, start, wait_for

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import iadmmn_jax as ia
-from benchmarks import claims, instances
+from benchmarks.cases import instances
+from benchmarks.verdicts import claims
 
 from ..common import METHODS, Y, half_squares, start
 

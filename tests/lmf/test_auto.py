@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 
-from benchmarks.cases import ratings
+from benchmarks.cases.factorizations import ratings
 from iadmmn_jax import LogisticMF
 from iadmmn_jax.lmf.selection import _auto, _metrics, _trials
 from iadmmn_jax.lmf.storage import _archive, _checkpoint

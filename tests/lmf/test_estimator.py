@@ -15,7 +15,7 @@ from sklearn import metrics
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from benchmarks.cases import drug_target
+from benchmarks.cases.factorizations import drug_target
 from iadmmn_jax import LogisticMF
 from iadmmn_jax.lmf.selection import _metrics
 from iadmmn_jax.lmf.storage import _archive, _checkpoint

@@ -10,7 +10,7 @@ from scipy.special import expit
 from sklearn import metrics
 
 import iadmmn_jax as ia
-from benchmarks.scale import collectives
+from benchmarks.factorization.scale import collectives
 from iadmmn_jax._util import _hardware
 from iadmmn_jax.lmf._objective import problem_for
 from iadmmn_jax.lmf._predictor import Predictor

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import iadmmn_jax as ia
-from benchmarks.cases import drug_target, planted
-from benchmarks.engine import solve_bytes
+from benchmarks.cases.factorizations import drug_target, planted
+from benchmarks.factorization.engine import solve_bytes
 from iadmmn_jax._model._bind import bind
 from iadmmn_jax._model._curvature import BlockForm
 from iadmmn_jax._model._model import Model

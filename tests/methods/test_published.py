@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import iadmmn_jax as ia
-from benchmarks import peers
+from benchmarks.tools import peers
 from iadmmn_jax._model._coupling import Scalar
 from iadmmn_jax._model._curvature import spectral_norm
 from iadmmn_jax.methods.published._conditions import least_beta

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import least_squares
 
 import iadmmn_jax as ia
-from benchmarks import instances, nist
+from benchmarks.cases import instances, nist
 from iadmmn_jax import problems
 
 from ..common import RANK, SHAPE, Y, assert_same, half_squares, logistic

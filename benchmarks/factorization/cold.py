@@ -13,19 +13,19 @@ from pathlib import Path
 
 import numpy as np
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 T = np.linspace(0, 2, 50, dtype=np.float32)
 READINGS = 2 * np.exp(-3 * T) + 0.5 + 0.01 * np.sin(40 * T)
 
 
 def _factorization(ours):
     """The steps are about those that each needs for 0.1%, and are a small part of the time."""
+    from benchmarks.cases import factorizations
+    from benchmarks.tools import peers
     from iadmmn_jax import problems, solve
 
-    from . import cases, peers
-
-    Y = cases.uniform(200, 200, 0)
-    x, data = cases.paper_start(Y.shape, 100, 0), (Y.astype(np.float32), 1.0, 0.25)
+    Y = factorizations.uniform(200, 200, 0)
+    x, data = factorizations.paper_start(Y.shape, 100, 0), (Y.astype(np.float32), 1.0, 0.25)
     if ours:
         return lambda: solve(problems.logistic_mf(Y), x, tol=0, max_steps=24)
     return lambda: peers.compiled(peers.lbfgs, peers.objective, tuned=False)(x, data, 60)
@@ -65,7 +65,7 @@ def _python(*arguments, cache=None):
 
 
 def _first_call(name, who, cache=None):
-    return float(_python("-m", "benchmarks.cold", name, who, cache=cache)[0])
+    return float(_python("-m", __name__, name, who, cache=cache)[0])
 
 
 def _row(what, peer, rounds, ours, theirs):
@@ -80,7 +80,7 @@ def _row(what, peer, rounds, ours, theirs):
 
 
 def run(out, quick):
-    from .timing import report
+    from benchmarks.tools.timing import report
 
     rows, rounds = [], 1 if quick else 3
     for name, (_, peer) in {}.items() if quick else CALLS.items():
@@ -98,7 +98,7 @@ def run(out, quick):
 if __name__ == "__main__":
     import jax
 
-    from .timing import once
+    from benchmarks.tools.timing import once
 
     jax.devices()
     print(once(CALLS[sys.argv[1]][0](sys.argv[2] == "ours")))

@@ -2,14 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+from benchmarks.cases import SHARED
 
 
 def drug_target(name: str, part: str = "admat_dgc") -> pd.DataFrame:

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 
 import iadmmn_jax as ia
-
-from . import peers
-from .cases import SHARED, drug_target, paper_start, planted, uniform
-from .timing import in_turns, report, warm_seconds
+from benchmarks.cases import SHARED
+from benchmarks.cases.factorizations import drug_target, paper_start, planted, uniform
+from benchmarks.tools import peers
+from benchmarks.tools.timing import in_turns, report, warm_seconds
 
 
 def step_seconds(problem, x, method=None, steps=40):

@@ -1,13 +1,14 @@
 """The NIST regressions in the shared data folder."""
 
 import re
-from pathlib import Path
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data" / "nist"
+from benchmarks.cases import SHARED
+
+FOLDER = SHARED / "nist"
 
 
 def chwirut(b, x, xp=jnp):

@@ -9,9 +9,9 @@ from scipy import linalg, sparse
 from threadpoolctl import threadpool_limits
 
 import iadmmn_jax as ia
-
-from .cases import SHARED, drug_target, interactions, ratings
-from .timing import report
+from benchmarks.cases import SHARED
+from benchmarks.cases.factorizations import drug_target, interactions, ratings
+from benchmarks.tools.timing import report
 
 ALS_GRID = list(itertools.product((1, 4, 16), (10, 40, 160)))  # the weight of a 1, and the ridge
 LOGISTIC_GRID = list(itertools.product((1, 4, 16), (0.6, 3, 15)))

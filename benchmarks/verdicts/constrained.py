@@ -11,9 +11,9 @@ from scipy.optimize import Bounds, minimize
 from threadpoolctl import threadpool_limits
 
 import iadmmn_jax as ia
-
-from .cutest import load
-from .timing import once, report, warm_seconds
+from benchmarks.tools.timing import once, report, warm_seconds
+from benchmarks.verdicts.cutest import load
+from benchmarks.verdicts.tally import tally
 
 HOCK_SCHITTKOWSKI = """
     6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 26 27 28 29 30 31 32 33 34 35 36 37 39 40
@@ -189,14 +189,7 @@ def run(out, quick):
             rows.append(_row(name))
             print(rows[-1], flush=True)
             jax.clear_caches()
-    claimed = [row for row in rows if row["status"] == "CONVERGED"]
-    summary = {
-        "problems": len(rows),
-        "solved and converged": sum(row["solved"] for row in claimed),
-        "false claims": sum(not row["solved"] for row in claimed),
-        "solved by SLSQP": sum(row["SLSQP solved"] for row in rows),
-        "solved by IPOPT": sum(row["IPOPT solved"] for row in rows),
-    }
+    summary = tally(rows, "SLSQP", "IPOPT")
     report(out, "constrained", [summary], problems=rows)
 
 

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.optimize import least_squares
 
 import iadmmn_jax as ia
-
-from . import instances, nist, peers
-from .timing import report, seconds
+from benchmarks.cases import instances, nist
+from benchmarks.tools import peers
+from benchmarks.tools.timing import report, seconds
 
 P = ia.problems
 STEPS = sorted({round(1.25**k) for k in range(39)})

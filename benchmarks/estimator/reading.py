@@ -8,10 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks.tools.timing import in_turns, report
 from iadmmn_jax.tables._read import read_file
 from iadmmn_jax.tables._table import Options
-
-from .timing import in_turns, report
 
 
 def _lists(table, counted):

@@ -10,9 +10,8 @@ from scipy.optimize import least_squares
 from threadpoolctl import threadpool_limits
 
 import iadmmn_jax as ia
-
-from . import scaled_problems as scaled
-from .timing import report
+from benchmarks.cases import scaled_problems as scaled
+from benchmarks.tools.timing import report
 
 # A point is solved if SciPy gains less than this share of the objective,
 SHARE = {"float32": 1e-3, "float64": 1e-6}

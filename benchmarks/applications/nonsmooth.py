@@ -13,8 +13,7 @@ from pyproximal.optimization import primal, primaldual
 from scipy import fft, integrate, optimize
 
 import iadmmn_jax as ia
-
-from .timing import once, report, warm_seconds
+from benchmarks.tools.timing import once, report, warm_seconds
 
 GAP = 1e-4
 PATIENCE = 4  # times our seconds, after which a peer's run is given up

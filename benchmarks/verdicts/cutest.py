@@ -13,8 +13,8 @@ from scipy.optimize import Bounds, minimize
 from threadpoolctl import threadpool_limits
 
 import iadmmn_jax as ia
-
-from .timing import report
+from benchmarks.tools.timing import report
+from benchmarks.verdicts.tally import tally
 
 UNCONSTRAINED = """
     allinitu arglina arwhead bard bdqrtic beale biggs6 box3 boxbodls brkmcc brownal brownbs brownden
@@ -110,11 +110,5 @@ def run(out, quick):
             rows.append(_row(name))
             print(rows[-1], flush=True)
             jax.clear_caches()
-    claimed = [row for row in rows if row["status"] == "CONVERGED"]
-    summary = {
-        "problems": len(rows),
-        "solved and converged": sum(row["solved"] for row in claimed),
-        "false claims": sum(not row["solved"] for row in claimed),
-        "solved by L-BFGS-B": sum(row["L-BFGS-B solved"] for row in rows),
-    }
+    summary = tally(rows, "L-BFGS-B")
     report(out, "cutest", [summary], problems=rows)

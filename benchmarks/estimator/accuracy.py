@@ -3,10 +3,10 @@
 import numpy as np
 
 import iadmmn_jax as ia
+from benchmarks.cases import SHARED
+from benchmarks.cases.factorizations import drug_target
+from benchmarks.tools.timing import report
 from iadmmn_jax.lmf.selection._metrics import average_precision
-
-from .cases import SHARED, drug_target
-from .timing import report
 
 NRLMF = {"nr": (0.734, 0.952), "gpcr": (0.712, 0.958)}
 

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import iadmmn_jax as ia
-
-from . import peers
-from .cases import Case, cases, paper_start
-from .timing import geometric_mean, in_turns, report, seconds, warm_seconds
+from benchmarks.cases.factorizations import Case, cases, paper_start
+from benchmarks.tools import peers
+from benchmarks.tools.timing import geometric_mean, in_turns, report, seconds, warm_seconds
 
 RATES = (0.003, 0.01, 0.03, 0.1, 0.3)
 INERTIAS = (0.5, 0.9)

@@ -9,11 +9,10 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 import iadmmn_jax as ia
+from benchmarks.estimator.ranking import als
+from benchmarks.factorization.scale import apart, resident_gb
+from benchmarks.tools.timing import report
 from iadmmn_jax.lmf.fitting import _forms
-
-from .ranking import als
-from .scale import apart, resident_gb
-from .timing import report
 
 GIB = 1e9 / 2**30
 

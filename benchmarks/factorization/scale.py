@@ -13,12 +13,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from scipy.special import expit
 
 import iadmmn_jax as ia
-
-from . import peers
-from .applications import _smooth
-from .engine import peak_bytes, solve_bytes, step_seconds
-from .speed import first_at
-from .timing import once, report
+from benchmarks.applications.smooth import _smooth
+from benchmarks.factorization.engine import peak_bytes, solve_bytes, step_seconds
+from benchmarks.factorization.speed import first_at
+from benchmarks.tools import peers
+from benchmarks.tools.timing import once, report
 
 P = ia.problems
 

@@ -6,10 +6,9 @@ from functools import partial
 import numpy as np
 
 import iadmmn_jax as ia
-
-from . import peers
-from .cases import paper_start, uniform
-from .timing import in_turns, report
+from benchmarks.cases.factorizations import paper_start, uniform
+from benchmarks.tools import peers
+from benchmarks.tools.timing import in_turns, report
 
 SIZES = {(200, 200): 10.0, (200, 1000): 25.0, (1000, 200): 25.0}  # and the seconds for a run
 PRINTED = {  # Hien and Papadimitriou's means

@@ -1,0 +1,1 @@
+"""Other problems, each beside the solver that its users would pick."""

@@ -1,0 +1,1 @@
+"""The estimator's predictions, readers and large fits."""

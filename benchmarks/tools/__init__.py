@@ -1,0 +1,1 @@
+"""What the suites share: timing, reports and the peers."""

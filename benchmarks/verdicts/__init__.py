@@ -1,0 +1,1 @@
+"""Whether `converged` is true, and how often it is reached."""
