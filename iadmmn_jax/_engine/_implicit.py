@@ -18,7 +18,8 @@ from optax import tree as ot
 
 from iadmmn_jax._model._curvature import fixed_point_system, hessian_product
 from iadmmn_jax._model._model import Bound, Model, Reduced
-from iadmmn_jax._model._stationarity import default_tolerance, with_subgradient
+from iadmmn_jax._stopping._goal import default_tolerance
+from iadmmn_jax._stopping._gradient import with_subgradient
 from iadmmn_jax._tracing._grouped import in_groups
 from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import (

@@ -17,7 +17,7 @@ from optax import tree as ot
 
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._util._trees import Blocks, Tree, dot, eps_of, norm, ratio, tmap
-from iadmmn_jax.methods.adaptive.multipliers._constrained import Point
+from iadmmn_jax.methods._base import PrimalDual
 
 _LARGEST_DENSE = 1000  # unknowns and rows
 _MOST_ITERATIONS = 20_000
@@ -30,7 +30,7 @@ def tangents(
     model_at: Callable[[Any], Reduced],
     parameters: Any,
     directions: Any,
-    point: Point,
+    point: PrimalDual,
     steps: Blocks,
 ) -> tuple[Blocks, Tree, Tree, Array]:
     """Of x, y, the multiplier and the objective."""

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from iadmmn_jax._model._model import Bound, Model, Reduced
-from iadmmn_jax._model._stationarity import Goal, Residuals
+from iadmmn_jax._stopping._goal import Goal, Residuals
+from iadmmn_jax._stopping._whole import confirmed
+from iadmmn_jax._util._rounding import rounding
 from iadmmn_jax._util._trees import (
     Blocks,
     Tree,
@@ -19,15 +21,12 @@ from iadmmn_jax._util._trees import (
     tmap,
     when,
 )
-from iadmmn_jax.methods._base import Assessment, Method, Record
-from iadmmn_jax.methods.adaptive.joint._joint import Referee
+from iadmmn_jax.methods._base import Check, Method, Record, Stepwise
 
 from . import _progress
 from ._checksum import checksum
 from ._solution import History, Monitor, Solution, State
 from ._status import Status
-
-_ROUNDINGS = 8  # of the objective: a smaller change is no change
 
 
 class Limits(NamedTuple):
@@ -61,7 +60,8 @@ class Loop:
 
     def __init__(self, bound: Bound, start: Start | State, history: int = 0) -> None:
         self.model, self.history = Model(bound), history
-        self.iteration = start.method._iteration(self.model, blocks_of(start), history > 0)
+        resumed = start._form if isinstance(start, State) else None
+        self.iteration = start.method._iteration(self.model, blocks_of(start), history > 0, resumed)
 
     def init(self, start: Start) -> State:
         iterate = self.iteration.start(start.x, start.y, start.multiplier)
@@ -70,9 +70,15 @@ class Loop:
         blank = self.iteration.record_like(iterate, Goal(0.0, x, nan))
         monitor = Monitor(fill(blank, jnp.inf), x, nan, inf, inf, jnp.int32(0))
         bound = self.model.bound
-        layout = (len(start.x), bound.y_layout)
         return State(
-            jnp.int32(0), start.method, iterate, monitor, checksum(bound), layout, bound.packings
+            steps=jnp.int32(0),
+            method=start.method,
+            _iterate=iterate,
+            _monitor=monitor,
+            _checksum=checksum(bound),
+            _layout=(len(start.x), bound.y_layout),
+            _form=self.iteration.form,
+            _packings=bound.packings,
         )
 
     def resume(self, state: State, tol: Any) -> State:
@@ -91,7 +97,7 @@ class Loop:
         """A checksum can miss a change, so no objective or claim is taken over from it."""
         best = state._monitor.best
         objective = self.iteration.objective(best.point)
-        doubtful = ~(jnp.abs(objective - best.objective) <= _ROUNDINGS * _ulp(objective))
+        doubtful = ~(jnp.abs(objective - best.objective) <= rounding(objective))
         doubtful = (doubtful | (best.residuals.worst < tol)) & (state.steps > 0)
         unknown = best._replace(objective=objective, residuals=fill(best.residuals, jnp.inf))
         monitor = state._monitor._replace(best=select(doubtful, unknown, best))
@@ -99,24 +105,26 @@ class Loop:
 
     def _is_of_this_form(self, state: State) -> bool:
         """Other functions may get another form of the method, which carries other things."""
+        if state._form != self.iteration.form:
+            return False
         ours = jax.eval_shape(lambda: self.iteration.start(state._blocks, None, None))
         return bool(structure_of(ours) == structure_of(state._iterate))
 
-    def _observe(self, state: State, tol: Any) -> tuple[Assessment, Monitor]:
+    def _check(self, state: State, tol: Any) -> tuple[Check, Monitor]:
         monitor = state._monitor
         goal = Goal(tol, monitor.start, monitor.first_objective)
-        seen = self.iteration.assess(state._iterate, goal)
+        check = self.iteration.check(state._iterate, goal)
         if self.iteration.needs_confirming:
-            seen = seen._replace(record=self._confirmed(seen.record, goal))
-        better = seen.finite & self.iteration.prefers(seen.record, monitor.best, tol)
-        best = select(better | (state.steps == 0), seen.record, monitor.best)
+            record = check.record
+            residuals = confirmed(record.residuals, *self.iteration.reduced(record.point), goal)
+            check = check._replace(record=record._replace(residuals=residuals))
+        better = check.finite & self.iteration.prefers(check.record, monitor.best, tol)
+        best = select(better | (state.steps == 0), check.record, monitor.best)
         gain = monitor.objective - best.objective
-        moved = (gain if self.iteration.descends else jnp.abs(gain)) > _ROUNDINGS * _ulp(
-            best.objective
-        )
-        residual = jnp.minimum(best.residuals.worst, seen.settled)
+        moved = (gain if self.iteration.descends else jnp.abs(gain)) > rounding(best.objective)
+        residual = jnp.minimum(best.residuals.worst, check.settled)
         closer = residual < 0.99 * monitor.residual
-        return seen, Monitor(
+        return check, Monitor(
             best=best,
             start=monitor.start,
             first_objective=jnp.where(state.steps == 0, best.objective, monitor.first_objective),
@@ -125,28 +133,15 @@ class Loop:
             idle=jnp.where(moved | closer, 0, monitor.idle + 1),
         )
 
-    def _confirmed(self, record: Record, goal: Goal) -> Record:
-        """Put a point that passes a method's own cheap test to the whole stopping test."""
-
-        def confirm(in_x: Array) -> Array:
-            whole = Referee(Reduced(self.model)).residual(
-                *self.iteration.primal(record.point), goal
-            )
-            return jnp.maximum(in_x, whole)
-
-        residuals = record.residuals
-        in_x = when(residuals.worst < goal.tol, confirm, residuals.stationarity_x)
-        return record._replace(residuals=residuals._replace(stationarity_x=in_x))
-
-    def _status(self, state: State, seen: Assessment, monitor: Monitor, tol: Any) -> Array:
+    def _status(self, state: State, check: Check, monitor: Monitor, tol: Any) -> Array:
         residual = monitor.best.residuals.worst
-        stuck, near = (tol > 0) & seen.failed, residual < eps_of(residual) ** (1 / 3)
+        stuck, near = (tol > 0) & check.failed, residual < eps_of(residual) ** (1 / 3)
         cases = {
-            Status.NOT_FINITE_START: ~seen.finite & (state.steps == 0),
+            Status.NOT_FINITE_START: ~check.finite & (state.steps == 0),
             Status.CONVERGED: residual < tol,
-            Status.DIVERGED: ~seen.finite & (seen.failed | (not self.iteration.recovers)),
-            Status.INFEASIBLE: seen.infeasible,
-            Status.SETTLED: seen.settled < tol,
+            Status.DIVERGED: ~check.finite & (check.failed | (not self.iteration.recovers)),
+            Status.INFEASIBLE: check.infeasible,
+            Status.SETTLED: check.settled < tol,
             Status.LINE_SEARCH_FAILED: stuck & ~near,
             Status.STALLED: stuck | (tol > 0) & (monitor.idle >= self.iteration.patience),
         }
@@ -156,22 +151,35 @@ class Loop:
                 status = jnp.where(applies, jnp.int32(code), status)
         return status
 
-    def _review(self, state: State, seen: Assessment, monitor: Monitor) -> State:
-        iterate = self.iteration.review(state._iterate, seen, monitor.best, state.steps)
-        return dataclasses.replace(state, _iterate=iterate, _monitor=monitor)
+    def _answer(self, state: State, check: Check, monitor: Monitor) -> State:
+        """What follows at once from a check: a `Stepwise` iteration steps, and any other adapts."""
+        if isinstance(self.iteration, Stepwise):
+            iterate, steps = self.iteration.step(state._iterate, check), state.steps + 1
+        else:
+            iterate = self.iteration.adapt(state._iterate, check, monitor.best, state.steps)
+            steps = state.steps
+        return dataclasses.replace(state, steps=steps, _iterate=iterate, _monitor=monitor)
 
-    def _advance(self, state: State, count: Array) -> State:
-        def advance(k: Array, iterate: Any) -> Any:
-            return self.iteration.advance(iterate, state.steps + k)
-
-        iterate = lax.fori_loop(jnp.int32(0), count, advance, state._iterate)
-        return dataclasses.replace(state, _iterate=iterate, steps=state.steps + count)
+    def _unchecked_steps(self, state: State, count: Array) -> State:
+        """The steps of a `Periodic` iteration."""
+        iteration = self.iteration
+        if isinstance(iteration, Stepwise):
+            return state
+        count, resting = _in_step(count.astype(jnp.int32))
+        iterate = lax.fori_loop(
+            jnp.int32(0),
+            count,
+            lambda k, last: iteration.step(last, state.steps + k),
+            state._iterate,
+        )
+        moved = dataclasses.replace(state, _iterate=iterate, steps=state.steps + count)
+        return select(resting, state, moved)
 
     def step(self, state: State) -> State:
         state = state if self._is_of_this_form(state) else self.resume(state, 0.0)
         due = state.steps % self.iteration.period == 0
-        state = when(due, lambda s: self._review(s, *self._observe(s, 0.0)), state)
-        return self._advance(state, jnp.int32(1))
+        state = when(due, lambda s: self._answer(s, *self._check(s, 0.0)), state)
+        return self._unchecked_steps(state, jnp.int32(1))
 
     def begin(self, state: State) -> Run:
         history = None
@@ -188,24 +196,25 @@ class Loop:
         feeds the history. So the iterates do not depend on where a run was cut and resumed.
         """
         state, period = run.state, self.iteration.period
-        seen, monitor = self._observe(state, limits.tol)
-        status = self._status(state, seen, monitor, limits.tol)
+        check, monitor = self._check(state, limits.tol)
+        status = self._status(state, check, monitor, limits.tol)
         taken, due = state.steps - run.first_step, state.steps % period == 0
         left = limits.max_steps - taken
         done = run.done | (left <= 0) | due & (status != Status.MAX_STEPS)
 
         history = run.history
         if history is not None:
-            row = History(seen.record.objective, *seen.record.residuals, seen.beta, seen.lyapunov)
+            row = History(
+                check.record.objective, *check.record.residuals, check.beta, check.lyapunov
+            )
             history = tmap(lambda column, v: column.at[taken].set(v, mode="drop"), history, row)
         if limits.progress is not None:
             best = monitor.best
             _progress.report(limits.progress, taken, best.objective, best.residuals.worst, done)
 
-        state = when(due & ~done, lambda s: self._review(s, seen, monitor), state)
+        state = when(due & ~done, lambda s: self._answer(s, check, monitor), state)
         count = jnp.minimum(1 if self.history else period - state.steps % period, left)
-        count, resting = _in_step(jnp.where(done, 0, count).astype(jnp.int32))
-        state = select(resting, state, self._advance(state, count))
+        state = self._unchecked_steps(state, jnp.where(done, 0, count))
         return Run(state, monitor.best, status, done, run.first_step, history)
 
     def finish(self, run: Run, tol: Any) -> Solution:
@@ -217,7 +226,16 @@ class Loop:
         status = jnp.where(inexact, jnp.int32(Status.STALLED), status)
         objective, residuals = run.shown.objective, Residuals(*residuals)
         return Solution(
-            x, y, multiplier, objective, state.steps, status, residuals, run.history, state
+            x,
+            y,
+            multiplier,
+            objective,
+            state.steps,
+            status,
+            residuals,
+            run.history,
+            state,
+            state._form,
         )
 
     def run(self, start: Start | State, limits: Limits) -> Run:
@@ -241,7 +259,3 @@ def _in_step(count: Array) -> tuple[Array, Array]:
 def _in_step_batch(_: int, batched: Any, counts: Array) -> Any:
     least, resting = _in_step(jnp.min(jnp.where(counts > 0, counts, jnp.max(counts))))
     return (least, resting | (counts == 0)), (False, True)
-
-
-def _ulp(value: Array) -> Array:
-    return eps_of(value) * jnp.abs(value)

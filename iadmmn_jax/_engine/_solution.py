@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from iadmmn_jax._model._packing import Packings, unpack
-from iadmmn_jax._model._stationarity import Residuals
+from iadmmn_jax._stopping._goal import Residuals
 from iadmmn_jax._util._checks import is_traced
 from iadmmn_jax._util._trees import Blocks, Tree
 from iadmmn_jax.methods._base import Method, Record
@@ -41,6 +41,7 @@ class State:
     _monitor: Monitor
     _checksum: Array
     _layout: Any = dataclasses.field(metadata={"static": True})  # blocks in x, and shapes of y
+    _form: str = dataclasses.field(metadata={"static": True})
     _packings: Packings = dataclasses.field(default_factory=Packings)
 
     @property
@@ -87,6 +88,8 @@ class Solution:
         residuals: The scaled `stationarity_x`, `stationarity_y` and `feasibility`.
         history: A `History`, if one was asked for.
         state: The `State` to resume from.
+        form: The form of the method that ran: "alternating", "joint", "secant", "nested" or
+            "splitting" for `Adaptive`, and "published" for `IADMMn`.
     """
 
     x: Any
@@ -98,6 +101,7 @@ class Solution:
     residuals: Residuals
     history: History | None
     state: State | None
+    form: str = dataclasses.field(default="", metadata={"static": True})
 
     @property
     def converged(self) -> Array:

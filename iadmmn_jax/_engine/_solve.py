@@ -11,7 +11,7 @@ from iadmmn_jax._model._bind import bind
 from iadmmn_jax._model._model import Bound
 from iadmmn_jax._model._packing import Packing, as_blocks, cast, cast_floats, pack, unpack
 from iadmmn_jax._model._problem import Problem
-from iadmmn_jax._model._stationarity import default_tolerance
+from iadmmn_jax._stopping._goal import default_tolerance
 from iadmmn_jax._tracing._compile import tuned_jit
 from iadmmn_jax._tracing._sharding import compiler_sharded, on_each_device
 from iadmmn_jax._util import _checks
@@ -80,7 +80,7 @@ def _prepare_resume(
             )
         state = dataclasses.replace(state, method=cast_floats(method, dtype_of(state._blocks)))
     bound = bind_like(problem, state)
-    return state.method._inspect(bound, state._blocks, state._iterate), state
+    return state.method._inspect(bound, state._blocks, state._form), state
 
 
 def bind_like(problem: Problem, state: State) -> Bound:

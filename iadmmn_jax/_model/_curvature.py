@@ -28,7 +28,6 @@ from iadmmn_jax._util._trees import (
 )
 
 _LARGEST_DENSE_SPECTRUM = 512
-_ROW_PROBES = 4
 
 
 def hessian_product(function: Callable[[Tree], Array], at: Tree) -> LinearMap:
@@ -40,23 +39,9 @@ def push_forward(function: Callable[[Tree], Tree], at: Tree) -> LinearMap:
     return jax.linearize(lambda point: jax.vjp(function, point)[0], at)[1]
 
 
-def row_reach(h: Callable[[Tree], Tree], x: Tree, sizes: Tree) -> Tree:
-    """An estimate of the norm of each row of J diag(sizes)."""
-    jacobian = push_forward(h, x)
-    images = jax.vmap(lambda seed: jacobian(ot.mul(sizes, probe(x, seed))))(jnp.arange(_ROW_PROBES))
-    return tmap(lambda image: jnp.sqrt(jnp.mean(image * image, 0)), images)
-
-
 def gradient_and_diagonal(function: Callable[[Tree], Array], at: Tree) -> tuple[Tree, Tree]:
     """Both derivatives of an elementwise function, from one Hessian-vector product."""
     return jax.jvp(jax.grad(function), (at,), (fill(at, 1),))
-
-
-def mean_curvatures(function: Callable[[Tree], Array], at: Tree) -> Tree:
-    """The size of the Hessian's mean diagonal in each leaf, from one random product."""
-    noise = probe(at)
-    image = hessian_product(function, at)(noise)
-    return tmap(lambda v, product: jnp.abs(jnp.mean(v * product)), noise, image)
 
 
 def as_matrix(linear: LinearMap, like: Tree) -> Array:

@@ -14,7 +14,17 @@ from optax import tree as ot
 
 from iadmmn_jax._tracing import _structure
 from iadmmn_jax._tracing._closure import Closed
-from iadmmn_jax._util._trees import Blocks, Tree, dtype_of, fill, structure_of, tmap, with_block
+from iadmmn_jax._util._trees import (
+    Blocks,
+    Tree,
+    all_finite,
+    dtype_of,
+    fill,
+    select,
+    structure_of,
+    tmap,
+    with_block,
+)
 from iadmmn_jax.prox import Term
 
 from . import _coupling
@@ -46,10 +56,13 @@ class Bound:
     F_convex: bool = dataclasses.field(metadata=_STATIC)
     affine: tuple[bool | None, ...] = dataclasses.field(metadata=_STATIC)
     G_elementwise: bool | None = dataclasses.field(metadata=_STATIC)
-    even_curvature: bool | None = dataclasses.field(metadata=_STATIC)
-    # Where that is unknown: whether the run being resumed has taken it to be even.
-    assumed_even: bool = dataclasses.field(default=False, metadata=_STATIC)
+    even_curvature: bool | None = dataclasses.field(metadata=_STATIC)  # the hint
+    measured_even: bool | None = dataclasses.field(default=None, metadata=_STATIC)  # from the data
     G_with_metric: Callable[..., Any] | None = dataclasses.field(default=None, metadata=_STATIC)
+
+    @property
+    def known_even(self) -> bool | None:
+        return self.measured_even if self.even_curvature is None else self.even_curvature
 
 
 class Model:
@@ -127,6 +140,14 @@ class Model:
             return y
         return ot.add(y, self.coupling.free_part(near))
 
+    @property
+    def has_terms(self) -> bool:
+        return any(term is not None for term in self.terms)
+
+    @property
+    def terms_convex(self) -> bool:
+        return all(term is None or term.convex for term in self.terms)
+
     def block_form(self, x: Blocks, i: int) -> BlockForm:
         return BlockForm.of(in_block(self.h, x, i), x[i], self.affine[i])
 
@@ -183,6 +204,15 @@ class Reduced(Model):
             return x
         return (*x, fill(self.y_like, 0) if y is None else coupling.free_part(y))
 
+    def into_domain(self, x: Blocks) -> Blocks:
+        """x, with each block that lies outside the domain of its f_i moved into it."""
+        blocks = list(x)
+        for i, term in enumerate(self.original.terms):
+            if term is not None:
+                outside = jnp.isinf(term.value(x[i])) & all_finite(x[i])
+                blocks[i] = select(outside, self.prox(i, x[i], 1.0), x[i])
+        return tuple(blocks)
+
     def h(self, x: Blocks) -> Tree:
         if self.bound.B is None:
             return self.original.h(x)
@@ -201,24 +231,3 @@ class Reduced(Model):
         result.G_elementwise = self.G_elementwise and envelope.g.separable
         result.G_quadratic = self.G_quadratic  # piece by piece, for the usual terms
         return result
-
-
-class Magnified(Reduced):
-    """The same problem with its objective times `factor`, which keeps tiny derivatives in range."""
-
-    def __init__(self, plain: Reduced, factor: Array) -> None:
-        vars(self).update(vars(plain))
-        self.G_elementwise, self.G_quadratic = plain.G_elementwise, plain.G_quadratic
-        self.factor = factor
-
-    def G(self, y: Tree) -> Array:
-        return self.factor * super().G(y)
-
-    def F(self, x: Blocks) -> Array:
-        return self.factor * super().F(x)
-
-    def f(self, x: Blocks) -> Array:
-        return self.factor * super().f(x)
-
-    def prox(self, i: int, point: Tree, step: Tree) -> Tree:
-        return super().prox(i, point, ot.scale(self.factor, step))

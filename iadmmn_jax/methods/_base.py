@@ -1,14 +1,17 @@
 """What the loop asks of a method."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 from jax import Array
 
-from iadmmn_jax._model._model import Bound, Model
-from iadmmn_jax._model._stationarity import Goal, Residuals
+from iadmmn_jax._model._model import Bound, Model, Reduced
+from iadmmn_jax._stopping._goal import Goal, Residuals
 from iadmmn_jax._util._trees import Blocks, Tree
+
+Iterate = TypeVar("Iterate")  # what a method carries: a pytree with an `x`
+Findings = TypeVar("Findings")  # what its check has worked out that its steps can use
 
 
 class Record(NamedTuple):
@@ -20,83 +23,105 @@ class Record(NamedTuple):
     steps: Blocks  # the proximal steps that the residuals were measured with
 
 
-class Assessment(NamedTuple):
-    """What a check finds at the current iterate."""
+class PrimalDual(NamedTuple):
+    """The point of a `Record` where there is a g."""
+
+    x: Blocks
+    z: Tree  # the y in the domain of g
+    subgradient: Tree  # of g at z
+    penalty: Tree  # one at which z is a fixed point of g's proximal map, for derivatives
+
+
+class Check(NamedTuple, Generic[Findings]):
+    """What holds at an iterate."""
 
     record: Record
     finite: Array
-    beta: Array
+    beta: Array  # for the history
+    findings: Findings
     failed: Any = False  # no step can be found
     settled: Any = float("inf")  # the distance from the limit, where that is not stationary
     lyapunov: Any = float("nan")
     infeasible: Any = False  # the violation of the constraints has reached a stationary point
-    details: Any = None  # passed on to `review`
 
 
-class Iteration(abc.ABC):
-    """A method applied to one model. It lives for one trace; its iterate is a pytree with `x`.
+class Iteration(abc.ABC, Generic[Iterate, Findings]):
+    """A method applied to one model. It lives for one trace, and is `Stepwise` or `Periodic`."""
 
-    Every `period` steps the loop calls `assess` and, unless the solve ends, `review`.
-    """
-
-    period: int
+    form: str  # its name in `Solution.form`
+    period: int  # steps between checks
     patience: int  # checks without progress before a solve counts as stalled
     descends = False  # whether only a lower objective is progress, and not any change in it
     needs_confirming = False  # whether its own test is a cheap stand-in for the whole one
-    recovers = False  # whether `review` can come back from a point that is not finite
+    recovers = False  # whether it can come back from a point that is not finite
 
     @abc.abstractmethod
-    def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Any:
+    def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         """The first iterate. `y` and `multiplier` may be None."""
 
     @abc.abstractmethod
-    def assess(self, iterate: Any, goal: Goal) -> Assessment:
-        """Measure the iterate, without changing it."""
+    def check(self, iterate: Iterate, goal: Goal) -> Check[Findings]:
+        """Apply the stopping test to the iterate, without changing it."""
 
-    def record_like(self, iterate: Any, goal: Goal) -> Record:
+    def record_like(self, iterate: Iterate, goal: Goal) -> Record:
         """The shapes of a check's record. Overriding this saves tracing the check twice."""
-        return jax.eval_shape(lambda: self.assess(iterate, goal).record)
+        return jax.eval_shape(lambda: self.check(iterate, goal).record)
 
-    @abc.abstractmethod
     def prefers(self, new: Record, old: Record, tol: Array) -> Any:
         """Whether to return the finite `new` in place of `old`."""
+        return True
 
     @abc.abstractmethod
     def objective(self, point: Tree) -> Array:
         """The objective at the point of a `Record`."""
 
     @abc.abstractmethod
-    def primal(self, point: Tree) -> tuple[Blocks, Tree]:
-        """The x of that point, and its y or None where x decides y."""
-
-    def review(self, iterate: Any, seen: Assessment, best: Record, steps: Array) -> Any:
-        """Act on a check."""
-        return iterate
-
-    def advance(self, iterate: Any, steps: Array) -> Any:
-        """One step."""
-        return iterate
+    def reduced(self, point: Tree) -> tuple[Reduced, Blocks]:
+        """The problem in x alone that such a point should minimise, and its x there."""
 
     @abc.abstractmethod
     def finish(
-        self, iterate: Any, record: Record, diverged: Array
+        self, iterate: Iterate, record: Record, diverged: Array
     ) -> tuple[Blocks, Tree, Tree, Residuals]:
         """The x, y, multiplier and residuals to return."""
 
 
+class Stepwise(Iteration[Iterate, Findings]):
+    """An iteration whose every step needs what a check works out, such as a local model."""
+
+    period = 1
+
+    @abc.abstractmethod
+    def step(self, iterate: Iterate, check: Check[Findings]) -> Iterate:
+        """One step from the iterate of this check."""
+
+
+class Periodic(Iteration[Iterate, Findings]):
+    """An iteration whose steps cost less than a check, so that it takes `period` between two."""
+
+    def adapt(
+        self, iterate: Iterate, check: Check[Findings], best: Record, steps: Array
+    ) -> Iterate:
+        """Set the parameters of the next steps from a check, and the point that they start at."""
+        return iterate
+
+    @abc.abstractmethod
+    def step(self, iterate: Iterate, steps: Array) -> Iterate:
+        """One step, after `steps` others."""
+
+
 class Method(abc.ABC):
-    """A method's settings, as a pytree."""
+    """A method's settings, as a pytree. `resumed` is the form of the run being resumed, if any."""
 
     def _check(self, bound: Bound, x: Blocks, y: Tree) -> None:  # noqa: B027
         """Raise or warn about settings that do not suit the problem."""
 
-    def _inspect(self, bound: Bound, x: Blocks, iterate: Any) -> Bound:
-        """The problem with any facts that this method reads from its data before compiling.
-
-        `iterate` is that of the run being resumed, or None.
-        """
+    def _inspect(self, bound: Bound, x: Blocks, resumed: str | None) -> Bound:
+        """The problem with any facts that this method reads from its data before compiling."""
         return bound
 
     @abc.abstractmethod
-    def _iteration(self, model: Model, x: Blocks, recording: bool) -> Iteration:
+    def _iteration(
+        self, model: Model, x: Blocks, recording: bool, resumed: str | None
+    ) -> Stepwise | Periodic:
         """Specialise to a model. `x` gives shapes only."""

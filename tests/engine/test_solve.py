@@ -111,6 +111,8 @@ def test_a_warm_start_with_y_and_the_multiplier():
     first = ia.solve(problem, start(), tol=1e-2)
     second = ia.solve(problem, first.x, y0=first.y, multiplier0=first.multiplier)
     assert second.converged and second.objective <= first.objective
+    seeded = ia.init(problem, first.x, y0=first.y, multiplier0=first.multiplier)
+    assert_same(ia.step(problem, seeded).x, first.x, atol=0.1)
 
 
 @both

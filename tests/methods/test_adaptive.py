@@ -14,14 +14,13 @@ from scipy.optimize import minimize
 import iadmmn_jax as ia
 from benchmarks.cases.factorizations import drug_target, planted
 from benchmarks.factorization.engine import solve_bytes
+from iadmmn_jax._local import _irls
 from iadmmn_jax._model._bind import bind
 from iadmmn_jax._model._curvature import BlockForm
 from iadmmn_jax._model._model import Model
 from iadmmn_jax._tracing import _structure
 from iadmmn_jax._util._linalg import inverse
-from iadmmn_jax.methods.adaptive import _secant
-from iadmmn_jax.methods.adaptive.alternating import _alternating, _penalty
-from iadmmn_jax.methods.adaptive.joint import _chords, _joint
+from iadmmn_jax.methods.adaptive.alternating import _safeguard
 
 from ..common import Y, assert_same, close_to, logistic, start
 
@@ -78,8 +77,7 @@ def test_both_forms_and_plain_functions_reach_the_same_minimum(x64):
         args=Y * 1.0,
     )
     results = [ia.solve(p, x0) for p in (problem, general, plain)]
-    forms = [type(result.state._iterate) for result in results]
-    assert forms == [_alternating.Iterate, _joint.Iterate, _alternating.Iterate]
+    assert [result.form for result in results] == ["alternating", "joint", "alternating"]
     assert all(result.converged for result in results)
     assert_same([r.y for r in results[1:]], [results[0].y] * 2, atol=1e-5)
 
@@ -167,7 +165,7 @@ def minimisers_of(centre, count):
     def G(y):  # the second term is NaN, with its slope, below 0
         return jnp.log1p(jnp.abs(y[0] - centre)) + y[1] - 2 * jnp.sqrt(count * y[1])
 
-    return _chords.minimisers(G, (centre, count))
+    return _irls.minimisers(G, (centre, count))
 
 
 def test_a_robust_fit_takes_few_steps_wherever_its_data_enter():
@@ -197,10 +195,10 @@ def test_secant_steps_reach_the_joint_form_s_minimum_from_any_size_of_start():
     problem = listed_problem()
     x0 = ia.problems.logistic_mf_start(jax.random.key(0), (500, 400), 12)
     joint = ia.solve(dataclasses.replace(problem, hints=ia.Hints(affine=False)), x0)
-    assert joint.converged and isinstance(joint.state._iterate, _joint.Iterate)
+    assert joint.converged and joint.form == "joint"
     for size in (1e-3, 1, 300):
         result = ia.solve(problem, tuple(size * block for block in x0))
-        assert result.converged and isinstance(result.state._iterate, _secant.Iterate)
+        assert result.converged and result.form == "secant"
         assert result.objective == close_to(joint.objective, 1e-4)
     cut = ia.solve(problem, ia.solve(problem, x0, max_steps=7), max_steps=9)
     assert_same(cut.x, ia.solve(problem, x0, max_steps=16).x, rtol=0, atol=0)
@@ -218,27 +216,30 @@ def test_secant_steps_complete_a_matrix_exactly_and_refuse_nan(x64):
         args=truth[rows, columns],
     )
     result = ia.solve(problem, (rng.normal(size=(1500, 4)) / 30, rng.normal(size=(1200, 4)) / 30))
-    assert result.converged and isinstance(result.state._iterate, _secant.Iterate)
+    assert result.converged and result.form == "secant"
     np.testing.assert_allclose(result.x[0] @ result.x[1].T, truth, atol=1e-5)
 
 
-def with_control(state, **changes):
-    control = state._iterate.control._replace(**changes)
+def with_control(state, rule, **changes):
+    control = state._iterate.control
+    control = control._replace(**{rule: getattr(control, rule)._replace(**changes)})
     return dataclasses.replace(state, _iterate=state._iterate._replace(control=control))
 
 
 def test_the_safeguard_comes_back_from_a_non_finite_step():
     problem = ia.problems.logistic_mf(Y, 2.0, 1.0)
     early = ia.solve(problem, start(), tol=0, max_steps=12)
-    result = ia.solve(problem, with_control(early.state, beta=jnp.float32(1e-45)))
-    assert result.converged and result.state._iterate.control.retreats >= 1
+    result = ia.solve(problem, with_control(early.state, "penalty", beta=jnp.float32(1e-45)))
+    assert result.converged and result.state._iterate.control.safeguard.retreats >= 1
     assert result.objective == close_to(ia.solve(problem, start()).objective, 1e-4)
 
 
 def test_after_many_retreats_the_steps_are_the_published_ones(x64):
     problem = ia.problems.logistic_mf(Y, 2.0, 1.0)
     state = ia.solve(problem, start(dtype=float), tol=0, max_steps=8).state
-    state = ia.step(problem, with_control(state, retreats=jnp.int32(_penalty.RETREATS)))
+    state = ia.step(
+        problem, with_control(state, "safeguard", retreats=jnp.int32(_safeguard.RETREATS))
+    )
     iterate = state._iterate
     omega = iterate.control.beta * (iterate.y - iterate.target)
     method = ia.IADMMn(inertia=False, rule="exact_penalty")

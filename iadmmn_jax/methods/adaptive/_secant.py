@@ -2,7 +2,7 @@
 
 There a product with the Gauss-Newton matrix costs two gradients, and its model holds over a short
 range only. So the metric is its diagonal, corrected by the last few secants as in L-BFGS; optax's
-takes no such diagonal. Each check measures one trial point, and the review picks the next.
+takes no such diagonal. Each check measures one trial point, and each step leads to the next.
 """
 
 from typing import Any, NamedTuple
@@ -12,9 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from optax import tree as ot
 
-from iadmmn_jax._model._curvature import mean_curvatures
-from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._model._stationarity import Goal, dual_norm, pooled_extent, pooled_scales
+from iadmmn_jax._local._evaluation import Evaluation
+from iadmmn_jax._local._scales import dual_norm, pooled_scales
+from iadmmn_jax._model._curvature import hessian_product
+from iadmmn_jax._model._diagonals import mean_diagonal, squared_columns
+from iadmmn_jax._stopping._goal import Goal
+from iadmmn_jax._stopping._gradient import first_condition
+from iadmmn_jax._util._rounding import rounding, trapezoid
 from iadmmn_jax._util._trees import (
     Blocks,
     Tree,
@@ -29,15 +33,14 @@ from iadmmn_jax._util._trees import (
     total,
     when,
 )
-from iadmmn_jax.methods._base import Assessment, Record
+from iadmmn_jax.methods._base import Check, Record, Stepwise
 
-from ._evaluation import Evaluation
-from ._feasible import FeasibleIteration, rounding
+from ._feasible import NonmonotoneIteration
 
-LEAST_UNKNOWNS = 10_000  # below this, the joint form's fast last steps are worth their cost
 _PAIRS = 6
 _REFRESH = 4  # accepted steps between estimates of the diagonal
 _MOST_REFUSALS = 30
+_ARMIJO = 1e-4  # the share of the first-order decrease that a step must gain; the usual value
 _LEAST_WEIGHT = 0.05  # of G's mean curvature; it keeps a column visible where G is flat
 
 
@@ -70,22 +73,22 @@ class Look(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """The last moves and the changes of the gradient over them, in a ring."""
+    """The last moves, and the differences of the gradient over them, in a ring."""
 
     moves: Blocks
-    turns: Blocks
-    weights: Array  # 1 / <move, turn>, and 0 for an empty place
+    differences: Blocks
+    weights: Array  # 1 / <move, difference>, and 0 for an empty place
     newest: Array
     length: Array  # the factor on the inverse metric
 
-    def add(self, move: Blocks, turn: Blocks, metric: Diagonal) -> "Pairs":
+    def add(self, move: Blocks, difference: Blocks, metric: Diagonal) -> "Pairs":
         """Negative curvature empties the ring, and lengthens the next step."""
-        curvature, at = dot(move, turn), (self.newest + 1) % _PAIRS
-        weight, length = 1 / curvature, curvature / dot(turn, metric.solve(turn))
+        curvature, at = dot(move, difference), (self.newest + 1) % _PAIRS
+        weight, length = 1 / curvature, curvature / dot(difference, metric.solve(difference))
         usable = (curvature > 0) & jnp.isfinite(weight) & jnp.isfinite(length)
         return Pairs(
             moves=tmap(lambda ring, new: ring.at[at].set(new), self.moves, move),
-            turns=tmap(lambda ring, new: ring.at[at].set(new), self.turns, turn),
+            differences=tmap(lambda ring, new: ring.at[at].set(new), self.differences, difference),
             weights=jnp.where(usable, self.weights.at[at].set(weight), 0),
             newest=at,
             length=jnp.where(usable, length, jnp.minimum(3 * self.length, 1e6)),
@@ -96,16 +99,16 @@ class Pairs(NamedTuple):
 
         def pair(age: Array) -> Any:
             at = (self.newest - age) % _PAIRS
-            return tmap(lambda ring: ring[at], (self.moves, self.turns, self.weights))
+            return tmap(lambda ring: ring[at], (self.moves, self.differences, self.weights))
 
         def down(rest: Blocks, age: Array) -> tuple[Blocks, Array]:
-            move, turn, weight = pair(age)
+            move, difference, weight = pair(age)
             share = weight * dot(move, rest)
-            return ot.add_scale(rest, -share, turn), share
+            return ot.add_scale(rest, -share, difference), share
 
         def up(result: Blocks, item: tuple[Array, Array]) -> tuple[Blocks, None]:
-            move, turn, weight = pair(item[0])
-            return ot.add_scale(result, item[1] - weight * dot(turn, result), move), None
+            move, difference, weight = pair(item[0])
+            return ot.add_scale(result, item[1] - weight * dot(difference, result), move), None
 
         ages = jnp.arange(_PAIRS, dtype=jnp.int32)
         rest, shares = lax.scan(down, gradient, ages)
@@ -121,14 +124,15 @@ class Iterate(NamedTuple):
     refusals: Array  # in a row
 
 
-class Secant(FeasibleIteration):
-    period = 1
-    patience = 200
-    recovers = True
+class Findings(NamedTuple):
+    point: Point
+    metric: Diagonal
+    blur: Array  # the objective's rounding error
 
-    def __init__(self, model: Reduced) -> None:
-        super().__init__(model)
-        self.needs_confirming = not model.bound.even_curvature
+
+class Secant(NonmonotoneIteration[Iterate, Findings], Stepwise[Iterate, Findings]):
+    form = "secant"
+    patience = 200
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         scalar, zero = self.model.scalar, jnp.int32(0)
@@ -144,39 +148,42 @@ class Secant(FeasibleIteration):
 
         def estimate(_: Blocks) -> Blocks:
             shares = tmap(lambda w: ratio(w, mean_weight, 1) + _LEAST_WEIGHT, weights)
-            return tmap(_separable, here.sample_diagonal(shares, iterate.accepted))
+            return tmap(
+                _separable, squared_columns(here.pull_back, here.h, shares, iterate.accepted)
+            )
 
         columns = when(iterate.accepted % _REFRESH == 0, estimate, iterate.base.columns)
-        F_curvature = mean_curvatures(model.F, x)
+        F_curvature = mean_diagonal(hessian_product(model.F, x), x)
         metric = tmap(lambda c, k: mean_weight * c + k, columns, F_curvature)
         force, work = here.force(weights, metric), norm(here.multiplier) * norm(here.h)
         parts = here.F, here.G
         return Look(parts, here.gradient, columns, Diagonal(metric), force, work, mean_weight)
 
-    def assess(self, iterate: Iterate, goal: Goal) -> Assessment:
+    def check(self, iterate: Iterate, goal: Goal) -> Check[Findings]:
         x, look = iterate.x, self._look(iterate)
         (F, G), gradient, diagonal = look.parts, look.gradient, look.metric.diagonal
         steps = tmap(lambda d: ratio(1, d, 1), diagonal)
-        scales = pooled_scales(x, diagonal, steps, look.force, pooled_extent(x, diagonal))
+        scales = pooled_scales(x, diagonal, steps, look.force)
         blur = rounding(jnp.abs(F) + jnp.abs(G) + look.work)
-        return Assessment(
-            record=self.measure(self.model, x, look.parts, gradient, scales, goal)[0],
+        measured = first_condition(self.model, x, look.parts, gradient, scales, goal)
+        return Check(
+            record=Record(x, measured.objective, measured.residuals, measured.steps),
             finite=all_finite((F + G, x, gradient)),
             beta=look.beta,
             failed=iterate.refusals >= _MOST_REFUSALS,
-            details=(Point(x, F + G, gradient, look.columns), look.metric, blur),
+            findings=Findings(Point(x, F + G, gradient, look.columns), look.metric, blur),
         )
 
-    def review(self, iterate: Iterate, seen: Assessment, best: Record, steps: Array) -> Iterate:
-        (now, metric, blur), base = seen.details, iterate.base
-        move, turn = ot.sub(now.x, base.x), ot.sub(now.gradient, base.gradient)
+    def step(self, iterate: Iterate, check: Check[Findings]) -> Iterate:
+        (now, metric, blur), base = check.findings, iterate.base
+        move, difference = ot.sub(now.x, base.x), ot.sub(now.gradient, base.gradient)
         slope, change = dot(base.gradient, move), now.objective - base.objective
-        # Where rounding hides the change in the objective, the trapezoid rule still shows it.
-        change = jnp.where(jnp.abs(change) <= blur, slope + dot(turn, move) / 2, change)
-        accepted = seen.finite & (change < 1e-4 * slope)
+        estimate = trapezoid(base.gradient, now.gradient, move)
+        change = jnp.where(jnp.abs(change) <= blur, estimate, change)
+        accepted = check.finite & (change < _ARMIJO * slope)
 
         learned = accepted & (iterate.accepted > 0)
-        pairs = when(learned, lambda pairs: pairs.add(move, turn, metric), iterate.pairs)
+        pairs = when(learned, lambda pairs: pairs.add(move, difference, metric), iterate.pairs)
         nearer = jnp.clip(ratio(-slope / 2, change - slope), 0.1, 0.5)
         x = select(
             accepted,

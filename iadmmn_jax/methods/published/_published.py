@@ -10,18 +10,13 @@ import numpy as np
 from jax import Array, lax
 from optax import tree as ot
 
-from iadmmn_jax._model._model import Bound, Model
-from iadmmn_jax._model._stationarity import (
-    Goal,
-    Residuals,
-    Scales,
-    dual_norm,
+from iadmmn_jax._local._scales import Scales, dual_norm, pooled_extent, pooled_scales
+from iadmmn_jax._model._diagonals import squared_columns
+from iadmmn_jax._model._model import Bound, Model, Reduced
+from iadmmn_jax._stopping._goal import Goal, Residuals, floor_weight
+from iadmmn_jax._stopping._gradient import (
     fixed_point_steps,
-    floor_weight,
     gradient_scale,
-    pooled_extent,
-    pooled_scales,
-    relative,
     residual,
     typical_size,
     with_subgradient,
@@ -29,6 +24,7 @@ from iadmmn_jax._model._stationarity import (
 from iadmmn_jax._tracing._closure import as_tree
 from iadmmn_jax._util import _checks
 from iadmmn_jax._util._hardware import full_precision
+from iadmmn_jax._util._rounding import relative
 from iadmmn_jax._util._trees import (
     Blocks,
     Tree,
@@ -37,13 +33,12 @@ from iadmmn_jax._util._trees import (
     eps_of,
     fill,
     norm,
-    probe_at,
     ratio,
     size,
     tmap,
     with_block,
 )
-from iadmmn_jax.methods._base import Assessment, Iteration, Method, Record
+from iadmmn_jax.methods._base import Check, Method, Periodic, Record
 
 from . import _conditions, _y_step
 from ._block_rules import RULES
@@ -148,7 +143,7 @@ class IADMMn(Method):
                 stacklevel=4,
             )
 
-    def _iteration(self, model: Model, x: Blocks, recording: bool) -> Iteration:
+    def _iteration(self, model: Model, x: Blocks, recording: bool, resumed: str | None) -> Periodic:
         if model.bound.g is not None:  # a resumed run is not checked
             raise ValueError(_NO_G)
         return Published(self, model, x, recording)
@@ -173,14 +168,15 @@ class Iterate(NamedTuple):
     memory: Array  # the terms of Lhat that depend on the last step
 
 
-class Published(Iteration):
+class Published(Periodic[Iterate, None]):
+    form = "published"
     period = 50  # a check costs two steps, and a solve takes thousands
     patience = 80
 
     def __init__(self, method: IADMMn, model: Model, x: Blocks, recording: bool) -> None:
         self.method, self.model, self.recording = method, model, recording
         self.tau1, self.tau2 = model.scalar(method.tau1), model.scalar(method.tau2)
-        self.needs_confirming = not model.bound.even_curvature
+        self.needs_confirming = not model.bound.known_even
         self.exact = method.lipschitz == "exact"
         given = model.bound.F_is_surrogate or model.bound.surrogates is not None
         automatic = "surrogate" if given else "linearized"
@@ -210,7 +206,7 @@ class Published(Iteration):
         L_G = _y_step.first_L_G(model, y, self.exact)
         return Iterate(x, y, multiplier, blocks, scalar(1), L_G, jnp.bool_(False), scalar(jnp.inf))
 
-    def advance(self, iterate: Iterate, steps: Array) -> Iterate:
+    def step(self, iterate: Iterate, steps: Array) -> Iterate:
         model, x, y, omega = self.model, iterate.x, iterate.y, iterate.multiplier
         B, beta = model.coupling, self._beta(iterate.L_G)
         t = (1 + jnp.sqrt(1 + 4 * iterate.t**2)) / 2
@@ -246,7 +242,7 @@ class Published(Iteration):
         x, beta = iterate.x, self._beta(iterate.L_G)
         # Each block constant holds beta J'J, where the objective has only L_G J'J at the most.
         weight = iterate.L_G / self.model.coupling.spectrum[1]
-        columns = tmap(lambda v: jnp.mean(v**2), pull_back(probe_at(h))[0])
+        columns = tmap(jnp.mean, squared_columns(pull_back, h))
         metric, steps = [], []
         for state, column in zip(iterate.blocks, columns, strict=True):
             share = state.constant * jnp.minimum(weight / beta, 1)
@@ -254,9 +250,9 @@ class Published(Iteration):
             steps.append(tmap(lambda c, s=state: ratio(0.5, s.constant + beta * c, 1), column))
         curvature = tuple(metric)
         force = norm(iterate.multiplier) / jnp.sqrt(weight) + dual_norm(F_gradient, curvature)
-        return pooled_scales(x, curvature, tuple(steps), force, pooled_extent(x, curvature))
+        return pooled_scales(x, curvature, tuple(steps), force)
 
-    def assess(self, iterate: Iterate, goal: Goal) -> Assessment:
+    def check(self, iterate: Iterate, goal: Goal) -> Check[None]:
         model, x, y, omega = self.model, iterate.x, iterate.y, iterate.multiplier
         B, beta, theta = model.coupling, self._beta(iterate.L_G), floor_weight(model.dtype)
         h, pull_back = jax.vjp(model.h, x)
@@ -292,7 +288,7 @@ class Published(Iteration):
         finite = all_finite((smooth, x, gradient, norm(y), norm(G_gradient), norm(omega)))
         point = (x, None, None) if eliminated else (x, y, omega)
         record = Record(point, smooth + f, residuals, steps)
-        seen = Assessment(record, finite, beta, iterate.failed)
+        seen = Check(record, finite, beta, None, iterate.failed)
 
         leak = (1 - self.tau1) / (self.tau2 * beta)
         if not self.method._exact_limit:  # theorem-sub: the limit is stationary for L_beta
@@ -306,14 +302,12 @@ class Published(Iteration):
         return seen
 
     def objective(self, point: Tree) -> Array:
-        x, y = self.primal(point)
+        x, y, _ = point
         return self.model.F(x) + self.model.G(self.model.h(x) if y is None else y) + self.model.f(x)
 
-    def primal(self, point: Tree) -> tuple[Blocks, Tree]:
-        return point[0], point[1]
-
-    def prefers(self, new: Record, old: Record, tol: Array) -> Any:
-        return True
+    def reduced(self, point: Tree) -> tuple[Reduced, Blocks]:
+        model = Reduced(self.model)
+        return model, model.extend(*point[:2])
 
     def finish(
         self, iterate: Iterate, record: Record, diverged: Array

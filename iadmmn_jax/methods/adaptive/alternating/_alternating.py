@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from optax import tree as ot
 
+from iadmmn_jax._local._scales import Scales, capped_force, dual_norm, pooled_extent, pooled_scales
 from iadmmn_jax._model._curvature import (
     BlockForm,
     gradient_and_diagonal,
@@ -15,14 +16,9 @@ from iadmmn_jax._model._curvature import (
     unit_probe,
 )
 from iadmmn_jax._model._model import Reduced, in_block
-from iadmmn_jax._model._stationarity import (
-    FORCE_CAP,
-    Goal,
-    Scales,
-    dual_norm,
-    pooled_extent,
-    pooled_scales,
-)
+from iadmmn_jax._stopping._goal import Goal
+from iadmmn_jax._stopping._gradient import first_condition
+from iadmmn_jax._util._rounding import magnitude, rounding, trapezoid
 from iadmmn_jax._util._trees import (
     Blocks,
     Tree,
@@ -40,18 +36,21 @@ from iadmmn_jax._util._trees import (
     when,
     with_block,
 )
-from iadmmn_jax.methods._base import Assessment, Record
-from iadmmn_jax.methods.adaptive._feasible import FeasibleIteration, magnitude, rounding
+from iadmmn_jax.methods._base import Check, Periodic, Record
+from iadmmn_jax.methods.adaptive._feasible import NonmonotoneIteration
 
-from . import _penalty, _y_step
+from . import _y_step
 from ._block_step import Fit, block_step, metric_of, safe_steps
+from ._control import Control
+from ._penalty import Loss, Penalty
+from ._safeguard import Progress
 
 
 class Checked(NamedTuple):
     """The iterate at the last check, before it was extrapolated."""
 
     x: Blocks
-    objective: Array
+    objective: Array  # infinite before the first check
     slope: Blocks
     F_gradient: Blocks
 
@@ -60,7 +59,7 @@ class Iterate(NamedTuple):
     x: Blocks
     y: Tree
     target: Tree
-    control: _penalty.Control
+    control: Control
     kappa: Blocks  # the curvature of F in each block
     directions: Blocks  # warm starts of the power iterations for kappa
     checked: Checked
@@ -68,31 +67,46 @@ class Iterate(NamedTuple):
     precise: Array  # the residual is small enough for rounding to matter
 
 
-class Alternating(FeasibleIteration):
+class Findings(NamedTuple):
+    loss: Loss
+    now: Checked
+
+
+class Plan(NamedTuple):
+    """How the steps up to the next check begin."""
+
+    control: Control
+    x: Blocks
+    refit: Array  # whether x has jumped, so that y and the target must follow
+    checked: Checked
+
+
+class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Findings]):
+    form = "alternating"
     period = 8  # steps between checks; even, as over-relaxed iterates alternate in sign
     patience = 60
-    recovers = True
 
     def __init__(self, model: Reduced, forms: list[BlockForm]) -> None:
         super().__init__(model)
-        self.forms, self.needs_confirming = forms, not model.bound.even_curvature
+        self.forms = forms
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
+        """Without a y or a multiplier, beta and the target wait for what the first check finds."""
         model, x = self.model, self.first_point(x, y)
-        control, seeded = _penalty.Control.initial(model), y is not None or multiplier is not None
+        penalty, seeded = Penalty(*[model.scalar(1)] * 4), y is not None or multiplier is not None
         target = fill(model.y_like, 0)
         if seeded:
             y = model.h(x) if y is None else y
             gradient, diagonal = gradient_and_diagonal(model.G, y)
             if multiplier is not None:
                 gradient = ot.scale(-1, model.original.coupling.transpose(multiplier))
-            control = control.begin(model, self._loss(y, gradient, diagonal))
-            target = ot.add_scale(y, -1 / control.beta, gradient)
+            penalty = Penalty.first(model, self._loss(y, gradient, diagonal))
+            target = ot.add_scale(y, -1 / penalty.beta, gradient)
         return Iterate(
             x=x,
             y=y if seeded else target,
             target=target,
-            control=control,
+            control=Control.first(model, penalty, model.scalar(1)),
             kappa=tuple(model.scalar(0) for _ in x),
             directions=() if model.F_is_ridge(x) else tuple(map(unit_probe, x)),
             checked=Checked(x, model.scalar(jnp.inf), fill(x, 0), fill(x, 0)),
@@ -106,30 +120,30 @@ class Alternating(FeasibleIteration):
             x = with_block(x, i, block_step(self.model, form, x, i, iterate.kappa[i], fit))
         return x
 
-    def advance(self, iterate: Iterate, steps: Array) -> Iterate:
+    def step(self, iterate: Iterate, steps: Array) -> Iterate:
         model, control = self.model, iterate.control
         x = self._sweep(iterate, iterate.target, control.stretch(steps))
         split = _y_step.Split(iterate.y, iterate.target)
         y, target = _y_step.step(model, split, model.h(x), control, steps)
         return iterate._replace(x=x, y=y, target=target)
 
-    def _loss(self, y: Tree, gradient: Tree, diagonal: Tree) -> _penalty.Loss:
+    def _loss(self, y: Tree, gradient: Tree, diagonal: Tree) -> Loss:
         known = self.model.bound.L_G
-        return _penalty.Loss(
+        return Loss(
             y_size=norm(y) / size(y) ** 0.5,
             slope=norm(gradient) / size(y) ** 0.5,
             mean_curvature=_absolute_sum(diagonal) / size(y),
             peak_curvature=largest(diagonal) if known is None else known,
         )
 
-    def _G_around(self, h: Tree) -> tuple[Array, Tree, _penalty.Loss]:
+    def _G_around(self, h: Tree) -> tuple[Array, Tree, Loss]:
         """G, its gradient and its `Loss`, one after another, so that few large arrays are alive."""
         G = self.model.G(h)
         diagonal = gradient_and_diagonal(self.model.G, _after(G, h))[1]
         gradient = jax.grad(self.model.G)(_after(_absolute_sum(diagonal), h))
         return G, gradient, self._loss(h, gradient, diagonal)
 
-    def assess(self, iterate: Iterate, goal: Goal) -> Assessment:
+    def check(self, iterate: Iterate, goal: Goal) -> Check[Findings]:
         model, x, beta = self.model, iterate.x, iterate.control.beta
         h, pull_back = jax.vjp(model.h, x)
         G, multiplier, loss = self._G_around(h)
@@ -138,18 +152,18 @@ class Alternating(FeasibleIteration):
 
         parts = F, model.f(x), G
         scales = self._scales(iterate, loss, F_gradient, magnitude(parts))
-        record, slope = self.measure(model, x, parts, gradient, scales, goal)
-        return Assessment(
-            record=record,
-            finite=all_finite((record.objective, x, gradient)),
+        objective, residuals, slope, steps = first_condition(
+            model, x, parts, gradient, scales, goal
+        )
+        return Check(
+            record=Record(x, objective, residuals, steps),
+            finite=all_finite((objective, x, gradient)),
             beta=beta,
-            failed=iterate.control.exhausted,
-            details=(loss, Checked(x, record.objective, slope, F_gradient)),
+            findings=Findings(loss, Checked(x, objective, slope, F_gradient)),
+            failed=iterate.control.safeguard.exhausted,
         )
 
-    def _scales(
-        self, iterate: Iterate, loss: _penalty.Loss, F_gradient: Blocks, most: Array
-    ) -> Scales:
+    def _scales(self, iterate: Iterate, loss: Loss, F_gradient: Blocks, most: Array) -> Scales:
         """These take G's curvature as one number, so they hold only where it is even."""
         model, x, beta = self.model, iterate.x, iterate.control.beta
         of_G, curvature, steps = [], [], []
@@ -160,44 +174,48 @@ class Alternating(FeasibleIteration):
             curvature.append(tmap(lambda d, kappa=kappa: d + kappa, of_G[i]))
             steps.append(form.spread(safe_steps(metric_of(gram, beta, kappa)) / beta, x[i]))
         force = loss.slope * jnp.sqrt(ratio(size(model.y_like), loss.mean_curvature, jnp.inf))
-        force = jnp.fmin(
-            force + dual_norm(F_gradient, tuple(curvature)), FORCE_CAP * jnp.sqrt(most)
-        )
+        force = capped_force(force + dual_norm(F_gradient, tuple(curvature)), most)
         extent = pooled_extent(x, tuple(of_G))
         return pooled_scales(x, tuple(curvature), tuple(steps), force, extent)
 
-    def review(self, iterate: Iterate, seen: Assessment, best: Record, steps: Array) -> Iterate:
-        model, before = self.model, iterate.checked
-        loss, now = seen.details
-        moved = ot.sub(now.x, before.x)
-        # Where rounding hides the change in the objective, the trapezoid rule still shows it.
-        change = now.objective - before.objective
-        estimate = dot(ot.add(now.slope, before.slope), moved) / 2
-        change = jnp.where(jnp.abs(change) <= rounding(now.objective), estimate, change)
-        excess = now.objective - best.objective - rounding(best.objective)
-        excess = jnp.where(seen.finite, excess, jnp.inf)
-
-        progress = _penalty.Progress(now.objective, change, excess)
-        retreat = iterate.control.must_retreat(progress)
-        control, alpha = iterate.control.update(model, loss, progress, retreat)
-        first = steps == 0
-        far_out = first & ~iterate.seeded & (dot(now.slope, now.x) > now.objective)
-        factor, objective, loss = self._pulled_in(now.x, now.objective, loss, far_out)
-        begun = select(iterate.seeded, iterate.control, iterate.control.begin(model, loss))
-        begun = begun._replace(first_objective=objective, milestone=objective)
-        control = self._settle(select(first, begun, control))
-        retreat = jnp.where(first, ~iterate.seeded, retreat)
-
-        x = select(retreat, ot.scale(factor, best.point), ot.add_scale(now.x, alpha, moved))
-        kappa, directions = self._curvature_of_F(iterate, now, select(retreat, x, now.x))
-        y, target = self._carry_over(iterate, x, control.beta, retreat)
-        checked = select(retreat & ~first, before._replace(x=x, objective=best.objective), now)
-        precise = (control.retreats > 0) | (best.residuals.worst < eps_of(x) ** 0.35)
+    def adapt(
+        self, iterate: Iterate, check: Check[Findings], best: Record, steps: Array
+    ) -> Iterate:
+        now, first = check.findings.now, jnp.isinf(iterate.checked.objective)
+        control, x, refit, checked = select(
+            first, self._first_plan(iterate, check, first), self._next_plan(iterate, check, best)
+        )
+        control = self._settle(control)
+        kappa, directions = _curvature_of_F(self.model, iterate, now, select(refit, x, now.x))
+        y, target = self._carry_over(iterate, x, control.beta, refit)
+        precise = (control.safeguard.retreats > 0) | (best.residuals.worst < eps_of(x) ** 0.35)
         return Iterate(x, y, target, control, kappa, directions, checked, iterate.seeded, precise)
 
+    def _first_plan(self, iterate: Iterate, check: Check[Findings], wanted: Array) -> Plan:
+        (loss, now), seeded = check.findings, iterate.seeded
+        far_out = wanted & ~seeded & (dot(now.slope, now.x) > now.objective)
+        factor, objective, loss = self._pulled_in(now.x, now.objective, loss, far_out)
+        penalty = select(seeded, iterate.control.penalty, Penalty.first(self.model, loss))
+        control = Control.first(self.model, penalty, objective)
+        return Plan(control, ot.scale(factor, now.x), ~seeded, now)
+
+    def _next_plan(self, iterate: Iterate, check: Check[Findings], best: Record) -> Plan:
+        (loss, now), before = check.findings, iterate.checked
+        moved, change = ot.sub(now.x, before.x), now.objective - before.objective
+        estimate = trapezoid(before.slope, now.slope, moved)
+        change = jnp.where(jnp.abs(change) <= rounding(now.objective), estimate, change)
+        excess = now.objective - best.objective - rounding(best.objective)
+        progress = Progress(now.objective, change, jnp.where(check.finite, excess, jnp.inf))
+
+        retreat = iterate.control.safeguard.must_retreat(progress)
+        control, alpha = iterate.control.after(self.model, loss, progress)
+        x = select(retreat, best.point, ot.add_scale(now.x, alpha, moved))
+        checked = select(retreat, before._replace(x=x, objective=best.objective), now)
+        return Plan(control, x, retreat, checked)
+
     def _pulled_in(
-        self, x: Blocks, objective: Array, loss: _penalty.Loss, wanted: Array
-    ) -> tuple[Array, Array, _penalty.Loss]:
+        self, x: Blocks, objective: Array, loss: Loss, wanted: Array
+    ) -> tuple[Array, Array, Loss]:
         """Halve x for as long as that halves the objective: the factor, and what holds there.
 
         Far out, a loss is nearly piecewise linear, and no beta suits it.
@@ -214,7 +232,7 @@ class Alternating(FeasibleIteration):
         start = (self.model.scalar(1), objective, loss), wanted
         return lax.while_loop(lambda carry: carry[1], halve, start)[0]
 
-    def _settle(self, control: _penalty.Control) -> _penalty.Control:
+    def _settle(self, control: Control) -> Control:
         return control
 
     def _carry_over(self, iterate: Iterate, x: Blocks, beta: Array, refit: Array) -> Any:
@@ -228,23 +246,26 @@ class Alternating(FeasibleIteration):
         target = tmap(lambda y, old: y + shrink * (old - y), iterate.y, iterate.target)
         return when(refit, fitted, (iterate.y, target))
 
-    def _curvature_of_F(self, iterate: Iterate, now: Checked, x: Blocks) -> tuple[Blocks, Blocks]:
-        if self.model.F_is_ridge(x):
-            diagonal = gradient_and_diagonal(self.model.F, x)[1]
-            return tuple(map(largest, diagonal)), iterate.directions
-        before, kappa, directions = iterate.checked, [], []
-        for i in range(len(x)):
-            product = hessian_product(in_block(self.model.F, x, i), x[i])
-            local, direction = power_iteration(product, iterate.directions[i], 2)
-            # The secant finds curvature that the Hessian here does not show.
-            distance = norm(ot.sub(now.x[i], before.x[i]))
-            turn = norm(ot.sub(now.F_gradient[i], before.F_gradient[i]))
-            resolved = distance > eps_of(x) ** 0.5 * norm(now.x[i])
-            secant = jnp.where(resolved, ratio(turn, distance), 0)
-            secant = jnp.where(jnp.isfinite(secant), secant, jnp.inf)
-            kappa.append(jnp.maximum(local, jnp.minimum(secant, 10 * (local + iterate.kappa[i]))))
-            directions.append(direction)
-        return tuple(kappa), tuple(directions)
+
+def _curvature_of_F(
+    model: Reduced, iterate: Iterate, now: Checked, x: Blocks
+) -> tuple[Blocks, Blocks]:
+    if model.F_is_ridge(x):
+        diagonal = gradient_and_diagonal(model.F, x)[1]
+        return tuple(map(largest, diagonal)), iterate.directions
+    before, kappa, directions = iterate.checked, [], []
+    for i in range(len(x)):
+        product = hessian_product(in_block(model.F, x, i), x[i])
+        local, direction = power_iteration(product, iterate.directions[i], 2)
+        # The secant finds curvature that the Hessian here does not show.
+        distance = norm(ot.sub(now.x[i], before.x[i]))
+        difference = norm(ot.sub(now.F_gradient[i], before.F_gradient[i]))
+        resolved = distance > eps_of(x) ** 0.5 * norm(now.x[i])
+        secant = jnp.where(resolved, ratio(difference, distance), 0)
+        secant = jnp.where(jnp.isfinite(secant), secant, jnp.inf)
+        kappa.append(jnp.maximum(local, jnp.minimum(secant, 10 * (local + iterate.kappa[i]))))
+        directions.append(direction)
+    return tuple(kappa), tuple(directions)
 
 
 def _absolute_sum(tree: Tree) -> Array:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
+from iadmmn_jax._local._proximal_descent import bounded_descent, proximal_descent
 from iadmmn_jax._model._curvature import BlockForm
 from iadmmn_jax._model._model import Reduced, in_block
 from iadmmn_jax._util._linalg import inverse
 from iadmmn_jax._util._trees import Blocks, Tree, eps_of, fill, select, when
-from iadmmn_jax.methods.adaptive._inner import bounded_descent, proximal_descent
 
 # Proximal steps on a block with a term. More would solve for a target that is about to move.
 CONVEX_STEPS, NONCONVEX_STEPS = 10, 15
@@ -68,4 +68,4 @@ def block_step(model: Reduced, form: BlockForm, x: Blocks, i: int, kappa: Array,
     )
     if term.convex:
         return bounded_descent(*subproblem, CONVEX_STEPS)
-    return proximal_descent(*subproblem, stiffness=1.0, limit=NONCONVEX_STEPS, reduction=0.1)[0]
+    return proximal_descent(*subproblem, lipschitz=1.0, limit=NONCONVEX_STEPS, reduction=0.1)[0]

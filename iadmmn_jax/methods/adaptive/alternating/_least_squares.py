@@ -15,13 +15,12 @@ from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._util._trees import Blocks, Tree, fill
 
 from ._alternating import Alternating, Iterate
-from ._penalty import Control
+from ._control import Control
 
 
-def applies(model: Reduced, x: Blocks) -> bool:
+def has_fixed_target(model: Reduced, x: Blocks) -> bool:
     """Whether every block step descends whatever beta is, so that the safeguard can leave it."""
-    convex = all(term is None or term.convex for term in model.terms)
-    return convex and model.G_curvature is not None and model.F_is_ridge(x)
+    return model.terms_convex and model.G_curvature is not None and model.F_is_ridge(x)
 
 
 class LeastSquares(Alternating):
@@ -33,12 +32,12 @@ class LeastSquares(Alternating):
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         return super().start(x, None, None)._replace(y=None, target=None)
 
-    def advance(self, iterate: Iterate, steps: Array) -> Iterate:
+    def step(self, iterate: Iterate, steps: Array) -> Iterate:
         stretch = iterate.control.stretch(steps)
         return iterate._replace(x=self._sweep(iterate, self.target, stretch))
 
     def _settle(self, control: Control) -> Control:
-        return control._replace(beta=self.beta)
+        return control._replace(penalty=control.penalty._replace(beta=self.beta))
 
     def _carry_over(self, iterate: Iterate, x: Blocks, beta: Array, refit: Array) -> Any:
         return None, None

@@ -14,7 +14,7 @@ from iadmmn_jax._model._curvature import gradient_and_diagonal
 from iadmmn_jax._model._model import Model
 from iadmmn_jax._util._trees import Tree, select, tmap, when
 
-from ._penalty import Control
+from ._control import Control
 
 
 class Split(NamedTuple):
@@ -30,7 +30,7 @@ def relaxed_newton_step(model: Model, split: Split, h: Tree, control: Control) -
     That is the penalty once the multiplier has moved. Moving it before y, and not after, lets a
     step pass over the large arrays only twice.
     """
-    beta, radius = control.beta, control.trust_radius
+    beta, radius = control.beta, control.penalty.trust_radius
 
     def newton(y: Array, target: Array, h: Array, slope: Array, curvature: Array) -> Array:
         move = (beta * (2 * h - target - y) - slope) / (beta + jnp.maximum(curvature, 0))
@@ -44,7 +44,7 @@ def published_step(model: Model, split: Split, h: Tree, control: Control) -> Spl
     beta, gradient = control.beta, jax.grad(model.G)(split.y)
     pull = tmap(lambda y, target, h: h + y - target, *split, h)  # h + omega / beta
     slope = tmap(lambda g, y, z: g + beta * (y - z), gradient, split.y, pull)
-    y = ot.add_scale(split.y, -1 / (beta + control.L_G), slope)
+    y = ot.add_scale(split.y, -1 / (beta + control.penalty.L_G), slope)
     return Split(y, tmap(lambda y, z: 2 * y - z, y, pull))
 
 
@@ -53,7 +53,7 @@ def step(model: Model, split: Split, h: Tree, control: Control, steps: Array) ->
 
     Each leaves the other's result alone. Unlike `lax.cond`, that updates the arrays in place.
     """
-    published = control.takes_published_steps
+    published = control.safeguard.takes_published_steps
     split = when(published, lambda split: published_step(model, split, h, control), split)
     y = select(published, split.y, relaxed_newton_step(model, split, h, control))
     relaxation = jnp.where(published, 0, control.relaxation(steps))

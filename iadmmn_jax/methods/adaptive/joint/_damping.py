@@ -1,74 +1,84 @@
-"""How the joint form damps each entry: in a usual step, and in one that confirms."""
+"""The damping of the joint form's steps: Levenberg-Marquardt's, by Nielsen's rule."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
-from iadmmn_jax._util._trees import (
-    Blocks,
-    eps_of,
-    ratio,
-    tmap,
-    total,
-)
-from iadmmn_jax.methods.adaptive._feasible import magnitude
+from iadmmn_jax._local._dense import Dense
+from iadmmn_jax._local._quadratic import Hessian, Quadratic, Subproblem
+from iadmmn_jax._model._model import Reduced
+from iadmmn_jax._util._trees import Blocks, dot, eps_of, fill, ratio, tmap
 
-from . import _remaining, _trial
-from ._dense import least_damping
-from ._iterate import Iterate
-from ._quadratic import Hessian, Quadratic, Subproblem
+from ._trial import Trial
 
+_FIRST, _MOST = 1e-3, 1e16  # of mu
+_MOST_RELIEF = 0.1  # Nielsen's rule has 1/3; a very good model deserves a faster descent
+_FIRST_GROWTH, _MOST_GROWTH = 2, 1e3  # the factor on mu at a refusal, which doubles
 _FADE = 0.7  # what a step keeps of the larger curvature that earlier steps met
-_MOST_BEND = 100  # times the Gauss-Newton curvature; less is left to the damping
+_MOST_SECOND_ORDER = 100  # times the Gauss-Newton curvature; less is left to mu
 
 
-def remembered(new: Array, old: Array) -> Array:
-    """Remembering larger curvature keeps an entry from running off where its column vanishes."""
-    return jnp.clip(_FADE * old, new, jnp.where(new > 0, new / eps_of(new), jnp.inf))
+class Damping(NamedTuple):
+    """The model's Hessian gets  mu diag(scale)."""
 
+    mu: Array
+    growth: Array  # the factor on mu at the next refusal
+    scale: Blocks
 
-def usual_problem(local: Quadratic, iterate: Iterate) -> Subproblem:
-    scale = positive(iterate.scale, local)
+    @classmethod
+    def first(cls, model: Reduced, x: Blocks) -> "Damping":
+        return cls(model.scalar(_FIRST), model.scalar(_FIRST_GROWTH), fill(x, 0))
 
-    def damping(d: Array, bend: Array) -> Array:
-        # Where h bends far more than it slopes, a Gauss-Newton step would throw the entry away.
-        missed = jnp.where(iterate.hessian.newton, 0, jnp.maximum(bend - _MOST_BEND * d, 0))
-        return iterate.damping * d + missed
+    @property
+    def exhausted(self) -> Array:
+        return self.mu >= _MOST
 
-    return Subproblem(
-        hessian=iterate.hessian,
-        damping=tmap(damping, scale, local.bend),
-        steps=tmap(lambda d: 1 / ((1 + iterate.damping) * d), scale),
-        stiffness=jnp.maximum(_FADE * iterate.stiffness, 1),
-        thorough=jnp.bool_(False),
-        negligible=local.model.scalar(0),
-    )
+    def rescaled(self, change: Array) -> "Damping":
+        return self._replace(scale=ot.scale(change, self.scale))
 
+    def with_curvature(self, diagonal: Blocks) -> "Damping":
+        """Remembering larger curvature keeps an entry from running off as its column vanishes."""
 
-def thorough_problem(local: Quadratic, iterate: Iterate, metric: Blocks, tol: Array) -> Subproblem:
-    """The undamped model. Newton's term is left out unless it is needed.
+        def entry(new: Array, old: Array) -> Array:
+            return jnp.clip(_FADE * old, new, jnp.where(new > 0, new / eps_of(new), jnp.inf))
 
-    Off the floor of a stiff valley, that term shortens the step and hides the descent.
-    """
-    bends = total(tmap(jnp.greater, local.bend, local.curvature)) > 0
-    newton = iterate.hessian.newton | (iterate.trials == 0) | bends
-    least = least_damping(metric) if iterate.diagonals is None else eps_of(metric)
-    return Subproblem(
-        hessian=Hessian.exact(local.model)._replace(newton=newton),
-        damping=ot.scale(least, metric),
-        steps=tmap(jnp.reciprocal, metric),
-        stiffness=local.model.scalar(1),
-        thorough=jnp.bool_(True),
-        negligible=_remaining.negligible(local, metric, tol),
-    )
+        return self._replace(scale=tmap(entry, diagonal, self.scale))
 
+    def subproblem(self, local: Quadratic, hessian: Hessian, lipschitz: Array) -> Subproblem:
+        scale = local.positive(self.scale)
 
-def positive(curvature: Blocks, local: Quadratic) -> Blocks:
-    """An entry with no curvature gets the one at which a step would use up the objective."""
-    objective = _trial.FIRST_DAMPING * magnitude((local.F, local.f, local.G))
+        def entry(d: Array, second: Array) -> Array:
+            # Where h bends far more than it slopes, a Gauss-Newton step would throw the entry away.
+            missed = jnp.where(hessian.newton, 0, jnp.maximum(second - _MOST_SECOND_ORDER * d, 0))
+            return self.mu * d + missed
 
-    def entry(d: Array, g: Array) -> Array:
-        stand_in = g * ratio(g, objective)
-        return jnp.where(d > 0, d, jnp.where((stand_in > 0) & jnp.isfinite(stand_in), stand_in, 1))
+        return Subproblem(
+            hessian=hessian,
+            damping=tmap(entry, scale, local.second_order),
+            steps=tmap(lambda d: 1 / ((1 + self.mu) * d), scale),
+            lipschitz=jnp.maximum(_FADE * lipschitz, 1),
+            undamped=jnp.bool_(False),
+            negligible=local.model.scalar(0),
+        )
 
-    return tmap(entry, curvature, local.gradient)
+    def after(self, trial: Trial) -> "Damping":
+        relief = jnp.maximum(1 - (2 * jnp.minimum(trial.gain_ratio, 1) - 1) ** 3, _MOST_RELIEF)
+        mu = self.mu * jnp.where(trial.accepted, relief, self.growth)
+        if not trial.local.is_matrix:  # a refusal wastes many products, so mu may jump
+            needed = ratio(2 * trial.error, dot(trial.move, ot.mul(self.scale, trial.move)))
+            raised = jnp.clip(needed, mu, _MOST_GROWTH * mu)
+            mu = jnp.where(trial.informed & ~trial.accepted, raised, mu)
+        growth = jnp.where(
+            trial.accepted, _FIRST_GROWTH, jnp.minimum(2 * self.growth, _MOST_GROWTH)
+        )
+        return Damping(jnp.clip(mu, Dense.least_damping(mu), _MOST), growth, self.scale)
+
+    def restarted(self) -> "Damping":
+        return self._replace(mu=jnp.maximum(self.mu, _FIRST), scale=fill(self.scale, 0))
+
+    def for_stiffer(self, factor: Array) -> "Damping":
+        """About the same damping, once some of the curvature has grown by `factor`."""
+        mu = jnp.minimum(self.mu, 1) / factor
+        return self._replace(mu=jnp.maximum(mu, Dense.least_damping(mu)))

@@ -7,205 +7,178 @@ A step is taken only if it lowers the objective.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
-from iadmmn_jax._model._model import Magnified
-from iadmmn_jax._model._stationarity import Goal, Scales, default_tolerance, typical_size
-from iadmmn_jax._util._trees import (
-    Blocks,
-    Tree,
-    all_finite,
-    eps_of,
-    fill,
-    largest,
-    ratio,
-    select,
-    tmap,
-)
-from iadmmn_jax.methods._base import Assessment, Record
-from iadmmn_jax.methods.adaptive._feasible import FeasibleIteration, magnitude
+from iadmmn_jax._local import _irls
+from iadmmn_jax._local._quadratic import Hessian, Quadratic, Step, Subproblem
+from iadmmn_jax._local._underflow import Magnified
+from iadmmn_jax._model._model import Reduced
+from iadmmn_jax._stopping._goal import Goal, default_tolerance
+from iadmmn_jax._stopping._whole import Evidence, WholeTest
+from iadmmn_jax._util._trees import Blocks, Tree, all_finite, dot, fill, largest, select
+from iadmmn_jax.methods._base import Check, Record, Stepwise
+from iadmmn_jax.methods.adaptive._feasible import FeasibleIteration
 
-from . import _chords, _damping, _remaining, _trial
-from ._dense import Dense
-from ._iterate import Iterate
-from ._matrix_free import Diagonals, MatrixFree
-from ._quadratic import Hessian, Quadratic, Step, Subproblem, is_small
+from . import _evidence, _hessian
+from ._damping import Damping
+from ._trial import Trial
 
-_TO_BOUNDARY = 0.999  # how far an entry may go towards a bound at which its slope is infinite
+_MOST_DAMPED = 0.3  # of a step's decrease; with more, the step says little of what is left
+
+
+class Iterate(NamedTuple):
+    x: Blocks
+    damping: Damping
+    hessian: Hessian
+    evidence: Evidence
+    lipschitz: Array  # the estimate of the inner proximal steps
+    mistrust: Array  # in the last model
+    residual: Array  # the first condition's, at the last check
+    refuted: Array  # the decrease that an undamped step from x promised in vain, or -1
+    factor: Array  # of the `Magnified` problem that all of the above belong to
+    minimisers: Tree  # of the entries of G, for its IRLS weights; or None
+    diagonals: Any  # what a local model without a matrix remembers; or None
+    trials: Array
+
+    def under(self, model: Magnified) -> "Iterate":
+        change = model.factor / self.factor
+        return self._replace(
+            damping=self.damping.rescaled(change),
+            hessian=self.hessian._replace(beta=self.hessian.beta / change),
+            evidence=self.evidence.rescaled(change),
+            factor=model.factor,
+            diagonals=self.diagonals and self.diagonals.rescaled(change),
+        )
 
 
 class Proposal(NamedTuple):
-    """What a check hands to the review."""
+    """The local model at a checked point, and its minimiser."""
 
-    iterate: Iterate
-    local: Quadratic
-    scales: Scales
+    iterate: Iterate  # with what that model shows of the curvature
+    test: WholeTest
     problem: Subproblem
     step: Step
     remaining: Array
-    residual: Array
+
+    @property
+    def local(self) -> Quadratic:
+        return self.test.local
 
 
-class Joint(FeasibleIteration):
-    period = 1
+class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
+    form = "joint"
     patience = 25
-    magnifies = True
-    collapse = 3  # its last steps are fast, so it can afford to tell tiny from 0
 
-    roundings = 1  # of x, within which a point counts as exact
-    stiffening: Any = 0.0  # what a penalty adds to the objective when x moves by its own size
+    def __init__(self, model: Reduced, kind: type[Quadratic], penalty_cost: Any = 0.0) -> None:
+        """`penalty_cost` is what a penalty in G adds when x moves by its own size."""
+        super().__init__(model)
+        self.kind, self.penalty_cost = kind, penalty_cost
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         model, x, scalar = self.model, self.first_point(x, y), self.model.scalar
-        curved = model.G_elementwise and not model.G_quadratic
         return Iterate(
             x=x,
-            hessian=Hessian(beta=scalar(0), chords=scalar(1), newton=jnp.bool_(False)),
-            damping=scalar(_trial.FIRST_DAMPING),
-            growth=scalar(_trial.FIRST_GROWTH),
-            scale=fill(x, 0),
-            most_curvature=fill(x, 0),
-            stiffness=scalar(1),
+            damping=Damping.first(model, x),
+            hessian=_hessian.first(model),
+            evidence=Evidence.none(model, x),
+            lipschitz=scalar(1),
             mistrust=scalar(1),
             residual=scalar(jnp.inf),
-            noise=scalar(0),
             refuted=scalar(-1),
-            steep=tmap(lambda v: jnp.zeros(v.shape, bool), x),
             factor=scalar(1),
-            minimisers=_chords.minimisers(model.G, model.y_like) if curved else None,
-            diagonals=None if is_small(model, x) else Diagonals.initial(x),
+            minimisers=_irls.minimisers_for(model),
+            diagonals=self.kind.no_memory(x),
             trials=jnp.int32(0),
         )
 
-    def assess(self, iterate: Iterate, goal: Goal) -> Assessment:
-        """Once the gradient passes, the step is undamped, and serves the second condition too."""
-        local, iterate = self._local_model(iterate.magnified(self._magnification(iterate)))
-        model, x, parts = local.model, iterate.x, (local.F, local.f, local.G)
-        goal = goal._replace(first_objective=iterate.factor * goal.first_objective)
-        usual = _damping.usual_problem(local, iterate)
-        scales = _scales(local, iterate, usual, goal)
-        record = self.measure(model, x, parts, local.gradient, scales, goal, iterate.noise)[0]
+    def check(self, iterate: Iterate, goal: Goal) -> Check[Proposal]:
+        """The test's second condition needs the minimiser of the undamped model.
 
-        first, tol = record.residuals.worst, jnp.maximum(goal.tol, default_tolerance(model.dtype))
-        thorough = (first < tol) & (iterate.refuted < 0)
-        undamped = _damping.thorough_problem(local, iterate, scales.curvature, tol)
-        problem = select(thorough, undamped, usual)
+        A point that fails the first gets that of the damped model in its place. So the program
+        holds one solver, a point costs one solve, and `step` tries whichever it was.
+        """
+        local, iterate = self._local_model(iterate)
+        damped = iterate.damping.subproblem(local, iterate.hessian, iterate.lipschitz)
+        steps = ot.scale(1 / iterate.lipschitz, damped.steps)
+        test = WholeTest(local, steps, iterate.evidence, goal)
+
+        due = test.passes_first & (iterate.refuted < 0)
+        problem = select(due, test.undamped(iterate.hessian.newton | (iterate.trials == 0)), damped)
         step = local.minimise(problem, iterate.mistrust)
+        remaining = test.remaining(step, penalty_cost=self.penalty_cost)
+        remaining = jnp.where(due, remaining, jnp.maximum(iterate.refuted, 0))
 
-        remaining = self._remaining(local, iterate, step, scales, goal)
-        remaining = jnp.where(thorough, remaining, jnp.maximum(iterate.refuted, 0))
-        second = _remaining.as_residual(remaining, magnitude(parts), iterate.noise)
-        in_x = jnp.maximum(record.residuals.stationarity_x, second)
-        record = Record(
-            point=x,
-            objective=record.objective / iterate.factor,
-            residuals=record.residuals._replace(stationarity_x=in_x),
-            steps=ot.scale(iterate.factor, record.steps),
+        model, first = local.model, test.first
+        objective, residuals = model.plain(first.objective), test.residuals(remaining)
+        return Check(
+            record=Record(iterate.x, objective, residuals, model.plain_steps(first.steps)),
+            finite=all_finite((objective, iterate.x, local.gradient)),
+            beta=model.plain(local.mean_weight(iterate.hessian)),
+            findings=Proposal(iterate, test, problem, step, remaining),
+            failed=iterate.damping.exhausted,
         )
-        return Assessment(
-            record=record,
-            finite=all_finite((record.objective, x, local.gradient)),
-            beta=local.mean_weight(iterate.hessian) / iterate.factor,
-            failed=iterate.damping >= _trial.MOST_DAMPING,
-            details=Proposal(iterate, local, scales, problem, step, remaining, first),
-        )
-
-    def _remaining(
-        self, local: Quadratic, iterate: Iterate, step: Step, scales: Scales, goal: Goal
-    ) -> Array:
-        """The decrease that an undamped step leaves open; infinite on a run to infinity."""
-        sizes = typical_size(local.x, goal.start, eps_of(local.x) ** self.collapse)
-        sizes = ot.scale(self.roundings, sizes)
-        decrease = _remaining.remaining_decrease(local, step, scales.curvature, sizes)
-        goal = goal._replace(first_objective=jnp.abs(goal.first_objective) + self.stiffening)
-        away = _remaining.runs_away(local, step, goal, iterate.most_curvature)
-        return jnp.where(away, jnp.inf, decrease)
-
-    def _magnification(self, iterate: Iterate) -> Array:
-        """1, unless the objective is so tiny that its derivatives in x may underflow."""
-        model, x, limits = self.model, iterate.x, jnp.finfo(self.model.dtype)
-        G, multiplier = jax.value_and_grad(model.G)(model.h(x))
-        F, F_gradient = jax.value_and_grad(model.F)(x)
-        slope = largest((multiplier, F_gradient))
-        tiny = magnitude((F, model.f(x), G)) < float(limits.tiny) ** 0.5
-        # Stop well short of an overflow in the curvature.
-        room = ratio(float(limits.max) ** 0.85, largest(iterate.scale) / iterate.factor, jnp.inf)
-        highest = jnp.minimum(room, float(limits.max) ** 0.7)
-        factor = jnp.maximum(jnp.minimum(ratio(1, slope, iterate.factor), highest), 1)
-        return jnp.where(tiny, factor, 1)
 
     def _local_model(self, iterate: Iterate) -> tuple[Quadratic, Iterate]:
-        """The model at x, and the iterate with what that shows of the curvature."""
-        form = Dense if iterate.diagonals is None else MatrixFree
-        local: Quadratic = form(
-            Magnified(self.model, iterate.factor), iterate.x, iterate.minimisers
-        )
+        model = Magnified(self.model, iterate.x, iterate.factor, largest(iterate.damping.scale))
+        iterate = iterate.under(model)
+        local = self.kind(model, iterate.x, iterate.minimisers)
         beta = jnp.where(iterate.trials == 0, local.first_beta(), iterate.hessian.beta)
         hessian = iterate.hessian._replace(beta=beta)
         diagonals = local.estimate_diagonal(hessian, iterate.diagonals, iterate.trials)
-        diagonal = ot.add_scale(local.curvature, hessian.newton.astype(beta.dtype), local.bend)
+        diagonal = local.diagonal(hessian)
         return local, iterate._replace(
             hessian=hessian,
             diagonals=diagonals,
-            scale=tmap(_damping.remembered, diagonal, iterate.scale),
-            most_curvature=tmap(jnp.maximum, diagonal, iterate.most_curvature),
+            damping=iterate.damping.with_curvature(diagonal),
+            evidence=iterate.evidence.with_curvature(diagonal),
         )
 
-    def prefers(self, new: Record, old: Record, tol: Array) -> Any:
-        return True
-
-    def review(self, iterate: Iterate, seen: Assessment, best: Record, steps: Array) -> Iterate:
-        iterate, local, scales, problem, step, remaining, residual = seen.details
+    def step(self, iterate: Iterate, check: Check[Proposal]) -> Iterate:
+        iterate, test, problem, step, remaining = check.findings
+        local, residual = test.local, test.first.residuals.worst
         if local.constrained:
-            step = step._replace(point=tmap(_short_of_bound, step.point, local.x, iterate.steep))
-        trial = _trial.Trial(local, problem, step, scales, iterate.noise)
-        # Without a matrix a refusal wastes many products, so the damping may jump.
-        jump = None if iterate.diagonals is None else iterate.scale
+            point = _evidence.short_of_bounds(step.point, local.x, iterate.evidence)
+            step = step._replace(point=point)
+        trial = Trial(local, problem, step, test.scales, iterate.evidence.noise)
         adapted = iterate._replace(
-            hessian=_trial.next_hessian(trial),
-            damping=_trial.next_damping(trial, iterate.damping, iterate.growth, jump),
-            growth=_trial.next_growth(trial, iterate.growth),
-            mistrust=jnp.where(trial.informed, jnp.fmin(jnp.abs(1 - trial.quality), 1), 0),
+            damping=iterate.damping.after(trial),
+            hessian=_hessian.after(trial),
+            mistrust=trial.mistrust,
         )
-        # An undamped step says nothing about the usual ones.
-        iterate = select(problem.thorough, iterate, adapted)
-        refuted = jnp.where(problem.thorough, remaining, iterate.refuted)
-        if local.constrained:
-            infinite = tmap(lambda g: trial.defined & ~jnp.isfinite(g), trial.there.gradient)
-            iterate = iterate._replace(steep=tmap(jnp.logical_or, iterate.steep, infinite))
+        # An undamped step says nothing about the damped ones.
+        iterate = select(problem.undamped, iterate._replace(refuted=remaining), adapted)
         return iterate._replace(
             x=select(trial.accepted, step.point, iterate.x),
-            stiffness=jnp.where(jnp.isfinite(step.stiffness), step.stiffness, 1),
+            evidence=_evidence.after(iterate.evidence, trial, residual > iterate.residual),
+            lipschitz=jnp.where(jnp.isfinite(step.lipschitz), step.lipschitz, 1),
             residual=residual,
-            noise=_trial.next_noise(trial, iterate.noise, residual > iterate.residual),
-            refuted=jnp.where(trial.accepted, -1, refuted),
+            refuted=jnp.where(trial.accepted, -1, iterate.refuted),
             trials=iterate.trials + 1,
         )
 
+    # For a method whose subproblems this form solves.
 
-class Referee(Joint):
-    """Applies the whole stopping test to a point that another method or form has found."""
+    def leaves_under(self, allowance: Array, check: Check[Proposal], after: Iterate) -> Array:
+        """Whether the step from `check` to `after` left less than `allowance` to gain."""
+        _, test, problem, step, _ = check.findings
+        local = test.local
+        move, predicted = ot.sub(after.x, local.x), local.predicted_decrease(step)
+        damped = dot(move, ot.mul(problem.damping, move))
+        telling = (largest(move) > 0) & (damped < _MOST_DAMPED * predicted)
+        left = local.model.plain(after.mistrust * predicted + damped)
+        stationary = test.first.residuals.worst < default_tolerance(self.model.dtype)
+        return telling & (left < allowance) | stationary | check.failed
 
-    roundings = 20  # they measure no noise, and their last steps are less exact
+    def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
+        return iterate._replace(x=x, damping=iterate.damping.restarted())
 
-    def residual(self, x: Blocks, y: Tree, goal: Goal) -> Array:
-        hessian = Hessian.exact(self.model)._replace(chords=self.model.scalar(1))
-        iterate = self.start(x, y, None)._replace(hessian=hessian)
-        return self.assess(iterate, goal).record.residuals.worst
-
-
-def _scales(local: Quadratic, iterate: Iterate, usual: Subproblem, goal: Goal) -> Scales:
-    metric = _damping.positive(ot.add(local.curvature, local.bend), local)
-    scales = local.scales(metric, ot.scale(1 / iterate.stiffness, usual.steps))
-    if not local.constrained:
-        return scales
-    # Steep entries never reach their bound, so their start says what is near it.
-    near = tmap(lambda steep, d, v: steep * d * jnp.abs(v), iterate.steep, metric, goal.start)
-    return scales._replace(sensitivity=ot.add(scales.sensitivity, near))
-
-
-def _short_of_bound(point: Array, x: Array, steep: Array) -> Array:
-    return jnp.where(steep, point + (1 - _TO_BOUNDARY) * (x - point), point)
+    def for_new_objective(self, iterate: Iterate, stiffer: Array) -> Iterate:
+        """Forget the last objective's values. Its curvature has grown by up to `stiffer`."""
+        return iterate._replace(
+            damping=iterate.damping.for_stiffer(stiffer),
+            evidence=iterate.evidence._replace(most_curvature=fill(iterate.x, 0)),
+            residual=self.model.scalar(jnp.inf),
+            refuted=self.model.scalar(-1),
+        )

@@ -1,80 +1,20 @@
-"""What the forms for a g share: the point that they return, and how it is judged."""
+"""What the forms for a g share: the point that they return."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
 from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._model._stationarity import (
-    Goal,
-    Residuals,
-    default_tolerance,
-    relative,
-)
-from iadmmn_jax._util._trees import Blocks, Tree, dot, eps_of, fill, tmap
-from iadmmn_jax.methods._base import Record
+from iadmmn_jax._model._y_terms import Envelope
+from iadmmn_jax._stopping._goal import Goal, Residuals
+from iadmmn_jax._util._trees import Blocks, Tree, fill
+from iadmmn_jax.methods._base import Findings, Iterate, PrimalDual, Record
 from iadmmn_jax.methods.adaptive._feasible import FeasibleIteration
 
-_ROUNDINGS = 4  # of a row: so much violation is excused
-_LEAST_FALL = 0.9  # of the violation's square, to count as progress
-_STUCK = 3  # updates without it, before a point may be called infeasible
 
-
-class Point(NamedTuple):
-    x: Blocks
-    z: Tree  # the y in the domain of g
-    subgradient: Tree  # of g at z
-    penalty: Tree  # one at which z is a fixed point of g's proximal map, for derivatives
-
-
-class Violations(NamedTuple):
-    """How the violation has fared over the updates of the multiplier."""
-
-    least: Array  # its square, under fixed weights
-    stuck: Array  # updates since then
-
-    @classmethod
-    def none(cls, model: Reduced) -> "Violations":
-        return cls(model.scalar(jnp.inf), jnp.int32(0))
-
-    def after(self, violation: Tree, weights: Tree) -> "Violations":
-        square = dot(violation, ot.mul(weights, violation))
-        fell = square < _LEAST_FALL * self.least
-        return Violations(jnp.where(fell, square, self.least), jnp.where(fell, 0, self.stuck + 1))
-
-    def show_infeasibility(self, work: Array, objective: Array, residuals: Residuals) -> Array:
-        """Where the multiplier's `work` on the violation dwarfs the objective, a point that is
-        stationary for the subproblem is so for the violation alone."""
-        tol = default_tolerance(work.dtype)
-        stationary = jnp.maximum(residuals.stationarity_x, residuals.stationarity_y) < tol
-        dwarfs = work * tol**0.75 > objective
-        return (self.stuck >= _STUCK) & dwarfs & stationary & (residuals.feasibility > tol**0.5)
-
-
-def row_weight(dtype: Any) -> float:
-    """Times the default tolerance, the violation allowed: 1e-5 of a row, or 1e-12 in float64."""
-    return 0.1 if dtype == jnp.float32 else 1e-4
-
-
-def row_errors(y: Tree, z: Tree, reach: Tree, seen: Tree, penalty: Tree, objective: Array) -> Tree:
-    """Each row's violation over its own scale, so that no unit matters.
-
-    `reach` is |J| |x|, and `seen` is the most that it and |y| have been. Where x and z vanish, the
-    scale is the violation whose penalty would equal the `objective`.
-    """
-    weight, eps = row_weight(objective.dtype), eps_of(objective)
-
-    def entry(y: Array, z: Array, reach: Array, seen: Array, rho: Array) -> Array:
-        floor = jnp.clip(jnp.sqrt(objective / rho), eps * seen, seen)
-        violation = jnp.maximum(jnp.abs(y - z) - _ROUNDINGS * eps * (jnp.abs(z) + reach), 0)
-        return relative(violation, weight * (jnp.abs(z) + reach + floor))
-
-    return tmap(entry, y, z, reach, seen, penalty)
-
-
-class Constrained(FeasibleIteration):
+class Constrained(FeasibleIteration[Iterate, Findings]):
     descends = False
 
     def __init__(self, model: Reduced) -> None:
@@ -105,18 +45,15 @@ class Constrained(FeasibleIteration):
     def objective(self, point: Any) -> Array:
         return super().objective(point.x) + self.g_value(self.model.h(point.x), point.z)
 
-    def primal(self, point: Any) -> tuple[Blocks, Tree]:
-        return super().primal(point.x)
+    def reduced(self, point: Any) -> tuple[Reduced, Blocks]:
+        return self.model.augmented(Envelope(self.g, point.subgradient, point.penalty)), point.x
 
     def record_like(self, iterate: Any, goal: Goal) -> Record:
         y = fill(self.model.y_like, 0)
-        return super().record_like(iterate, goal)._replace(point=Point(iterate.x, y, y, y))
-
-    def prefers(self, new: Record, old: Record, tol: Array) -> Any:
-        return True
+        return super().record_like(iterate, goal)._replace(point=PrimalDual(iterate.x, y, y, y))
 
     def finish(
-        self, iterate: Any, record: Record, diverged: Array
+        self, iterate: Iterate, record: Record, diverged: Array
     ) -> tuple[Blocks, Tree, Tree, Residuals]:
         point = record.point
         x, _, multiplier, residuals = super().finish(

@@ -6,7 +6,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from optax import tree as ot
 
-from iadmmn_jax._model._curvature import hessian_product, row_reach
+from iadmmn_jax._model._curvature import hessian_product
+from iadmmn_jax._model._diagonals import row_reach
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._model._y_terms import TermsOnY
 from iadmmn_jax._util._trees import Blocks, Tree, fill, norm, probe, ratio, size, tmap, total
@@ -30,8 +31,8 @@ def first_penalty(model: Reduced, g: TermsOnY, x: Blocks) -> tuple[Tree, Array]:
     """The penalty, at which a move of each row by its own size costs the second result."""
     sizes, y = natural_sizes(x), model.h(x)
     slope = ot.mul(sizes, jax.grad(model.smooth)(x))
-    turn = ot.mul(sizes, hessian_product(model.smooth, x)(ot.mul(sizes, probe(x))))
-    of_x = (norm(slope) + norm(turn) + jnp.abs(model.f(x)) / size(x) ** 0.5) / size(x) ** 0.5
+    curvature = ot.mul(sizes, hessian_product(model.smooth, x)(ot.mul(sizes, probe(x))))
+    of_x = (norm(slope) + norm(curvature) + jnp.abs(model.f(x)) / size(x) ** 0.5) / size(x) ** 0.5
     of_y = sum(g.each(lambda term, part: _finite(jnp.abs(term.value(part))) / size(part), y))
     cost = _STIFFNESS * _finite(of_x) + of_y
     cost = jnp.where(cost > 0, cost, 1)
@@ -52,7 +53,7 @@ def sharpened(model: Reduced, g: TermsOnY, y: Tree, penalty: Tree) -> Tree:
 
     With a softer one, the multipliers of a nonlinear h lead x far from the start's valley.
     """
-    if model.bound.F is not None or any(term is not None for term in model.terms):
+    if model.bound.F is not None or model.has_terms:
         return penalty
 
     def part(term: Term, rho: Tree, y: Tree) -> Tree:

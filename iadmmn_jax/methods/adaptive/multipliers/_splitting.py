@@ -5,30 +5,22 @@ Lagrangian, or with terms f_i one proximal step on a bound of it. The z step is 
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from optax import tree as ot
 
-from iadmmn_jax._model._curvature import (
-    hessian_product,
-    power_iteration,
-    push_forward,
-    row_reach,
-    unit_probe,
-)
-from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._model._stationarity import (
-    Goal,
-    dual_norm,
-    pooled_extent,
-    pooled_scales,
-    relative,
-)
+from iadmmn_jax._local._conjugate_gradients import fixed_cg
+from iadmmn_jax._local._scales import dual_norm, pooled_scales
+from iadmmn_jax._model._curvature import hessian_product, power_iteration, push_forward, unit_probe
+from iadmmn_jax._model._diagonals import mean_diagonal, row_reach
 from iadmmn_jax._model._y_terms import Envelope
-from iadmmn_jax._tracing._structure import degree
+from iadmmn_jax._stopping._feasibility import Violations, error_of_term, row_errors
+from iadmmn_jax._stopping._goal import Goal
+from iadmmn_jax._stopping._gradient import first_condition
+from iadmmn_jax._util._rounding import magnitude
 from iadmmn_jax._util._trees import (
     Blocks,
     LinearMap,
@@ -41,17 +33,11 @@ from iadmmn_jax._util._trees import (
     norm,
     probe,
     ratio,
-    size,
     tmap,
-    when,
 )
-from iadmmn_jax.methods._base import Assessment, Record
-from iadmmn_jax.methods.adaptive._feasible import magnitude
-from iadmmn_jax.methods.adaptive.joint._joint import Referee
-from iadmmn_jax.methods.adaptive.joint._quadratic import is_small
-from iadmmn_jax.prox import Term
+from iadmmn_jax.methods._base import Check, Periodic, PrimalDual, Record
 
-from ._constrained import Constrained, Point, Violations, row_errors, row_weight
+from ._constrained import Constrained
 from ._penalties import first_penalty, mean
 
 _RELAXATION = 1.6  # OSQP's default
@@ -60,14 +46,6 @@ _SWEEPS, _MARGIN = 20, 1.05  # of the power iteration, and on its lower estimate
 _MOST_CHANGE = 100  # of the penalty at one check
 _SHARE_OF_X = 0.1  # its bound overstates how far a smooth change of x moves the rows
 _SETTLING = 100  # steps over which the penalty's changes halve; they must die out for convergence
-
-
-def applies(model: Reduced, x: Blocks) -> bool:
-    assert model.bound.g is not None
-    convex = model.bound.g.convex and all(term is None or term.convex for term in model.terms)
-    if is_small(model, x) or not convex or model.bound.even_curvature is False:
-        return False
-    return degree(model.h, x).high <= 1 and degree(model.smooth, x, norms=True).high <= 2
 
 
 class Iterate(NamedTuple):
@@ -93,13 +71,16 @@ class Iterate(NamedTuple):
         return tmap(lambda d, v: jnp.broadcast_to(jnp.where(d > 0, d, 1), v.shape), bound, self.x)
 
 
-class Splitting(Constrained):
+class Findings(NamedTuple):
+    seen: Tree
+    violation: Tree
+
+
+class Splitting(Constrained[Iterate, Findings], Periodic[Iterate, Findings]):
+    form = "splitting"
     period = 10
     patience = 50
-
-    @property
-    def _linearised(self) -> bool:
-        return any(term is not None for term in self.model.terms)
+    needs_confirming = True
 
     def _held(self, y: Tree) -> Tree:
         """y in the parts that have a term, and 0 in the others."""
@@ -132,24 +113,26 @@ class Splitting(Constrained):
             cost=cost,
         )
 
-    def advance(self, iterate: Iterate, steps: Array) -> Iterate:
+    def step(self, iterate: Iterate, steps: Array) -> Iterate:
         model, x, penalty = self.model, iterate.x, iterate.penalty
         y, pull_back = jax.vjp(model.h, x)
         pull = self._held(ot.add(iterate.multiplier, ot.mul(penalty, ot.sub(y, iterate.z))))
         slope, smooth = jax.linearize(jax.grad(model.smooth), x)
         gradient = ot.add(slope, pull_back(pull)[0])
         lengths = tmap(jnp.reciprocal, iterate.curvature)
-        if self._linearised:
+        if model.has_terms:
             lengths = tuple(model.steps_for(i, block) for i, block in enumerate(lengths))
             x = model.prox_all(ot.sub(x, ot.mul(lengths, gradient)), lengths)
         else:
             stiff = self._penalty_product(x, penalty)
-            x = ot.add(x, _few_cg_steps(lambda v: ot.add(smooth(v), stiff(v)), gradient, lengths))
+            scaling = functools.partial(ot.mul, lengths)
+            move = fixed_cg(lambda v: ot.add(smooth(v), stiff(v)), gradient, scaling, _CG_STEPS)
+            x = ot.add(x, move)
         relaxed = ot.add_scale(iterate.z, _RELAXATION, ot.sub(model.h(x), iterate.z))
         z, multiplier = Envelope(self.g, iterate.multiplier, penalty).split(relaxed)
         return iterate._replace(x=x, z=z, multiplier=multiplier)
 
-    def assess(self, iterate: Iterate, goal: Goal) -> Assessment:
+    def check(self, iterate: Iterate, goal: Goal) -> Check[Findings]:
         model, x, multiplier = self.model, iterate.x, iterate.multiplier
         penalty, curvature = iterate.penalty, iterate.curvature
         y, pull_back = jax.vjp(model.h, x)
@@ -159,41 +142,36 @@ class Splitting(Constrained):
         gradient = ot.add(slope, pull_back(multiplier)[0])
         force = dual_norm(multiplier, penalty) + dual_norm(slope, curvature)
         steps = tmap(jnp.reciprocal, curvature)
-        scales = pooled_scales(x, curvature, steps, force, pooled_extent(x, curvature))
-        record = self.measure(model, x, parts, gradient, scales, goal)[0]
+        scales = pooled_scales(x, curvature, steps, force)
+        measured = first_condition(model, x, parts, gradient, scales, goal)
 
         reach, objective = row_reach(model.h, x, x), magnitude(parts)
         seen = tmap(lambda old, r, v: jnp.fmax(old, r + jnp.abs(v)), iterate.seen, reach, y)
         errors = row_errors(y, z, reach, seen, penalty, objective)
-        feasibility = functools.partial(_feasibility, objective=objective)
+        feasibility = functools.partial(error_of_term, objective=objective)
         of_parts = self.g.each(feasibility, y, z, multiplier, errors)
-        residuals = record.residuals._replace(feasibility=largest(of_parts))
-
-        def confirm(in_x: Array) -> Array:
-            referee = Referee(model.augmented(Envelope(self.g, multiplier, penalty)))
-            return jnp.maximum(in_x, referee.residual(*super(Constrained, self).primal(x), goal))
-
-        in_x = when(residuals.worst < goal.tol, confirm, residuals.stationarity_x)
-        residuals = residuals._replace(stationarity_x=in_x)
-        work = dot(multiplier, ot.sub(y, z))
-        return Assessment(
-            record=record._replace(point=Point(x, z, multiplier, penalty), residuals=residuals),
-            finite=all_finite((record.objective, x, gradient)),
+        residuals = measured.residuals._replace(feasibility=largest(of_parts))
+        work, point = dot(multiplier, ot.sub(y, z)), PrimalDual(x, z, multiplier, penalty)
+        return Check(
+            record=Record(point, measured.objective, residuals, measured.steps),
+            finite=all_finite((measured.objective, x, gradient)),
             beta=mean(penalty),
             infeasible=iterate.violations.show_infeasibility(
                 work, objective + iterate.cost, residuals
             ),
-            details=(seen, ot.sub(y, z)),
+            findings=Findings(seen, ot.sub(y, z)),
         )
 
-    def review(self, iterate: Iterate, seen: Assessment, best: Record, steps: Array) -> Iterate:
+    def adapt(
+        self, iterate: Iterate, check: Check[Findings], best: Record, steps: Array
+    ) -> Iterate:
         """The penalty moves towards the multiplier's recent change over that of z. An equality
         holds z still, so x's change counts too: in full where the x step is linearised."""
-        sizes, violation = seen.details
+        sizes, violation = check.findings
         roots = tmap(jnp.sqrt, iterate.weights)
         dx, dz, du = ot.sub((iterate.x, iterate.z, iterate.multiplier), iterate.marked)
         of_x = jnp.sqrt(dot(dx, ot.mul(iterate.rows_bound, dx)))
-        of_x *= 1 if self._linearised else _SHARE_OF_X
+        of_x *= 1 if self.model.has_terms else _SHARE_OF_X
         of_z = jnp.maximum(norm(self._held(ot.mul(roots, dz))), of_x)
         of_u = norm(ot.div(du, roots))
         wanted = jnp.where((of_z == 0) & (of_u == 0), 1, ratio(of_u, iterate.rho * of_z, jnp.inf))
@@ -207,39 +185,11 @@ class Splitting(Constrained):
         )
 
 
-def _feasibility(term: Term, y: Tree, z: Tree, u: Tree, errors: Tree, objective: Array) -> Array:
-    """A constraint must hold in every row. Where g is finite at y, what counts is the gap by which
-    the multiplier misses being a subgradient there, and the rows' mean error."""
-    at_y = term.value(y)
-    gap = relative(jnp.abs(at_y - term.value(z) - dot(u, ot.sub(y, z))), objective)
-    mean_error = row_weight(objective.dtype) * norm(errors) / size(errors) ** 0.5
-    worst = largest(errors)
-    return jnp.where(jnp.isfinite(at_y), jnp.minimum(jnp.maximum(gap, mean_error), worst), worst)
-
-
 def _bound(product: LinearMap, x: Blocks) -> Blocks:
     """A diagonal matrix, with one number an array, that is no less than a semidefinite map."""
-    noise = probe(x)
-    means = tmap(lambda v, image: jnp.abs(jnp.mean(v * image)), noise, product(noise))
+    means = mean_diagonal(product, x)
     roots = tmap(lambda m: ratio(1, jnp.sqrt(m)), means)
     top = power_iteration(
         lambda v: ot.mul(roots, product(ot.mul(roots, v))), unit_probe(x), _SWEEPS
     )[0]
     return ot.scale(_MARGIN * top, means)
-
-
-def _few_cg_steps(product: LinearMap, gradient: Blocks, scaling: Blocks) -> Blocks:
-    def iterate(_: Any, carry: Any) -> Any:
-        move, residual, direction, energy = carry
-        image = product(direction)
-        length = ratio(energy, dot(direction, image))
-        residual = ot.add_scale(residual, -length, image)
-        scaled = ot.mul(scaling, residual)
-        following = dot(residual, scaled)
-        turned = ot.add_scale(scaled, ratio(following, energy), direction)
-        return ot.add_scale(move, length, direction), residual, turned, following
-
-    residual = ot.scale(-1, gradient)
-    scaled = ot.mul(scaling, residual)
-    start = fill(gradient, 0), residual, scaled, dot(residual, scaled)
-    return lax.fori_loop(0, _CG_STEPS, iterate, start)[0]

@@ -61,8 +61,8 @@ class ActiveSet:
             return self.steps
         eps = eps_of(move)
 
-        def entry(step: Array, x: Array, move: Array, gradient: Array, turn: Array) -> Array:
-            visible = ratio(_VISIBLE * eps * jnp.abs(x + move), jnp.abs(gradient + turn))
+        def entry(step: Array, x: Array, move: Array, gradient: Array, image: Array) -> Array:
+            visible = ratio(_VISIBLE * eps * jnp.abs(x + move), jnp.abs(gradient + image))
             return jnp.clip(visible, step, step / eps)
 
         return tmap(entry, self.steps, self.x, move, self.gradient, self.product(move))
@@ -100,7 +100,7 @@ class ActiveSet:
 
     def _forward(self, move: Blocks, steps: Blocks) -> tuple[Blocks, Blocks]:
         """The gradient step from x + move, and where it leads."""
-        step = tmap(lambda t, g, turn: -t * (g + turn), steps, self.gradient, self.product(move))
+        step = tmap(lambda t, g, image: -t * (g + image), steps, self.gradient, self.product(move))
         return step, ot.add(self.x, ot.add(move, step))
 
     def _free(self, move: Blocks, steps: Blocks) -> Blocks:
@@ -125,8 +125,8 @@ class ActiveSet:
     def _search(self, move: Blocks) -> tuple[Blocks, Array, Array]:
         """Backtrack along `move`, through the proximal map. The change is infinite on failure."""
         model, x, gradient = self.model, self.x, self.gradient
-        forward, turn = ot.sub(x, ot.mul(self.steps, gradient)), self.product(move)
-        pushed = ot.sub(move, ot.mul(self.steps, turn))
+        forward, image = ot.sub(x, ot.mul(self.steps, gradient)), self.product(move)
+        pushed = ot.sub(move, ot.mul(self.steps, image))
         hidden = 10 * eps_of(x) * (jnp.abs(model.f(x)) + norm(ot.mul(gradient, x)))
 
         def attempt(carry: Any) -> Any:
@@ -143,4 +143,4 @@ class ActiveSet:
         point, change, _, in_terms = lax.while_loop(
             lambda carry: jnp.isinf(carry[1]) & (carry[2] > _SHORTEST), attempt, start
         )
-        return point, change, -dot(move, ot.add_scale(gradient, 0.5, turn)) - in_terms
+        return point, change, -dot(move, ot.add_scale(gradient, 0.5, image)) - in_terms

@@ -1,4 +1,4 @@
-"""Minimise a quadratic model  <g, u - x> + <u - x, H (u - x)> / 2,  with or without terms f_i."""
+"""Minimise  <g, u - x> + <u - x, H (u - x)> / 2 + f(u)  by accelerated proximal gradient steps."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,63 +13,11 @@ from iadmmn_jax._util._trees import (
     Tree,
     dot,
     dtype_of,
-    eps_of,
     fill,
     ratio,
     select,
     tmap,
 )
-
-_CG_LIMIT = 2000
-
-
-class _Krylov(NamedTuple):
-    move: Tree
-    residual: Tree
-    direction: Tree
-    energy: Array
-    decrease: Array
-    taken: Array
-    going: Array
-
-
-def truncated_cg(
-    product: LinearMap, gradient: Tree, precondition: LinearMap, patience: Any, negligible: Any
-) -> Tree:
-    """The move u - x by preconditioned conjugate gradients.
-
-    It stops on negative curvature, or by Nash and Sofer's rule: when the last iteration gained
-    under 1 / `patience` of the mean of those so far. That rule can miss a flat direction, so while
-    the decrease is under `negligible`, it goes on until the residual rules out a larger one.
-    """
-
-    def iterate(s: _Krylov) -> _Krylov:
-        image = product(s.direction)
-        curvature = dot(s.direction, image)
-        length = ratio(s.energy, curvature, s.taken == 0)
-        residual = ot.add_scale(s.residual, -length, image)
-        scaled = precondition(residual)
-        energy, gain = dot(residual, scaled), length * s.energy / 2
-        gaining = patience * (s.taken + 1) * gain > s.decrease + gain
-        unsure = (s.decrease + gain < negligible) & (energy > eps_of(energy) * negligible)
-        going = (curvature > 0) & (gaining | unsure)
-        return _Krylov(
-            move=ot.add_scale(s.move, length, s.direction),
-            residual=residual,
-            direction=ot.add_scale(scaled, ratio(energy, s.energy), s.direction),
-            energy=energy,
-            decrease=s.decrease + gain,
-            taken=s.taken + 1,
-            going=going & (energy > 0) & (s.taken < _CG_LIMIT),
-        )
-
-    residual = ot.scale(-1, gradient)
-    scaled = precondition(residual)
-    energy = dot(residual, scaled)
-    start = _Krylov(
-        fill(gradient, 0), residual, scaled, energy, 0 * energy, jnp.int32(0), energy > 0
-    )
-    return lax.while_loop(lambda s: s.going, iterate, start).move
 
 
 class _Descent(NamedTuple):
@@ -77,7 +25,7 @@ class _Descent(NamedTuple):
     slope: Tree  # the model's gradient at `point`
     ahead: Tree
     slope_ahead: Tree
-    stiffness: Array
+    lipschitz: Array
     momentum: Array
     first: Array
     taken: Array
@@ -91,17 +39,17 @@ def proximal_descent(
     prox: Callable[[Tree, Tree], Tree],
     steps: Tree,
     *,
-    stiffness: Any,
+    lipschitz: Any,
     limit: int,
     reduction: float,
 ) -> tuple[Tree, Array]:
-    """The point u by FISTA with restarts, and the stiffness that its backtracking settled on.
+    """The point u by FISTA with restarts, and the Lipschitz estimate from its backtracking.
 
-    Step lengths are `steps / stiffness`. It stops when a step is `reduction` times the first.
+    Step lengths are `steps / lipschitz`. It stops when a step is `reduction` times the first.
     """
 
     def iterate(s: _Descent) -> _Descent:
-        lengths = ot.scale(1 / s.stiffness, steps)
+        lengths = ot.scale(1 / s.lipschitz, steps)
         point = prox(tmap(lambda v, t, g: v - t * g, s.ahead, lengths, s.slope_ahead), lengths)
         move = ot.sub(point, s.ahead)
         image, scaled = product(move), ot.div(move, steps)
@@ -110,7 +58,7 @@ def proximal_descent(
         slope, progress = ot.add(s.slope_ahead, image), ot.sub(point, s.point)
         momentum = jnp.where(dot(scaled, progress) < 0, 0, s.momentum + 1)
         alpha = jnp.maximum(momentum - 1, 0) / (momentum + 2)
-        length *= s.stiffness**2
+        length *= s.lipschitz**2
         first = jnp.where(s.first > 0, s.first, length)
         taken = s._replace(
             point=point,
@@ -121,15 +69,15 @@ def proximal_descent(
             first=first,
             going=length > reduction**2 * first,
         )
-        s = select(curvature > 1.001 * s.stiffness, s._replace(stiffness=1.3 * curvature), taken)
+        s = select(curvature > 1.001 * s.lipschitz, s._replace(lipschitz=1.3 * curvature), taken)
         return s._replace(taken=s.taken + 1, going=s.going & (s.taken + 1 < limit))
 
     zero = jnp.zeros((), dtype_of(x))
     start = _Descent(
-        x, gradient, x, gradient, zero + stiffness, zero, zero, jnp.int32(0), jnp.bool_(True)
+        x, gradient, x, gradient, zero + lipschitz, zero, zero, jnp.int32(0), jnp.bool_(True)
     )
     end = lax.while_loop(lambda s: s.going, iterate, start)
-    return end.point, end.stiffness
+    return end.point, end.lipschitz
 
 
 def bounded_descent(

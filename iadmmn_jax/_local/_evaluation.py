@@ -1,4 +1,4 @@
-"""The smooth part of the objective at one point, as the joint and secant forms need it."""
+"""The smooth part of the objective at one point."""
 
 import functools
 
@@ -9,8 +9,10 @@ from optax import tree as ot
 
 from iadmmn_jax._model._curvature import gradient_and_diagonal
 from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._model._stationarity import FORCE_CAP, dual_norm, relative
-from iadmmn_jax._util._trees import Blocks, Tree, norm, probe_at, tmap
+from iadmmn_jax._util._rounding import magnitude, relative
+from iadmmn_jax._util._trees import Blocks, Tree, norm, tmap
+
+from ._scales import capped_force, dual_norm
 
 
 class Evaluation:
@@ -28,13 +30,8 @@ class Evaluation:
         """The curvature of an elementwise G, or 0 where that is negative."""
         return tmap(lambda d: jnp.maximum(d, 0), gradient_and_diagonal(self.model.G, self.h)[1])
 
-    def sample_diagonal(self, weights: Tree, seed: Array) -> Blocks:
-        """One random estimate of the diagonal of J' diag(weights) J."""
-        noise = ot.mul(tmap(jnp.sqrt, weights), probe_at(self.h, seed))
-        return tmap(jnp.square, self.pull_back(noise)[0])
-
     def force(self, weights: Tree, curvature: Blocks) -> Array:
         """The norm of the terms that cancel in the gradient. Each row counts by its own weight."""
         rows = tmap(lambda w, d: relative(jnp.abs(w), jnp.sqrt(d)), self.multiplier, weights)
-        most = FORCE_CAP * jnp.sqrt(jnp.abs(self.F) + jnp.abs(self.G))
-        return jnp.fmin(norm(rows) + dual_norm(self.F_gradient, curvature), most)
+        force = norm(rows) + dual_norm(self.F_gradient, curvature)
+        return capped_force(force, magnitude((self.F, self.G)))

@@ -9,33 +9,33 @@ from jax import Array, lax
 from optax import tree as ot
 
 from iadmmn_jax._model._curvature import gradient_and_diagonal, hessian_product
-from iadmmn_jax._model._stationarity import Scales, pooled_extent, pooled_scales
+from iadmmn_jax._model._diagonals import FIRST_SWEEPS, equilibrate, squared_columns
 from iadmmn_jax._tracing._structure import has_diagonal_hessian
 from iadmmn_jax._util._trees import (
     Blocks,
     LinearMap,
+    Tree,
     dot,
+    eps_of,
     fill,
-    probe,
     ratio,
     select,
     tmap,
     total,
     with_block,
 )
-from iadmmn_jax.methods.adaptive._inner import truncated_cg
 
+from ._conjugate_gradients import truncated_cg
 from ._quadratic import Hessian, Quadratic, Step, Subproblem
+from ._scales import Scales, pooled_scales
 
 _PROBES = 4  # for the first model; each later one adds one more
 _SAMPLES = 8  # about how many of them the diagonal is averaged over
 _MOST_SMOOTHING = 2.3  # a factor of 10: an entry further from the rest has other units
-_FIRST_SWEEPS = 6  # of equilibration; each halves the logarithm of the error
-_MOST_FALL = 30  # of an equilibrated entry in one sweep, beyond which its old value is dropped
 # Conjugate gradients stop when a step gains under 1 / patience of the mean gain.
 _PATIENCE, _EXTRA_PATIENCE = 2, 3  # the extra is for a model that predicts well
 _POLISH_PATIENCE = 50  # the proximal steps have taken the quick gains
-_THOROUGH_PATIENCE = 100
+_UNDAMPED_PATIENCE = 100
 
 
 class Diagonals(NamedTuple):
@@ -43,18 +43,24 @@ class Diagonals(NamedTuple):
 
     pattern: Blocks  # of J'W J, over its geometric mean
     rest: Blocks  # of F'', and of J'W J where G is not elementwise
-    bend: Blocks
+    second_order: Blocks
 
-    @classmethod
-    def initial(cls, x: Blocks) -> "Diagonals":
-        return cls(*[fill(x, 0)] * 3)
-
-    def magnified(self, factor: Array) -> "Diagonals":
-        return self._replace(rest=ot.scale(factor, self.rest), bend=ot.scale(factor, self.bend))
+    def rescaled(self, change: Array) -> "Diagonals":
+        return self._replace(
+            rest=ot.scale(change, self.rest), second_order=ot.scale(change, self.second_order)
+        )
 
 
 class MatrixFree(Quadratic):
-    active_set_rounds = 1
+    is_matrix, active_set_rounds = False, 1
+
+    @staticmethod
+    def least_damping(like: Tree) -> float:
+        return eps_of(like)
+
+    @staticmethod
+    def no_memory(x: Blocks) -> Diagonals:
+        return Diagonals(*[fill(x, 0)] * 3)
 
     def estimate_diagonal(self, hessian: Hessian, memory: Diagonals, count: Array) -> Diagonals:
         model, x, first = self.model, self.x, count == 0
@@ -63,16 +69,16 @@ class MatrixFree(Quadratic):
         if model.G_elementwise and has_diagonal_hessian(model.F, x):
             rest = tmap(jnp.abs, gradient_and_diagonal(model.F, x)[1])
         else:
-            sweeps = jnp.where(first, _FIRST_SWEEPS, 1)
-            rest = _equilibrate(self._rest(), squares, memory.rest, sweeps, count)
-        self.curvature = ot.add(squares, rest)
+            sweeps = jnp.where(first, FIRST_SWEEPS, 1)
+            rest = equilibrate(self._rest(), squares, memory.rest, sweeps, count)
+        self.gauss_newton = ot.add(squares, rest)
 
-        flat = total(tmap(lambda d, g: (d == 0) & (g != 0), self.curvature, self.gradient)) > 0
-        sweeps = jnp.where(first & flat, _FIRST_SWEEPS, flat | hessian.newton)
+        flat = total(tmap(lambda d, g: (d == 0) & (g != 0), self.gauss_newton, self.gradient)) > 0
+        sweeps = jnp.where(first & flat, FIRST_SWEEPS, flat | hessian.newton)
         second = self._product(lambda shift: self.multiplier, with_F=False)
-        bend = _equilibrate(second, self.curvature, memory.bend, sweeps, count)
-        self.bend = select(sweeps > 0, bend, fill(x, 0))  # an old one would mislead
-        return Diagonals(pattern, rest, self.bend)
+        second_order = equilibrate(second, self.gauss_newton, memory.second_order, sweeps, count)
+        self.second_order = select(sweeps > 0, second_order, fill(x, 0))  # an old one would mislead
+        return Diagonals(pattern, rest, self.second_order)
 
     def _weighted_columns(self, pattern: Blocks, count: Array) -> tuple[Blocks, Blocks]:
         """The diagonal of J' diag(weights) J: this step's level, times an averaged pattern."""
@@ -82,7 +88,7 @@ class MatrixFree(Quadratic):
         each = 1 / probes.astype(model.dtype)
 
         def sample(k: Array, sums: Blocks) -> Blocks:
-            fresh = self.sample_diagonal(self.row_weights, count * _PROBES + k)
+            fresh = squared_columns(self.pull_back, self.h, self.row_weights, count * _PROBES + k)
             return ot.add_scale(sums, each, fresh)
 
         fresh = lax.fori_loop(0, probes, sample, fill(x, 0))
@@ -120,7 +126,7 @@ class MatrixFree(Quadratic):
 
     def scales(self, curvature: Blocks, steps: Blocks) -> Scales:
         force = self.force(self.row_weights, curvature)
-        return pooled_scales(self.x, curvature, steps, force, pooled_extent(self.x, curvature))
+        return pooled_scales(self.x, curvature, steps, force)
 
     def minimise(self, problem: Subproblem, mistrust: Array) -> Step:
         carried = select(problem.hessian.newton, self.multiplier, fill(self.multiplier, 0))
@@ -129,7 +135,7 @@ class MatrixFree(Quadratic):
 
             def solve_free(system: LinearMap, right: Blocks, P: LinearMap, steps: Blocks) -> Blocks:
                 spread = ot.div(problem.steps, steps)
-                patience = jnp.where(problem.thorough, _THOROUGH_PATIENCE, _POLISH_PATIENCE)
+                patience = jnp.where(problem.undamped, _UNDAMPED_PATIENCE, _POLISH_PATIENCE)
                 return truncated_cg(
                     system,
                     ot.scale(-1, right),
@@ -145,7 +151,7 @@ class MatrixFree(Quadratic):
 
         # There is no point in minimising the model more closely than it predicts.
         patience = _PATIENCE + _EXTRA_PATIENCE / (1 + 10 * mistrust)
-        patience = jnp.where(problem.thorough, _THOROUGH_PATIENCE, patience)
+        patience = jnp.where(problem.undamped, _UNDAMPED_PATIENCE, patience)
         move = truncated_cg(
             damped,
             self.gradient,
@@ -155,30 +161,7 @@ class MatrixFree(Quadratic):
         )
         # A conjugate-gradient iterate minimises the damped model along itself.
         curvature = -dot(self.gradient, move) - dot(move, ot.mul(problem.damping, move))
-        return Step(ot.add(self.x, move), curvature, problem.stiffness)
-
-
-def _equilibrate(
-    product: LinearMap, known: Blocks, old: Blocks, sweeps: Array, seed: Array
-) -> Blocks:
-    """The size of each row of a symmetric map, in units where `known` plus that size is 1.
-
-    Unlike Hutchinson's estimate of the diagonal, this is positive, and is not swamped by a
-    neighbour with other units.
-    """
-
-    def sweep(k: Array, sizes: Blocks) -> Blocks:
-        roots = tmap(lambda a, b: jnp.sqrt(jnp.where(a + b > 0, a + b, 1)), known, sizes)
-        signs = tmap(jnp.sign, probe(old, seed * _FIRST_SWEEPS + k))
-        fresh = tmap(lambda v, root: jnp.abs(v) * root, product(ot.div(signs, roots)), roots)
-
-        def mix(new: Array, size: Array) -> Array:
-            mean = (new + jnp.where(size > 0, jnp.minimum(size, _MOST_FALL * new), new)) / 2
-            return jnp.where(jnp.isfinite(new), mean, size)
-
-        return tmap(mix, fresh, sizes)
-
-    return lax.fori_loop(0, sweeps, sweep, old)
+        return Step(ot.add(self.x, move), curvature, problem.lipschitz)
 
 
 def _mean_log(values: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The local quadratic model of the joint form: what a matrix and its products have in common."""
+"""The local quadratic model: what a matrix and its products have in common."""
 
 import abc
 import functools
@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
-from iadmmn_jax._model._curvature import hessian_product, row_reach
-from iadmmn_jax._model._model import Magnified, Reduced
-from iadmmn_jax._model._stationarity import Scales
+from iadmmn_jax._model._curvature import hessian_product
+from iadmmn_jax._model._diagonals import row_reach
+from iadmmn_jax._model._model import Reduced
+from iadmmn_jax._util._rounding import magnitude
 from iadmmn_jax._util._trees import (
     Blocks,
     LinearMap,
@@ -23,33 +24,28 @@ from iadmmn_jax._util._trees import (
     tmap,
     total,
 )
-from iadmmn_jax.methods.adaptive._evaluation import Evaluation
-from iadmmn_jax.methods.adaptive._inner import proximal_descent
 
-from . import _chords
+from . import _irls
 from ._active_set import ActiveSet, FreeSolver
+from ._evaluation import Evaluation
+from ._proximal_descent import proximal_descent
+from ._scales import Scales
+from ._underflow import Magnified
 
+_FLAT_SHARE = 1e-3  # of the objective, which a step along an entry with no curvature may gain
 _PROXIMAL_STEPS, _PROXIMAL_REDUCTION = 30, 0.03  # enough to find the active set
-_THOROUGH_ROUNDS = 8  # of the active set method, which can cycle
-
-
-def is_small(model: Reduced, x: Blocks) -> bool:
-    """Whether forming the Jacobian costs about as much as a run of conjugate gradients."""
-    unknowns, rows = size(x), size(model.y_like)
-    return (
-        unknowns * rows <= 30_000_000 if unknowns <= 100 else unknowns**2 * (unknowns + rows) <= 2e7
-    )
+_UNDAMPED_ROUNDS = 8  # of the active set method, which can cycle
 
 
 class Hessian(NamedTuple):
-    """Which Hessian the model takes:  J'(W + chords E + beta omega^2) J + F'' [+ omega . h''].
+    """Which Hessian the model takes:  J'(W + irls E + beta omega^2) J + F'' [+ omega . h''].
 
-    W is the curvature of G, and E is the excess of its chords over that. The
+    W is the curvature of G, and E is the excess of its IRLS weights over that. The
     factor omega^2 gives beta the units of each row.
     """
 
     beta: Array  # curvature that G showed over recent steps, beyond the rest
-    chords: Array
+    irls: Array
     newton: Array  # whether the last term is there
 
     @classmethod
@@ -61,48 +57,69 @@ class Subproblem(NamedTuple):
     hessian: Hessian
     damping: Blocks  # added to its diagonal
     steps: Blocks  # the inverse of that diagonal
-    stiffness: Array  # of the inner proximal steps
-    thorough: Array  # whether the minimum is wanted, and not just a good step
+    lipschitz: Array  # the inner proximal steps are `steps` over this estimate
+    undamped: Array  # whether the minimum is wanted, and not just a good step
     negligible: Array  # if so, the decrease that the stopping test may excuse; else 0
 
 
 class Step(NamedTuple):
     point: Blocks
     curvature: Array  # of the undamped model, along the move
-    stiffness: Array
+    lipschitz: Array
     withheld: Any = 0.0  # the decrease that the terms f_i may have kept this step from finding
 
 
 class Quadratic(Evaluation, abc.ABC):
     """The objective's smooth part around x."""
 
-    active_set_rounds: int  # in a usual step
+    is_matrix: bool  # so that `minimise` is exact, and costs little more than the model itself
+    active_set_rounds: int  # in a damped step
     model: Magnified
-    curvature: Blocks  # the diagonal of the Gauss-Newton matrix
-    bend: Blocks  # the size of the diagonal of omega . h''
+    gauss_newton: Blocks  # the diagonal of the Gauss-Newton matrix
+    second_order: Blocks  # the size of the diagonal of omega . h''
 
     def __init__(self, model: Magnified, x: Blocks, minimisers: Tree) -> None:
         super().__init__(model, x)
-        self.f, self.excess = model.f(x), fill(self.h, 0)
-        self.constrained = any(term is not None for term in model.terms)
+        self.f, self.G, self.constrained = model.f(x), model.recovered_G(self), model.has_terms
+        self.G_weights, self.excess = fill(self.h, 0), fill(self.h, 0)
         if model.G_elementwise:
-            self.diagonal = self.G_diagonal
+            self.G_weights = self.G_diagonal
         else:
-            self.diagonal, self.G_hessian = fill(self.h, 0), hessian_product(model.G, self.h)
+            self.G_hessian = hessian_product(model.G, self.h)
         if minimisers is not None:
-            self.excess = tmap(_chords.excess, self.h, self.multiplier, self.diagonal, minimisers)
-        if model.G_elementwise:  # the value of a tiny G underflows before its slope does
-            squares = total(tmap(lambda w, d: w * ratio(w, d), self.multiplier, self.diagonal))
-            lost = (model.factor > 1) & model.G_quadratic
-            self.G = jnp.where(lost, jnp.maximum(self.G, squares / 2), self.G)
+            self.excess = tmap(_irls.excess, self.h, self.multiplier, self.G_weights, minimisers)
+
+    @property
+    def parts(self) -> tuple[Array, Array, Array]:
+        return self.F, self.f, self.G
+
+    def diagonal(self, hessian: Hessian) -> Blocks:
+        share = hessian.newton.astype(self.model.dtype)
+        return ot.add_scale(self.gauss_newton, share, self.second_order)
+
+    @functools.cached_property
+    def metric(self) -> Blocks:
+        """A positive stand-in for the whole Hessian's diagonal."""
+        return self.positive(ot.add(self.gauss_newton, self.second_order))
+
+    def positive(self, diagonal: Blocks) -> Blocks:
+        """An entry with no curvature gets one that has its units."""
+        gain = _FLAT_SHARE * magnitude(self.parts)
+
+        def entry(d: Array, g: Array) -> Array:
+            stand_in = g * ratio(g, gain)
+            usable = (stand_in > 0) & jnp.isfinite(stand_in)
+            return jnp.where(d > 0, d, jnp.where(usable, stand_in, 1))
+
+        return tmap(entry, diagonal, self.gradient)
 
     def weights(self, hessian: Hessian) -> Tree:
         """The diagonal part of the matrix between J' and J."""
 
         def entry(curvature: Array, excess: Array, slope: Array) -> Array:
-            return curvature + hessian.chords * excess + hessian.beta * slope * slope
+            return curvature + hessian.irls * excess + hessian.beta * slope * slope
 
-        return tmap(entry, self.diagonal, self.excess, self.multiplier)
+        return tmap(entry, self.G_weights, self.excess, self.multiplier)
 
     def W(self, hessian: Hessian, shift: Tree) -> Tree:
         """That whole matrix, times a change in h."""
@@ -127,16 +144,26 @@ class Quadratic(Evaluation, abc.ABC):
         def lack(curvature: Array, excess: Array, slope: Array) -> Array:
             return jnp.maximum(1 - ratio(curvature + excess, self.natural_beta * slope**2, 1), 0)
 
-        lacks = tmap(lack, self.diagonal, self.excess, self.multiplier)
+        lacks = tmap(lack, self.G_weights, self.excess, self.multiplier)
         return self.natural_beta * total(lacks) / size(self.h)
 
     def predicted_decrease(self, step: Step) -> Array:
         slope = dot(self.gradient, ot.sub(step.point, self.x))
         return -(slope + step.curvature / 2 + (self.model.f(step.point) - self.f))
 
+    @staticmethod
+    @abc.abstractmethod
+    def least_damping(like: Tree) -> float:
+        """That of an undamped step, over the diagonal."""
+
+    @staticmethod
+    def no_memory(x: Blocks) -> Any:
+        """What `estimate_diagonal` starts from."""
+        return None
+
     @abc.abstractmethod
     def estimate_diagonal(self, hessian: Hessian, memory: Any, count: Array) -> Any:
-        """Set `curvature` and `bend`, and return what to remember of them."""
+        """Set `gauss_newton` and `second_order`, and return what to remember of them."""
 
     @abc.abstractmethod
     def scales(self, curvature: Blocks, steps: Blocks) -> Scales:
@@ -158,21 +185,21 @@ class Quadratic(Evaluation, abc.ABC):
         def damped(move: Blocks) -> Blocks:
             return ot.add(hessian(move), ot.mul(problem.damping, move))
 
-        point, stiffness = proximal_descent(
+        point, lipschitz = proximal_descent(
             damped,
             self.gradient,
             x,
             model.prox_all,
             steps,
-            stiffness=problem.stiffness,
+            lipschitz=problem.lipschitz,
             limit=_PROXIMAL_STEPS,
             reduction=_PROXIMAL_REDUCTION,
         )
-        lengths = ot.scale(1 / stiffness, steps)
+        lengths = ot.scale(1 / lipschitz, steps)
         gradient = ot.add(self.gradient, damped(ot.sub(point, x)))
-        rounds = jnp.where(problem.thorough, _THOROUGH_ROUNDS, self.active_set_rounds)
+        rounds = jnp.where(problem.undamped, _UNDAMPED_ROUNDS, self.active_set_rounds)
         point, withheld = ActiveSet(model, damped, gradient, point, lengths).minimise(
             solve_free, rounds
         )
         move = ot.sub(point, x)
-        return Step(point, dot(move, hessian(move)), stiffness, withheld)
+        return Step(point, dot(move, hessian(move)), lipschitz, withheld)

@@ -1,7 +1,7 @@
-"""The curvature that an elementwise G shows between a point and its own minimum.
+"""The weights of iteratively reweighted least squares (IRLS), for any elementwise G.
 
 Far from its minimum a robust loss has a slope and no curvature, so a model built on its Hessian
-overshoots. The slope over the distance to the minimum is the weight of reweighted least squares.
+overshoots. The IRLS weight of an entry is its slope over its distance to its own minimum.
 """
 
 from collections.abc import Callable
@@ -11,16 +11,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from iadmmn_jax._model._model import Model
 from iadmmn_jax._util._trees import Tree, fill, ratio, tmap, total
 
 _HALVINGS = 24
 _RESOLUTION = 2.0**-15  # relative, after that many
 
 
+def minimisers_for(model: Model) -> Tree:
+    """None where the weights would add nothing to G's curvature, or an envelope moves them."""
+    curved = model.G_elementwise and not model.G_quadratic and model.envelope is None
+    return minimisers(model.G, model.y_like) if curved else None
+
+
 def minimisers(G: Callable[[Tree], Array], like: Tree) -> Tree:
     """Where each entry's slope changes sign, by bisection over the float32 numbers in order.
 
-    An entry with no minimum ends far away, where its chord is flat.
+    An entry with no minimum ends far away, where its weight is 0.
     """
 
     def numbers(ranks: Tree) -> Tree:
@@ -46,7 +53,7 @@ def minimisers(G: Callable[[Tree], Array], like: Tree) -> Tree:
 
 
 def excess(y: Array, slope: Array, curvature: Array, minimiser: Array) -> Array:
-    """How much steeper the chord from the minimiser is than `curvature`."""
+    """How far the IRLS weight exceeds `curvature`."""
     offset = y - minimiser
-    chord = ratio(slope * jnp.sign(offset), jnp.abs(offset) + _RESOLUTION * jnp.abs(minimiser))
-    return jnp.where(chord > curvature, chord - curvature, 0)
+    weight = ratio(slope * jnp.sign(offset), jnp.abs(offset) + _RESOLUTION * jnp.abs(minimiser))
+    return jnp.where(weight > curvature, weight - curvature, 0)

@@ -9,22 +9,22 @@ from jax.flatten_util import ravel_pytree
 from optax import tree as ot
 
 from iadmmn_jax._model._curvature import as_matrix, hessian_product
-from iadmmn_jax._model._model import Magnified
-from iadmmn_jax._model._stationarity import Scales
 from iadmmn_jax._util._trees import Blocks, LinearMap, Tree, eps_of
 
 from ._quadratic import Hessian, Quadratic, Step, Subproblem
-
-
-def least_damping(like: Tree) -> float:
-    """With less, rounding in a singular J would drive long steps, and predict a decrease."""
-    return eps_of(like) ** 1.1
+from ._scales import Scales
+from ._underflow import Magnified
 
 
 class Dense(Quadratic):
     """The Hessian is kept as  A A' + rest, with A = J' sqrt(weights), and A A' is never formed."""
 
-    active_set_rounds = 3
+    is_matrix, active_set_rounds = True, 3
+
+    @staticmethod
+    def least_damping(like: Tree) -> float:
+        """With less, rounding in a singular J would drive long steps, and predict a decrease."""
+        return eps_of(like) ** 1.1
 
     def __init__(self, model: Magnified, x: Blocks, minimisers: Tree) -> None:
         super().__init__(model, x, minimisers)
@@ -48,13 +48,13 @@ class Dense(Quadratic):
 
     def estimate_diagonal(self, hessian: Hessian, memory: Any, count: Array) -> Any:
         diagonal = jnp.sum(self._factor(hessian) ** 2, 1) + jnp.abs(jnp.diagonal(self.rest))
-        self.curvature = self.unravel(diagonal)
-        self.bend = self.unravel(jnp.abs(jnp.diagonal(self.second)))
+        self.gauss_newton = self.unravel(diagonal)
+        self.second_order = self.unravel(jnp.abs(jnp.diagonal(self.second)))
 
     def scales(self, curvature: Blocks, steps: Blocks) -> Scales:
         slopes, x = jnp.abs(self.rows), jnp.abs(self.flat)
         cancelling = slopes @ jnp.abs(_flat(self.multiplier)) + jnp.abs(_flat(self.F_gradient))
-        in_h = _flat(self.diagonal) * (x @ slopes + jnp.abs(_flat(self.h)))
+        in_h = _flat(self.G_weights) * (x @ slopes + jnp.abs(_flat(self.h)))
         sensitivity = slopes @ in_h + (jnp.abs(self.rest) + jnp.abs(self.second)) @ x
         return Scales(curvature, self.unravel(cancelling), self.unravel(sensitivity), steps)
 
@@ -68,7 +68,7 @@ class Dense(Quadratic):
             point = self.flat - _solve(factor, rest, damping, _flat(self.gradient))
             move = point - self.flat
             curvature = jnp.sum((move @ factor) ** 2) + move @ rest @ move
-            return Step(self.unravel(point), curvature, problem.stiffness)
+            return Step(self.unravel(point), curvature, problem.lipschitz)
 
         def hessian(move: Blocks) -> Blocks:
             return self.unravel(factor @ (_flat(move) @ factor) + rest @ _flat(move))
@@ -104,7 +104,7 @@ def _solve(factor: Array, rest: Array, damping: Array, right: Array) -> Array:
     scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
     rest = rest * scale * scale[:, None]
     bound = jnp.sum(jnp.abs(rest), 1)
-    padding = identity * jnp.sqrt(bound + damping * scale * scale + least_damping(rest) / 2)
+    padding = identity * jnp.sqrt(bound + damping * scale * scale + Dense.least_damping(rest) / 2)
     triangle = jnp.linalg.qr(jnp.concatenate([factor.T * scale, padding]), mode="r")
     basis = lax.linalg.triangular_solve(triangle, identity, left_side=True)
     whole = identity + basis.T @ (rest - identity * bound) @ basis

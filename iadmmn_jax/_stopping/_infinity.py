@@ -1,0 +1,46 @@
+"""Runs to infinity, on which x grows until its size excuses any gradient."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from iadmmn_jax._local._quadratic import Quadratic, Step
+from iadmmn_jax._util._trees import Blocks, dot, ratio, tmap, total
+
+from ._goal import Goal
+
+_FADED = 1e-6  # of the most curvature that an entry has had
+_STILL_MOVING = 1e-3  # of the entry's size
+_FAR = 1e3  # times its start
+
+
+def descent_along_path(x: Blocks, slope: Blocks, objective: Array, goal: Goal) -> Array:
+    """A run to minus infinity still descends along x - start, as steeply as it has so far.
+
+    This is the square of the share of the objective that going as far again would gain, once the
+    objective is negative.
+    """
+    path = tmap(jnp.subtract, x, goal.start)
+    falling = objective < -2 * jnp.abs(goal.first_objective)
+    return jnp.where(falling, ratio(dot(slope, path), -objective) ** 2, 0)
+
+
+def runs_away(
+    local: Quadratic, step: Step, start: Blocks, first_objective: Array, most_curvature: Blocks
+) -> Array:
+    """Whether x is heading for infinity, where the objective flattens out with its slope."""
+    x, curvature = local.x, tmap(jnp.add, local.gauss_newton, local.second_order)
+    far = tmap(lambda v, first: (jnp.abs(v) > _FAR * jnp.abs(first)) & (first != 0), x, start)
+
+    def on_plateau(v: Array, to: Array, first: Array, now: Array, most: Array, far: Array) -> Array:
+        faded = (now < _FADED * most) & (jnp.abs(v) > jnp.abs(first))
+        moving = jnp.abs(to - v) > _STILL_MOVING * jnp.abs(v)
+        return faded & jnp.where(now > 0, moving, far | local.model.loses_values)
+
+    plateau = total(tmap(on_plateau, x, step.point, start, curvature, most_curvature, far))
+    # In a curved valley, terms that dwarf the first misfit cancel, and Newton's step stays short.
+    misfit = _FAR * jnp.sqrt(first_objective)
+    huge = total(
+        tmap(lambda v, d, far: far & (jnp.sqrt(d) * jnp.abs(v) > misfit), x, curvature, far)
+    )
+    curved = total(tmap(lambda d, far: far & (d > 0), local.second_order, far))
+    return (plateau > 0) | (huge > 0) & (curved > 0) & (local.F + local.G > 0)

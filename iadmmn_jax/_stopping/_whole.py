@@ -1,0 +1,119 @@
+"""Both conditions of the stopping test, applied to a local model."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from optax import tree as ot
+
+from iadmmn_jax._local import _irls
+from iadmmn_jax._local._kinds import kind_of_model
+from iadmmn_jax._local._quadratic import Hessian, Quadratic, Step, Subproblem
+from iadmmn_jax._local._underflow import Magnified
+from iadmmn_jax._model._model import Reduced
+from iadmmn_jax._util._rounding import magnitude
+from iadmmn_jax._util._trees import Blocks, eps_of, fill, tmap, when
+
+from . import _decrease
+from ._goal import Goal, Residuals, default_tolerance
+from ._gradient import first_condition, typical_size
+from ._infinity import runs_away
+
+_COLLAPSE = 3  # Newton's last steps are fast, so this test can afford to tell tiny from 0
+_OTHERS_ROUNDINGS = 20  # other methods measure no noise, and their last steps are less exact
+
+
+class Evidence(NamedTuple):
+    """What a run of Newton steps has learnt, which no single point shows."""
+
+    noise: Array  # measured in the objective
+    most_curvature: Blocks  # that each entry has had
+    steep: Blocks  # entries that have met an infinite slope on a bound
+
+    @classmethod
+    def none(cls, model: Reduced, x: Blocks) -> "Evidence":
+        return cls(model.scalar(0), fill(x, 0), tmap(lambda v: jnp.zeros(v.shape, bool), x))
+
+    def rescaled(self, change: Array) -> "Evidence":
+        most = ot.scale(change, self.most_curvature)
+        return self._replace(noise=change * self.noise, most_curvature=most)
+
+    def with_curvature(self, diagonal: Blocks) -> "Evidence":
+        return self._replace(most_curvature=tmap(jnp.maximum, diagonal, self.most_curvature))
+
+
+class WholeTest:
+    """The first condition is applied at once. The second needs the minimiser of `undamped()`.
+
+    `steps` are the lengths at which a nonconvex term must leave x alone.
+    """
+
+    def __init__(self, local: Quadratic, steps: Blocks, evidence: Evidence, goal: Goal) -> None:
+        model = local.model
+        self.local, self.evidence = local, evidence
+        self.goal = goal._replace(first_objective=model.magnify(goal.first_objective))
+        self.tol = jnp.maximum(goal.tol, default_tolerance(model.dtype))
+        self.sizes = typical_size(local.x, goal.start, eps_of(local.x) ** _COLLAPSE)
+        self.scales = scales = local.scales(local.metric, steps)
+        if (
+            local.constrained
+        ):  # steep entries never reach their bound; their start says what is near
+            near = tmap(
+                lambda s, d, v: s * d * jnp.abs(v), evidence.steep, local.metric, goal.start
+            )
+            self.scales = scales._replace(sensitivity=ot.add(scales.sensitivity, near))
+        self.first = first_condition(
+            model,
+            local.x,
+            local.parts,
+            local.gradient,
+            self.scales,
+            self.goal,
+            sizes=self.sizes,
+            noise=evidence.noise,
+        )
+
+    @property
+    def passes_first(self) -> Array:
+        return self.first.residuals.worst < self.tol
+
+    def undamped(self, newton: Any = True) -> Subproblem:
+        return _decrease.undamped_problem(self.local, newton, self.tol)
+
+    def remaining(self, step: Step, roundings: float = 1, penalty_cost: Any = 0.0) -> Array:
+        """The decrease that the undamped `step` leaves open; infinite on a run to infinity.
+
+        A point counts as exact within `roundings` of x. `penalty_cost` is what a penalty adds to
+        the objective when x moves by its own size.
+        """
+        decrease = _decrease.remaining(self.local, step, ot.scale(roundings, self.sizes))
+        first = jnp.abs(self.goal.first_objective) + penalty_cost
+        away = runs_away(self.local, step, self.goal.start, first, self.evidence.most_curvature)
+        return jnp.where(away, jnp.inf, decrease)
+
+    def residuals(self, remaining: Array) -> Residuals:
+        second = _decrease.as_residual(remaining, magnitude(self.local.parts), self.evidence.noise)
+        return self.first.residuals.with_failure(second)
+
+
+def confirmed(residuals: Residuals, model: Reduced, x: Blocks, goal: Goal) -> Residuals:
+    """Put a point whose `residuals` pass a method's own cheap test to the whole one."""
+
+    def confirm(residuals: Residuals) -> Residuals:
+        return residuals.with_failure(_whole_test(model, x, goal).worst)
+
+    return when(residuals.worst < goal.tol, confirm, residuals)
+
+
+def _whole_test(model: Reduced, x: Blocks, goal: Goal) -> Residuals:
+    kind = kind_of_model(model, x)
+    local = kind(Magnified(model, x), x, _irls.minimisers_for(model))
+    hessian = Hessian(local.first_beta(), model.scalar(1), jnp.bool_(True))
+    local.estimate_diagonal(hessian, kind.no_memory(x), jnp.int32(0))
+    evidence = Evidence.none(model, x).with_curvature(local.diagonal(hessian))
+    test = WholeTest(local, tmap(jnp.reciprocal, local.metric), evidence, goal)
+
+    def second(_: Array) -> Array:
+        return test.remaining(local.minimise(test.undamped(), model.scalar(1)), _OTHERS_ROUNDINGS)
+
+    return test.residuals(when(test.passes_first, second, model.scalar(0)))

@@ -1,0 +1,69 @@
+"""The alternating form's safeguard. A retreat goes back to the best point, with a larger beta."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+_LARGE_RISE = 0.1  # of all that the run has gained; a smaller rise is usual for an ADMM
+_MOST_IDLE_CHECKS = 8
+RETREATS = 12  # after this many, the iteration takes only steps that the paper's theory covers
+_MOST_RETREATS = 3 * RETREATS
+_NEW_SCALE = 3  # after the objective falls by this factor, earlier setbacks no longer count
+
+
+class Progress(NamedTuple):
+    """The objective at a check."""
+
+    objective: Array
+    change: Array  # since the last check
+    excess: Array  # over the best so far; infinite where the objective is not finite
+
+    @property
+    def rose(self) -> Array:
+        return ~(self.change <= 0)
+
+    @property
+    def behind(self) -> Array:
+        return self.excess > 0
+
+
+class Safeguard(NamedTuple):
+    idle: Array  # checks since the last best point
+    failures: Array  # retreats since then
+    retreats: Array
+    first_objective: Array
+    milestone: Array  # the objective when the setbacks were last forgotten
+
+    @classmethod
+    def first(cls, objective: Array) -> "Safeguard":
+        zero = jnp.int32(0)
+        return cls(zero, zero, zero, objective, objective)
+
+    @property
+    def takes_published_steps(self) -> Array:
+        return self.retreats >= RETREATS
+
+    @property
+    def exhausted(self) -> Array:
+        return self.retreats >= _MOST_RETREATS
+
+    def must_retreat(self, progress: Progress) -> Array:
+        gained = jnp.maximum(self.first_objective - progress.objective, 0)
+        large_rise = progress.rose & (progress.excess > _LARGE_RISE * gained)
+        lost = progress.behind & (self.idle >= _MOST_IDLE_CHECKS)
+        # The published steps do not lower the objective at every check, only a Lyapunov function.
+        return jnp.isinf(progress.excess) | (large_rise | lost) & ~self.takes_published_steps
+
+    def forgets_setbacks(self, progress: Progress) -> Array:
+        objective = progress.objective
+        return ~progress.behind & (objective > 0) & (_NEW_SCALE * objective < self.milestone)
+
+    def after(self, progress: Progress) -> "Safeguard":
+        retreat, forgets = self.must_retreat(progress), self.forgets_setbacks(progress)
+        return self._replace(
+            idle=jnp.where(progress.behind & ~retreat, self.idle + 1, 0),
+            failures=jnp.where(progress.behind, self.failures, 0) + retreat,
+            retreats=jnp.where(forgets, 0, self.retreats + retreat),
+            milestone=jnp.where(forgets, progress.objective, self.milestone),
+        )

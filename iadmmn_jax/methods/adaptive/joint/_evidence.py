@@ -1,0 +1,53 @@
+"""What a trial of the joint form tells the stopping test: noise, and infinite slopes."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from iadmmn_jax._stopping._whole import Evidence
+from iadmmn_jax._util._rounding import magnitude, rounding
+from iadmmn_jax._util._trees import Blocks, dot, eps_of, ratio, tmap, total
+
+from ._trial import RESOLVED, Trial
+
+_NOISE_MARGIN = 4  # on one sample of the objective's noise
+_LAST_DIGITS = 30  # roundings of x: over such a move, the model's only error is noise
+_TO_BOUNDARY = 0.999  # how far an entry may go towards a bound at which its slope is infinite
+
+
+def after(evidence: Evidence, trial: Trial, wandering: Array) -> Evidence:
+    evidence = evidence._replace(noise=_noise(trial, evidence.noise, wandering))
+    if not trial.local.constrained:
+        return evidence
+    infinite = tmap(lambda g: trial.defined & ~jnp.isfinite(g), trial.there.gradient)
+    return evidence._replace(steep=tmap(jnp.logical_or, evidence.steep, infinite))
+
+
+def short_of_bounds(point: Blocks, x: Blocks, evidence: Evidence) -> Blocks:
+    def entry(to: Array, v: Array, steep: Array) -> Array:
+        return jnp.where(steep, to + (1 - _TO_BOUNDARY) * (v - to), to)
+
+    return tmap(entry, point, x, evidence.steep)
+
+
+def _noise(trial: Trial, noise: Array, wandering: Array) -> Array:
+    """The objective's measured error.
+
+    It shows when a step too short for the model to be wrong is refused; or when the residual is
+    `wandering` upwards, and the step promises less than a few roundings of the objective.
+    """
+    local, scales = trial.local, trial.scales
+
+    def is_long(move: Array, x: Array, curvature: Array, sensitivity: Array) -> Array:
+        size = jnp.abs(x) + ratio(sensitivity, curvature)
+        return jnp.abs(move) > _LAST_DIGITS * eps_of(x) * size
+
+    short = total(tmap(is_long, trial.move, local.x, scales.curvature, scales.sensitivity)) == 0
+    # A step too short to change x shows no error, so count at least the rounding of f and of x.
+    eps, of_x = eps_of(noise), dot(tmap(jnp.abs, local.x), scales.sensitivity)
+    smooth = magnitude((local.F, local.G))
+    sample = jnp.maximum(jnp.abs(trial.error), eps * (smooth + eps * of_x / 4))
+    lost = ~trial.resolved & (trial.predicted < rounding(smooth))
+    noisy = trial.finite & (~trial.accepted & short | trial.accepted & wandering & lost)
+    outgrown = trial.accepted & (trial.predicted > RESOLVED * noise)
+    kept = jnp.where(outgrown, 0, noise)
+    return jnp.where(noisy, jnp.maximum(noise, _NOISE_MARGIN * sample), kept)
