@@ -5,6 +5,7 @@ solves the model on a set, and takes the next set from that solution. For bounds
 primal-dual active set method.
 """
 
+import logging
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,10 +20,7 @@ from iadmmn_jax._util._trees import (
     Blocks,
     LinearMap,
     dot,
-    eps_of,
     fill,
-    norm,
-    ratio,
     select,
     tmap,
     total,
@@ -31,8 +29,9 @@ from iadmmn_jax._util._trees import (
 # (system, right, P, steps) -> u, for a `fixed_point_system`
 FreeSolver = Callable[[LinearMap, Blocks, LinearMap, Blocks], Blocks]
 
-_VISIBLE = 16  # roundings of x
 _SHORTEST = 1e-3  # of the Newton step, in the search along it
+
+_log = logging.getLogger("iadmmn_jax")
 
 
 class _Round(NamedTuple):
@@ -55,33 +54,16 @@ class ActiveSet:
         self.x, self.steps = x, steps
         self.entrywise = all(t is None or (t.convex and t.separable) for t in model.terms)
 
-    def _steps_at(self, move: Blocks) -> Blocks:
-        """Long enough that rounding x does not hide the sign of a small multiplier."""
-        if not self.entrywise:
-            return self.steps
-        eps = eps_of(move)
-
-        def entry(step: Array, x: Array, move: Array, gradient: Array, image: Array) -> Array:
-            visible = ratio(_VISIBLE * eps * jnp.abs(x + move), jnp.abs(gradient + image))
-            return jnp.clip(visible, step, step / eps)
-
-        return tmap(entry, self.steps, self.x, move, self.gradient, self.product(move))
-
     def minimise(self, solve: FreeSolver, rounds: Any) -> tuple[Blocks, Array]:
         """The best point, which may be x; and how much less it gains than was promised."""
         zero, move = self.model.scalar(0), fill(self.x, 0)
-        try:
-            jax.eval_shape(lambda: self._free(move, self.steps))
-        except (ValueError, NotImplementedError, TypeError):  # a user's map with no derivative
+        if not self._has_derivative():
             return self.x, zero
 
         def next_round(last: _Round) -> _Round:
-            steps = self._steps_at(last.move)
-            move = self._newton(last.move, steps, solve)
+            move = self._newton(last.move, solve)
             point, change, promised = self._search(move)
-            differs = tmap(
-                jnp.not_equal, self._free(last.move, steps), self._free(move, self._steps_at(move))
-            )
+            differs = tmap(jnp.not_equal, self._free(last.move), self._free(move))
             point, change = select(change < last.change, (point, change), last[1:3])
             return _Round(
                 move,
@@ -98,18 +80,29 @@ class ActiveSet:
         promised = jnp.where(end.settled, end.promised, end.most_promised)
         return end.point, jnp.maximum(promised + jnp.minimum(end.change, 0), 0)
 
-    def _forward(self, move: Blocks, steps: Blocks) -> tuple[Blocks, Blocks]:
+    def _prox(self, point: Blocks) -> Blocks:
+        return self.model.prox_all(point, self.steps)
+
+    def _has_derivative(self) -> bool:
+        """A user's map may have none, as with a callback. Proximal steps then do all the work."""
+        try:
+            jax.eval_shape(lambda x: jax.jvp(self._prox, (x,), (x,)), self.x)
+        except (ValueError, NotImplementedError, TypeError) as error:
+            _log.info("a proximal map has no derivative, so no active set is used: %s", error)
+            return False
+        return True
+
+    def _forward(self, move: Blocks) -> tuple[Blocks, Blocks]:
         """The gradient step from x + move, and where it leads."""
-        step = tmap(lambda t, g, image: -t * (g + image), steps, self.gradient, self.product(move))
+        step = tmap(lambda t, g, Hd: -t * (g + Hd), self.steps, self.gradient, self.product(move))
         return step, ot.add(self.x, ot.add(move, step))
 
-    def _free(self, move: Blocks, steps: Blocks) -> Blocks:
-        forward = self._forward(move, steps)[1]
-        return jax.jvp(lambda v: self.model.prox_all(v, steps), (forward,), (fill(move, 1),))[1]
+    def _free(self, move: Blocks) -> Blocks:
+        return jax.jvp(self._prox, (self._forward(move)[1],), (fill(move, 1),))[1]
 
-    def _newton(self, move: Blocks, steps: Blocks, solve: FreeSolver) -> Blocks:
-        step, forward = self._forward(move, steps)
-        mapped, P = jax.linearize(lambda v: self.model.prox_all(v, steps), forward)
+    def _newton(self, move: Blocks, solve: FreeSolver) -> Blocks:
+        steps, (step, forward) = self.steps, self._forward(move)
+        mapped, P = jax.linearize(self._prox, forward)
 
         def shift_of(to: Array, forward: Array, step: Array, x: Array, move: Array) -> Array:
             return jnp.where(to == forward, step, to - x - move)
@@ -127,16 +120,13 @@ class ActiveSet:
         model, x, gradient = self.model, self.x, self.gradient
         forward, image = ot.sub(x, ot.mul(self.steps, gradient)), self.product(move)
         pushed = ot.sub(move, ot.mul(self.steps, image))
-        hidden = 10 * eps_of(x) * (jnp.abs(model.f(x)) + norm(ot.mul(gradient, x)))
 
         def attempt(carry: Any) -> Any:
             _, _, length, in_terms = carry
-            point = model.prox_all(ot.add_scale(forward, length, pushed), self.steps)
+            point = self._prox(ot.add_scale(forward, length, pushed))
             jump, of_terms = ot.sub(point, x), model.f(point) - model.f(x)
             change = dot(jump, ot.add_scale(gradient, 0.5, self.product(jump))) + of_terms
-            # A move that the map leaves alone keeps the active set, and gains despite rounding.
-            intact = norm(ot.sub(jump, move)) <= 1e-3 * norm(move)
-            change = jnp.where(change < jnp.where(intact, hidden, 0), change, jnp.inf)
+            change = jnp.where(change < 0, change, jnp.inf)
             return point, change, length / 4, jnp.where(length == 1, of_terms, in_terms)
 
         start = x, model.scalar(jnp.inf), model.scalar(1), model.scalar(0)

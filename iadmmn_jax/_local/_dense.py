@@ -1,7 +1,5 @@
 """The local model as matrices, for few unknowns."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,7 +9,7 @@ from optax import tree as ot
 from iadmmn_jax._model._curvature import as_matrix, hessian_product
 from iadmmn_jax._util._trees import Blocks, LinearMap, Tree, eps_of
 
-from ._quadratic import Hessian, Quadratic, Step, Subproblem
+from ._quadratic import Hessian, Memory, Quadratic, Step, Subproblem
 from ._scales import Scales
 from ._underflow import Magnified
 
@@ -26,8 +24,8 @@ class Dense(Quadratic):
         """With less, rounding in a singular J would drive long steps, and predict a decrease."""
         return eps_of(like) ** 1.1
 
-    def __init__(self, model: Magnified, x: Blocks, minimisers: Tree) -> None:
-        super().__init__(model, x, minimisers)
+    def __init__(self, model: Magnified, x: Blocks, hessian: Hessian, memory: Memory) -> None:
+        super().__init__(model, x, hessian, memory)
         self.flat, self.unravel = ravel_pytree(x)
         units = jax.vmap(self.unravel)(jnp.eye(self.flat.size, dtype=self.flat.dtype))
 
@@ -42,14 +40,12 @@ class Dense(Quadratic):
         self.rest = as_matrix(hessian_product(model.F, x), x)
         if not model.G_elementwise:
             self.rest += jax.vmap(lambda image: _flat(self.G_hessian(image)))(images) @ self.rows.T
-
-    def _factor(self, hessian: Hessian) -> Array:
-        return self.rows * jnp.sqrt(_flat(self.weights(hessian)))
-
-    def estimate_diagonal(self, hessian: Hessian, memory: Any, count: Array) -> Any:
         diagonal = jnp.sum(self._factor(hessian) ** 2, 1) + jnp.abs(jnp.diagonal(self.rest))
         self.gauss_newton = self.unravel(diagonal)
         self.second_order = self.unravel(jnp.abs(jnp.diagonal(self.second)))
+
+    def _factor(self, hessian: Hessian) -> Array:
+        return self.rows * jnp.sqrt(_flat(self.weights(hessian)))
 
     def scales(self, curvature: Blocks, steps: Blocks) -> Scales:
         slopes, x = jnp.abs(self.rows), jnp.abs(self.flat)
@@ -68,7 +64,7 @@ class Dense(Quadratic):
             point = self.flat - _solve(factor, rest, damping, _flat(self.gradient))
             move = point - self.flat
             curvature = jnp.sum((move @ factor) ** 2) + move @ rest @ move
-            return Step(self.unravel(point), curvature, problem.lipschitz)
+            return Step(self.unravel(point), curvature)
 
         def hessian(move: Blocks) -> Blocks:
             return self.unravel(factor @ (_flat(move) @ factor) + rest @ _flat(move))

@@ -10,6 +10,7 @@ from optax import tree as ot
 
 from iadmmn_jax._model._curvature import gradient_and_diagonal, hessian_product
 from iadmmn_jax._model._diagonals import FIRST_SWEEPS, equilibrate, squared_columns
+from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._tracing._structure import has_diagonal_hessian
 from iadmmn_jax._util._trees import (
     Blocks,
@@ -26,8 +27,9 @@ from iadmmn_jax._util._trees import (
 )
 
 from ._conjugate_gradients import truncated_cg
-from ._quadratic import Hessian, Quadratic, Step, Subproblem
+from ._quadratic import Hessian, Memory, Quadratic, Step, Subproblem
 from ._scales import Scales, pooled_scales
+from ._underflow import Magnified
 
 _PROBES = 4  # for the first model; each later one adds one more
 _SAMPLES = 8  # about how many of them the diagonal is averaged over
@@ -58,11 +60,16 @@ class MatrixFree(Quadratic):
     def least_damping(like: Tree) -> float:
         return eps_of(like)
 
-    @staticmethod
-    def no_memory(x: Blocks) -> Diagonals:
-        return Diagonals(*[fill(x, 0)] * 3)
+    @classmethod
+    def first_memory(cls, model: Reduced, x: Blocks) -> Memory:
+        return super().first_memory(model, x)._replace(diagonals=Diagonals(*[fill(x, 0)] * 3))
 
-    def estimate_diagonal(self, hessian: Hessian, memory: Diagonals, count: Array) -> Diagonals:
+    def __init__(self, model: Magnified, x: Blocks, hessian: Hessian, memory: Memory) -> None:
+        super().__init__(model, x, hessian, memory)
+        diagonals = self._estimate_diagonals(hessian, memory.diagonals, memory.models)
+        self.memory = self.memory._replace(diagonals=diagonals)
+
+    def _estimate_diagonals(self, hessian: Hessian, memory: Diagonals, count: Array) -> Diagonals:
         model, x, first = self.model, self.x, count == 0
         self.row_weights = self.weights(hessian)
         squares, pattern = self._weighted_columns(memory.pattern, count)
@@ -161,7 +168,7 @@ class MatrixFree(Quadratic):
         )
         # A conjugate-gradient iterate minimises the damped model along itself.
         curvature = -dot(self.gradient, move) - dot(move, ot.mul(problem.damping, move))
-        return Step(ot.add(self.x, move), curvature, problem.lipschitz)
+        return Step(ot.add(self.x, move), curvature)
 
 
 def _mean_log(values: Array) -> Array:

@@ -1,7 +1,7 @@
 """Minimise  <g, u - x> + <u - x, H (u - x)> / 2 + f(u)  by accelerated proximal gradient steps."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,13 +39,13 @@ def proximal_descent(
     prox: Callable[[Tree, Tree], Tree],
     steps: Tree,
     *,
-    lipschitz: Any,
     limit: int,
     reduction: float,
 ) -> tuple[Tree, Array]:
     """The point u by FISTA with restarts, and the Lipschitz estimate from its backtracking.
 
-    Step lengths are `steps / lipschitz`. It stops when a step is `reduction` times the first.
+    Step lengths are `steps` over that estimate, which starts at 1.
+    It stops when a step is `reduction` times the first.
     """
 
     def iterate(s: _Descent) -> _Descent:
@@ -73,9 +73,7 @@ def proximal_descent(
         return s._replace(taken=s.taken + 1, going=s.going & (s.taken + 1 < limit))
 
     zero = jnp.zeros((), dtype_of(x))
-    start = _Descent(
-        x, gradient, x, gradient, zero + lipschitz, zero, zero, jnp.int32(0), jnp.bool_(True)
-    )
+    start = _Descent(x, gradient, x, gradient, zero + 1, zero, zero, jnp.int32(0), jnp.bool_(True))
     end = lax.while_loop(lambda s: s.going, iterate, start)
     return end.point, end.lipschitz
 

@@ -22,7 +22,6 @@ from iadmmn_jax._util._trees import (
     ratio,
     size,
     tmap,
-    total,
 )
 
 from . import _irls
@@ -38,26 +37,30 @@ _UNDAMPED_ROUNDS = 8  # of the active set method, which can cycle
 
 
 class Hessian(NamedTuple):
-    """Which Hessian the model takes:  J'(W + irls E + beta omega^2) J + F'' [+ omega . h''].
+    """Which Hessian the model takes:  J'(W + irls E) J + F'' [+ omega . h''].
 
-    W is the curvature of G, and E is the excess of its IRLS weights over that. The
-    factor omega^2 gives beta the units of each row.
+    W is the curvature of G, and E is the excess of its IRLS weights over that.
     """
 
-    beta: Array  # curvature that G showed over recent steps, beyond the rest
     irls: Array
     newton: Array  # whether the last term is there
 
-    @classmethod
-    def exact(cls, model: Reduced) -> "Hessian":
-        return cls(model.scalar(0), model.scalar(0), jnp.bool_(True))
+
+class Memory(NamedTuple):
+    """What one local model passes on to the next."""
+
+    minimisers: Tree  # of the entries of G, for its IRLS weights; or None
+    diagonals: Any  # running estimates, where there is no matrix; or None
+    models: Array  # built so far
+
+    def rescaled(self, change: Array) -> "Memory":
+        return self._replace(diagonals=self.diagonals and self.diagonals.rescaled(change))
 
 
 class Subproblem(NamedTuple):
     hessian: Hessian
     damping: Blocks  # added to its diagonal
     steps: Blocks  # the inverse of that diagonal
-    lipschitz: Array  # the inner proximal steps are `steps` over this estimate
     undamped: Array  # whether the minimum is wanted, and not just a good step
     negligible: Array  # if so, the decrease that the stopping test may excuse; else 0
 
@@ -65,7 +68,7 @@ class Subproblem(NamedTuple):
 class Step(NamedTuple):
     point: Blocks
     curvature: Array  # of the undamped model, along the move
-    lipschitz: Array
+    lipschitz: Any = 1.0  # the inner proximal steps were `Subproblem.steps` over this
     withheld: Any = 0.0  # the decrease that the terms f_i may have kept this step from finding
 
 
@@ -78,8 +81,10 @@ class Quadratic(Evaluation, abc.ABC):
     gauss_newton: Blocks  # the diagonal of the Gauss-Newton matrix
     second_order: Blocks  # the size of the diagonal of omega . h''
 
-    def __init__(self, model: Magnified, x: Blocks, minimisers: Tree) -> None:
+    def __init__(self, model: Magnified, x: Blocks, hessian: Hessian, memory: Memory) -> None:
+        """A subclass sets the two diagonals, for this `hessian`."""
         super().__init__(model, x)
+        self.memory, minimisers = memory._replace(models=memory.models + 1), memory.minimisers
         self.f, self.G, self.constrained = model.f(x), model.recovered_G(self), model.has_terms
         self.G_weights, self.excess = fill(self.h, 0), fill(self.h, 0)
         if model.G_elementwise:
@@ -88,6 +93,10 @@ class Quadratic(Evaluation, abc.ABC):
             self.G_hessian = hessian_product(model.G, self.h)
         if minimisers is not None:
             self.excess = tmap(_irls.excess, self.h, self.multiplier, self.G_weights, minimisers)
+
+    @classmethod
+    def first_memory(cls, model: Reduced, x: Blocks) -> Memory:
+        return Memory(_irls.minimisers_for(model), None, jnp.int32(0))
 
     @property
     def parts(self) -> tuple[Array, Array, Array]:
@@ -115,11 +124,7 @@ class Quadratic(Evaluation, abc.ABC):
 
     def weights(self, hessian: Hessian) -> Tree:
         """The diagonal part of the matrix between J' and J."""
-
-        def entry(curvature: Array, excess: Array, slope: Array) -> Array:
-            return curvature + hessian.irls * excess + hessian.beta * slope * slope
-
-        return tmap(entry, self.G_weights, self.excess, self.multiplier)
+        return ot.add_scale(self.G_weights, hessian.irls, self.excess)
 
     def W(self, hessian: Hessian, shift: Tree) -> Tree:
         """That whole matrix, times a change in h."""
@@ -131,22 +136,6 @@ class Quadratic(Evaluation, abc.ABC):
         signs = tmap(jnp.sign, probe_at(self.h))
         return jnp.abs(dot(signs, self.W(hessian, signs))) / size(signs)
 
-    @functools.cached_property
-    def natural_beta(self) -> Array:
-        """That at which each row is the parabola with its slope, and its share of G as height."""
-        return ratio(size(self.h) / 2, jnp.abs(self.G))
-
-    def first_beta(self) -> Array:
-        """What the rows' own curvature lacks of that, on average."""
-        if self.model.G_quadratic:
-            return self.model.scalar(0)
-
-        def lack(curvature: Array, excess: Array, slope: Array) -> Array:
-            return jnp.maximum(1 - ratio(curvature + excess, self.natural_beta * slope**2, 1), 0)
-
-        lacks = tmap(lack, self.G_weights, self.excess, self.multiplier)
-        return self.natural_beta * total(lacks) / size(self.h)
-
     def predicted_decrease(self, step: Step) -> Array:
         slope = dot(self.gradient, ot.sub(step.point, self.x))
         return -(slope + step.curvature / 2 + (self.model.f(step.point) - self.f))
@@ -155,15 +144,6 @@ class Quadratic(Evaluation, abc.ABC):
     @abc.abstractmethod
     def least_damping(like: Tree) -> float:
         """That of an undamped step, over the diagonal."""
-
-    @staticmethod
-    def no_memory(x: Blocks) -> Any:
-        """What `estimate_diagonal` starts from."""
-        return None
-
-    @abc.abstractmethod
-    def estimate_diagonal(self, hessian: Hessian, memory: Any, count: Array) -> Any:
-        """Set `gauss_newton` and `second_order`, and return what to remember of them."""
 
     @abc.abstractmethod
     def scales(self, curvature: Blocks, steps: Blocks) -> Scales:
@@ -191,7 +171,6 @@ class Quadratic(Evaluation, abc.ABC):
             x,
             model.prox_all,
             steps,
-            lipschitz=problem.lipschitz,
             limit=_PROXIMAL_STEPS,
             reduction=_PROXIMAL_REDUCTION,
         )

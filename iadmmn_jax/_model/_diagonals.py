@@ -13,7 +13,6 @@ from iadmmn_jax._util._trees import LinearMap, Tree, probe, probe_at, tmap
 from ._curvature import push_forward
 
 FIRST_SWEEPS = 6  # of equilibration; each halves the logarithm of the error
-_MOST_FALL = 30  # of an equilibrated entry in one sweep, beyond which its old value is dropped
 _ROW_PROBES = 4
 
 
@@ -50,7 +49,7 @@ def equilibrate(product: LinearMap, known: Tree, old: Tree, sweeps: Array, seed:
         fresh = tmap(lambda v, root: jnp.abs(v) * root, product(ot.div(signs, roots)), roots)
 
         def mix(new: Array, size: Array) -> Array:
-            mean = (new + jnp.where(size > 0, jnp.minimum(size, _MOST_FALL * new), new)) / 2
+            mean = (new + jnp.where(size > 0, size, new)) / 2
             return jnp.where(jnp.isfinite(new), mean, size)
 
         return tmap(mix, fresh, sizes)

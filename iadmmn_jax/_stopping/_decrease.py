@@ -34,10 +34,9 @@ def undamped_problem(local: Quadratic, newton: Any, tol: Array) -> Subproblem:
     needed = total(tmap(jnp.greater, local.second_order, local.gauss_newton)) > 0
     rounding = (_last_digits(model.dtype) * pooled_extent(local.x, metric)) ** 2
     return Subproblem(
-        hessian=Hessian.exact(model)._replace(newton=newton | needed),
+        hessian=Hessian(irls=model.scalar(0), newton=newton | needed),
         damping=ot.scale(local.least_damping(metric), metric),
         steps=tmap(jnp.reciprocal, metric),
-        lipschitz=model.scalar(1),
         undamped=jnp.bool_(True),
         negligible=_SHARE * tol * magnitude(local.parts) + size(local.x) * rounding,
     )

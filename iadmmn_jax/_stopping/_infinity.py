@@ -24,23 +24,14 @@ def descent_along_path(x: Blocks, slope: Blocks, objective: Array, goal: Goal) -
     return jnp.where(falling, ratio(dot(slope, path), -objective) ** 2, 0)
 
 
-def runs_away(
-    local: Quadratic, step: Step, start: Blocks, first_objective: Array, most_curvature: Blocks
-) -> Array:
+def runs_away(local: Quadratic, step: Step, start: Blocks, most_curvature: Blocks) -> Array:
     """Whether x is heading for infinity, where the objective flattens out with its slope."""
     x, curvature = local.x, tmap(jnp.add, local.gauss_newton, local.second_order)
-    far = tmap(lambda v, first: (jnp.abs(v) > _FAR * jnp.abs(first)) & (first != 0), x, start)
 
-    def on_plateau(v: Array, to: Array, first: Array, now: Array, most: Array, far: Array) -> Array:
+    def on_plateau(v: Array, to: Array, first: Array, now: Array, most: Array) -> Array:
+        far = (jnp.abs(v) > _FAR * jnp.abs(first)) & (first != 0)
         faded = (now < _FADED * most) & (jnp.abs(v) > jnp.abs(first))
         moving = jnp.abs(to - v) > _STILL_MOVING * jnp.abs(v)
         return faded & jnp.where(now > 0, moving, far | local.model.loses_values)
 
-    plateau = total(tmap(on_plateau, x, step.point, start, curvature, most_curvature, far))
-    # In a curved valley, terms that dwarf the first misfit cancel, and Newton's step stays short.
-    misfit = _FAR * jnp.sqrt(first_objective)
-    huge = total(
-        tmap(lambda v, d, far: far & (jnp.sqrt(d) * jnp.abs(v) > misfit), x, curvature, far)
-    )
-    curved = total(tmap(lambda d, far: far & (d > 0), local.second_order, far))
-    return (plateau > 0) | (huge > 0) & (curved > 0) & (local.F + local.G > 0)
+    return total(tmap(on_plateau, x, step.point, start, curvature, most_curvature)) > 0

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
-from iadmmn_jax._local import _irls
 from iadmmn_jax._local._kinds import kind_of_model
 from iadmmn_jax._local._quadratic import Hessian, Quadratic, Step, Subproblem
 from iadmmn_jax._local._underflow import Magnified
@@ -80,15 +79,13 @@ class WholeTest:
     def undamped(self, newton: Any = True) -> Subproblem:
         return _decrease.undamped_problem(self.local, newton, self.tol)
 
-    def remaining(self, step: Step, roundings: float = 1, penalty_cost: Any = 0.0) -> Array:
+    def remaining(self, step: Step, roundings: float = 1) -> Array:
         """The decrease that the undamped `step` leaves open; infinite on a run to infinity.
 
-        A point counts as exact within `roundings` of x. `penalty_cost` is what a penalty adds to
-        the objective when x moves by its own size.
+        A point counts as exact within `roundings` of x.
         """
         decrease = _decrease.remaining(self.local, step, ot.scale(roundings, self.sizes))
-        first = jnp.abs(self.goal.first_objective) + penalty_cost
-        away = runs_away(self.local, step, self.goal.start, first, self.evidence.most_curvature)
+        away = runs_away(self.local, step, self.goal.start, self.evidence.most_curvature)
         return jnp.where(away, jnp.inf, decrease)
 
     def residuals(self, remaining: Array) -> Residuals:
@@ -107,9 +104,8 @@ def confirmed(residuals: Residuals, model: Reduced, x: Blocks, goal: Goal) -> Re
 
 def _whole_test(model: Reduced, x: Blocks, goal: Goal) -> Residuals:
     kind = kind_of_model(model, x)
-    local = kind(Magnified(model, x), x, _irls.minimisers_for(model))
-    hessian = Hessian(local.first_beta(), model.scalar(1), jnp.bool_(True))
-    local.estimate_diagonal(hessian, kind.no_memory(x), jnp.int32(0))
+    hessian = Hessian(irls=model.scalar(1), newton=jnp.bool_(True))
+    local = kind(Magnified(model, x), x, hessian, kind.first_memory(model, x))
     evidence = Evidence.none(model, x).with_curvature(local.diagonal(hessian))
     test = WholeTest(local, tmap(jnp.reciprocal, local.metric), evidence, goal)
 

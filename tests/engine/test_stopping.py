@@ -85,6 +85,31 @@ def test_a_run_to_infinity_is_not_converged(offset):
     assert not ia.solve(of_F(lambda x: offset + jnp.exp(-x)), (1.0,)).converged
 
 
+def test_a_run_along_a_curved_valley_is_not_converged(x64):
+    powers, data = np.arange(1, 4), np.array([1.5, 2.25, 2.625])
+    beale = ia.Problem(lambda x, _: data - x[0] * (1 - x[1] ** powers), half_squares)
+    result = ia.solve(beale, np.array([-2.0, 2.0]))
+    assert result.x[0] < -1e3 and not result.converged
+
+
+def test_conjugate_gradients_do_not_miss_one_flat_direction(x64):
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(rows, 300)))[0] for rows in (400, 300))
+    for flat in (3, 5):
+        values = np.r_[rng.uniform(1, 3, 300 - flat), 1e-6 * rng.uniform(1, 3, flat)]
+        A = left * values @ right
+        b = A @ (rng.normal(size=300) + right[-1] / values[-1]) + 0.1 * rng.normal(size=400)
+        fit = ia.Problem(lambda x, a: a[0] @ x - a[1], half_squares, args=(A, b))
+        result = ia.solve(fit, np.zeros(300))
+        assert result.converged and 2 * result.objective == pytest.approx(np.linalg.lstsq(A, b)[1])
+
+
+def test_a_large_problem_whose_jacobian_vanishes_at_its_minimum():
+    A = np.random.default_rng(0).normal(size=(900, 200))
+    result = ia.solve(ia.Problem(lambda x, _: (A @ x) ** 2 + 3, half_squares), np.ones(200))
+    assert result.converged and np.abs(result.x).max() < 1e-3
+
+
 def test_a_parameter_without_influence_at_the_start_is_not_thrown_away(x64):
     model = lambda x, t: x[0][0] * jnp.exp(-t / x[0][1]) + x[0][2]  # noqa: E731
     problem = ia.problems.regression(model, T, 5e7 * np.exp(-T / 3) + 1e6)

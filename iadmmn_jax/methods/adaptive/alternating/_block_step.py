@@ -68,4 +68,4 @@ def block_step(model: Reduced, form: BlockForm, x: Blocks, i: int, kappa: Array,
     )
     if term.convex:
         return bounded_descent(*subproblem, CONVEX_STEPS)
-    return proximal_descent(*subproblem, lipschitz=1.0, limit=NONCONVEX_STEPS, reduction=0.1)[0]
+    return proximal_descent(*subproblem, limit=NONCONVEX_STEPS, reduction=0.1)[0]

@@ -46,7 +46,7 @@ class Damping(NamedTuple):
 
         return self._replace(scale=tmap(entry, diagonal, self.scale))
 
-    def subproblem(self, local: Quadratic, hessian: Hessian, lipschitz: Array) -> Subproblem:
+    def subproblem(self, local: Quadratic, hessian: Hessian) -> Subproblem:
         scale = local.positive(self.scale)
 
         def entry(d: Array, second: Array) -> Array:
@@ -58,7 +58,6 @@ class Damping(NamedTuple):
             hessian=hessian,
             damping=tmap(entry, scale, local.second_order),
             steps=tmap(lambda d: 1 / ((1 + self.mu) * d), scale),
-            lipschitz=jnp.maximum(_FADE * lipschitz, 1),
             undamped=jnp.bool_(False),
             negligible=local.model.scalar(0),
         )

@@ -5,14 +5,13 @@ omega = grad G(y) at once, so only x is carried. For least squares this is Leven
 A step is taken only if it lowers the objective.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
-from iadmmn_jax._local import _irls
-from iadmmn_jax._local._quadratic import Hessian, Quadratic, Step, Subproblem
+from iadmmn_jax._local._quadratic import Hessian, Memory, Quadratic, Step, Subproblem
 from iadmmn_jax._local._underflow import Magnified
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._stopping._goal import Goal, default_tolerance
@@ -33,23 +32,20 @@ class Iterate(NamedTuple):
     damping: Damping
     hessian: Hessian
     evidence: Evidence
-    lipschitz: Array  # the estimate of the inner proximal steps
+    lipschitz: Array  # the last inner proximal steps' estimate, which a nonconvex term is tested at
     mistrust: Array  # in the last model
     residual: Array  # the first condition's, at the last check
     refuted: Array  # the decrease that an undamped step from x promised in vain, or -1
     factor: Array  # of the `Magnified` problem that all of the above belong to
-    minimisers: Tree  # of the entries of G, for its IRLS weights; or None
-    diagonals: Any  # what a local model without a matrix remembers; or None
-    trials: Array
+    memory: Memory
 
     def under(self, model: Magnified) -> "Iterate":
         change = model.factor / self.factor
         return self._replace(
             damping=self.damping.rescaled(change),
-            hessian=self.hessian._replace(beta=self.hessian.beta / change),
             evidence=self.evidence.rescaled(change),
             factor=model.factor,
-            diagonals=self.diagonals and self.diagonals.rescaled(change),
+            memory=self.memory.rescaled(change),
         )
 
 
@@ -71,10 +67,9 @@ class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
     form = "joint"
     patience = 25
 
-    def __init__(self, model: Reduced, kind: type[Quadratic], penalty_cost: Any = 0.0) -> None:
-        """`penalty_cost` is what a penalty in G adds when x moves by its own size."""
+    def __init__(self, model: Reduced, kind: type[Quadratic]) -> None:
         super().__init__(model)
-        self.kind, self.penalty_cost = kind, penalty_cost
+        self.kind = kind
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         model, x, scalar = self.model, self.first_point(x, y), self.model.scalar
@@ -88,9 +83,7 @@ class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
             residual=scalar(jnp.inf),
             refuted=scalar(-1),
             factor=scalar(1),
-            minimisers=_irls.minimisers_for(model),
-            diagonals=self.kind.no_memory(x),
-            trials=jnp.int32(0),
+            memory=self.kind.first_memory(model, x),
         )
 
     def check(self, iterate: Iterate, goal: Goal) -> Check[Proposal]:
@@ -99,16 +92,16 @@ class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
         A point that fails the first gets that of the damped model in its place. So the program
         holds one solver, a point costs one solve, and `step` tries whichever it was.
         """
+        newton = iterate.hessian.newton | (iterate.memory.models == 0)
         local, iterate = self._local_model(iterate)
-        damped = iterate.damping.subproblem(local, iterate.hessian, iterate.lipschitz)
+        damped = iterate.damping.subproblem(local, iterate.hessian)
         steps = ot.scale(1 / iterate.lipschitz, damped.steps)
         test = WholeTest(local, steps, iterate.evidence, goal)
 
         due = test.passes_first & (iterate.refuted < 0)
-        problem = select(due, test.undamped(iterate.hessian.newton | (iterate.trials == 0)), damped)
+        problem = select(due, test.undamped(newton), damped)
         step = local.minimise(problem, iterate.mistrust)
-        remaining = test.remaining(step, penalty_cost=self.penalty_cost)
-        remaining = jnp.where(due, remaining, jnp.maximum(iterate.refuted, 0))
+        remaining = jnp.where(due, test.remaining(step), jnp.maximum(iterate.refuted, 0))
 
         model, first = local.model, test.first
         objective, residuals = model.plain(first.objective), test.residuals(remaining)
@@ -123,14 +116,10 @@ class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
     def _local_model(self, iterate: Iterate) -> tuple[Quadratic, Iterate]:
         model = Magnified(self.model, iterate.x, iterate.factor, largest(iterate.damping.scale))
         iterate = iterate.under(model)
-        local = self.kind(model, iterate.x, iterate.minimisers)
-        beta = jnp.where(iterate.trials == 0, local.first_beta(), iterate.hessian.beta)
-        hessian = iterate.hessian._replace(beta=beta)
-        diagonals = local.estimate_diagonal(hessian, iterate.diagonals, iterate.trials)
-        diagonal = local.diagonal(hessian)
+        local = self.kind(model, iterate.x, iterate.hessian, iterate.memory)
+        diagonal = local.diagonal(iterate.hessian)
         return local, iterate._replace(
-            hessian=hessian,
-            diagonals=diagonals,
+            memory=local.memory,
             damping=iterate.damping.with_curvature(diagonal),
             evidence=iterate.evidence.with_curvature(diagonal),
         )
@@ -152,10 +141,9 @@ class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
         return iterate._replace(
             x=select(trial.accepted, step.point, iterate.x),
             evidence=_evidence.after(iterate.evidence, trial, residual > iterate.residual),
-            lipschitz=jnp.where(jnp.isfinite(step.lipschitz), step.lipschitz, 1),
+            lipschitz=self.model.scalar(jnp.where(jnp.isfinite(step.lipschitz), step.lipschitz, 1)),
             residual=residual,
             refuted=jnp.where(trial.accepted, -1, iterate.refuted),
-            trials=iterate.trials + 1,
         )
 
     # For a method whose subproblems this form solves.

@@ -29,8 +29,8 @@ class Trial:
         self.finite = self.defined & all_finite(there.gradient)
         change = model.smooth_change(local, there)
         self.error = self._model_error(change)
-        self.blur = RESOLVED * _rounding_error(local, scales) + noise
-        visible = (self.predicted > self.blur) | (jnp.abs(self.error) > self.blur)
+        blur = RESOLVED * _rounding_error(local, scales) + noise
+        visible = (self.predicted > blur) | (jnp.abs(self.error) > blur)
         self.resolved = visible & (change != 0)
         self.informed = self.finite & self.resolved
         self.gain_ratio = self._gain_ratio()
@@ -44,7 +44,7 @@ class Trial:
         error = self._model_error(trapezoid(self.local.gradient, self.there.gradient, self.move))
         least = self.curvature / 2 + dot(self.move, ot.mul(self.problem.damping, self.move))
         return 1 - jnp.where(
-            self.resolved | (self.predicted < -self.blur),
+            self.resolved,
             ratio(self.error, self.predicted, jnp.inf),
             ratio(error, least, jnp.inf),
         )

@@ -5,7 +5,7 @@ solved the subproblem, the multiplier becomes the envelope's gradient, and the p
 rows whose violation has not fallen enough. Near the end that happens after every step.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -80,9 +80,9 @@ class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         super().__init__(model)
         self.kind, self.demands = kind, _WITH_A_MATRIX if kind.is_matrix else _WITH_PRODUCTS
 
-    def _subproblem(self, multiplier: Tree, penalty: Tree, cost: Any = 0.0) -> _joint.Joint:
+    def _subproblem(self, multiplier: Tree, penalty: Tree) -> _joint.Joint:
         envelope = Envelope(self.g, multiplier, penalty)
-        return _joint.Joint(self.model.augmented(envelope), self.kind, cost)
+        return _joint.Joint(self.model.augmented(envelope), self.kind)
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         model, point = self.model, self.first_point(x, y)
@@ -107,8 +107,7 @@ class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
     def check(self, iterate: Iterate, goal: Goal) -> Check[Findings]:
         model, penalty = self.model, iterate.penalty
         growth = largest(ot.div(penalty, iterate.first_penalty))
-        cost = growth * iterate.cost * size(iterate.x)
-        inner = self._subproblem(iterate.multiplier, penalty, cost).check(iterate.inner, goal)
+        inner = self._subproblem(iterate.multiplier, penalty).check(iterate.inner, goal)
         local = inner.findings.local
         x, y = local.x, local.h
         z, subgradient = Envelope(self.g, iterate.multiplier, penalty).split(y)
