@@ -8,14 +8,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from iadmmn_jax._model._model import Bound, Model, Reduced
-from iadmmn_jax._stopping._goal import Goal, Residuals
+from iadmmn_jax._stopping import _saddle
+from iadmmn_jax._stopping._goal import Residuals
+from iadmmn_jax._stopping._unbounded import is_unbounded
 from iadmmn_jax._stopping._whole import confirmed
 from iadmmn_jax._util._rounding import rounding
 from iadmmn_jax._util._trees import (
     Blocks,
     Tree,
-    eps_of,
+    after,
     fill,
+    largest,
     select,
     structure_of,
     tmap,
@@ -25,14 +28,16 @@ from iadmmn_jax.methods._base import Check, Method, Record, Stepwise
 
 from . import _progress
 from ._checksum import checksum
-from ._solution import History, Monitor, Solution, State
-from ._status import Status
+from ._monitor import Monitor
+from ._solution import History, Solution, State
+from ._status import DEFERRED, Status
 
 
 class Limits(NamedTuple):
     tol: Any
     max_steps: Any
     progress: Any = None  # a token of `_progress`
+    taken: Any = None  # the steps that a lean program has already taken in this call
 
 
 class Start(NamedTuple):
@@ -65,16 +70,13 @@ class Loop:
 
     def init(self, start: Start) -> State:
         iterate = self.iteration.start(start.x, start.y, start.multiplier)
-        nan, inf = self.model.scalar(jnp.nan), self.model.scalar(jnp.inf)
         x = Reduced(self.model).extend(iterate.x[: len(start.x)], start.y)
-        blank = self.iteration.record_like(iterate, Goal(0.0, x, nan))
-        monitor = Monitor(fill(blank, jnp.inf), x, nan, inf, inf, jnp.int32(0))
         bound = self.model.bound
         return State(
             steps=jnp.int32(0),
             method=start.method,
             _iterate=iterate,
-            _monitor=monitor,
+            _monitor=Monitor.first(self.model, self.iteration, iterate, x),
             _checksum=checksum(bound),
             _layout=(len(start.x), bound.y_layout),
             _form=self.iteration.form,
@@ -111,45 +113,13 @@ class Loop:
         return bool(structure_of(ours) == structure_of(state._iterate))
 
     def _check(self, state: State, tol: Any) -> tuple[Check, Monitor]:
-        monitor = state._monitor
-        goal = Goal(tol, monitor.start, monitor.first_objective)
+        goal = state._monitor.goal(tol)
         check = self.iteration.check(state._iterate, goal)
         if self.iteration.needs_confirming:
             record = check.record
             residuals = confirmed(record.residuals, *self.iteration.reduced(record.point), goal)
             check = check._replace(record=record._replace(residuals=residuals))
-        better = check.finite & self.iteration.prefers(check.record, monitor.best, tol)
-        best = select(better | (state.steps == 0), check.record, monitor.best)
-        gain = monitor.objective - best.objective
-        moved = (gain if self.iteration.descends else jnp.abs(gain)) > rounding(best.objective)
-        residual = jnp.minimum(best.residuals.worst, check.settled)
-        closer = residual < 0.99 * monitor.residual
-        return check, Monitor(
-            best=best,
-            start=monitor.start,
-            first_objective=jnp.where(state.steps == 0, best.objective, monitor.first_objective),
-            objective=jnp.where(moved, best.objective, monitor.objective),
-            residual=jnp.where(closer, residual, monitor.residual),
-            idle=jnp.where(moved | closer, 0, monitor.idle + 1),
-        )
-
-    def _status(self, state: State, check: Check, monitor: Monitor, tol: Any) -> Array:
-        residual = monitor.best.residuals.worst
-        stuck, near = (tol > 0) & check.failed, residual < eps_of(residual) ** (1 / 3)
-        cases = {
-            Status.NOT_FINITE_START: ~check.finite & (state.steps == 0),
-            Status.CONVERGED: residual < tol,
-            Status.DIVERGED: ~check.finite & (check.failed | (not self.iteration.recovers)),
-            Status.INFEASIBLE: check.infeasible,
-            Status.SETTLED: check.settled < tol,
-            Status.LINE_SEARCH_FAILED: stuck & ~near,
-            Status.STALLED: stuck | (tol > 0) & (monitor.idle >= self.iteration.patience),
-        }
-        status = jnp.int32(Status.MAX_STEPS)
-        for code, applies in reversed(cases.items()):
-            if applies is not False:
-                status = jnp.where(applies, jnp.int32(code), status)
-        return status
+        return check, state._monitor.after(self.model, self.iteration, check, state.steps, tol)
 
     def _answer(self, state: State, check: Check, monitor: Monitor) -> State:
         """What follows at once from a check: a `Stepwise` iteration steps, and any other adapts."""
@@ -197,7 +167,7 @@ class Loop:
         """
         state, period = run.state, self.iteration.period
         check, monitor = self._check(state, limits.tol)
-        status = self._status(state, check, monitor, limits.tol)
+        status = monitor.status(self.iteration, check, state.steps, limits.tol)
         taken, due = state.steps - run.first_step, state.steps % period == 0
         left = limits.max_steps - taken
         done = run.done | (left <= 0) | due & (status != Status.MAX_STEPS)
@@ -218,19 +188,22 @@ class Loop:
         return Run(state, monitor.best, status, done, run.first_step, history)
 
     def finish(self, run: Run, tol: Any) -> Solution:
-        state, status = run.state, run.status
+        """The `steps` of a deferred solution are those of this call alone."""
+        state, status = run.state, self._status_or_unbounded(run, tol)
+        shown = run.shown if self.model.bound.lean else after(status, run.shown)
         x, y, multiplier, residuals = self.iteration.finish(
-            state._iterate, run.shown, status == Status.DIVERGED
+            state._iterate, shown, run.status == Status.DIVERGED
         )
         inexact = (status == Status.CONVERGED) & ~(residuals.worst < tol)
         status = jnp.where(inexact, jnp.int32(Status.STALLED), status)
+        steps = jnp.where(status == DEFERRED, state.steps - run.first_step, state.steps)
         objective, residuals = run.shown.objective, Residuals(*residuals)
         return Solution(
             x,
             y,
             multiplier,
             objective,
-            state.steps,
+            steps,
             status,
             residuals,
             run.history,
@@ -238,12 +211,56 @@ class Loop:
             state._form,
         )
 
+    def _status_or_unbounded(self, run: Run, tol: Any) -> Array:
+        monitor, last, status = run.state._monitor, run.shown, run.status
+        suspect = monitor.may_be_unbounded(last, status, run.state.steps, tol)
+        if self.model.bound.lean:
+            return jnp.where(suspect, DEFERRED, status)
+        model, x = self.iteration.reduced(last.point)
+        unbounded = when(
+            suspect, lambda _: is_unbounded(model, x, monitor.descent, monitor.goal(tol)), suspect
+        )
+        return jnp.where(unbounded, jnp.int32(Status.UNBOUNDED), status)
+
     def run(self, start: Start | State, limits: Limits) -> Run:
         state = self.resume(start, limits.tol) if isinstance(start, State) else self.init(start)
-        return self.complete(self.begin(state), limits)
+        run = self.begin(state)
+        if limits.taken is not None:
+            run = run._replace(first_step=run.first_step - limits.taken)
+        return self.complete(run, limits)
 
     def complete(self, run: Run, limits: Limits) -> Run:
-        return lax.while_loop(lambda r: ~r.done, lambda r: self.round(r, limits), run)
+        def to_an_end(run: Run) -> Run:
+            run = lax.while_loop(lambda r: ~r.done, lambda r: self.round(r, limits), run)
+            return self.off_saddle(run, limits)
+
+        if self.model.bound.lean:
+            return to_an_end(run)
+        return lax.while_loop(lambda r: ~r.done, to_an_end, run)
+
+    def off_saddle(self, run: Run, limits: Limits, wanted: Any = True) -> Run:
+        """A run that has converged on a saddle by symmetry goes on from a lower point."""
+        if (
+            self.model.bound.G_with_metric is not None
+        ):  # tiled: too large to search, and never started so
+            return run
+        model, x = self.iteration.reduced(run.shown.point)
+        free = _saddle.unmoved(model, x, run.state._monitor.start)
+        suspect = wanted & run.done & (run.status == Status.CONVERGED) & (largest(free) > 0)
+        if self.model.bound.lean:
+            return run._replace(status=jnp.where(suspect, DEFERRED, run.status))
+
+        def search(_: Any) -> tuple[Array, Blocks]:
+            return _saddle.way_down(model, x, free, run.shown.objective, limits.tol)
+
+        found, lower = when(suspect, search, (jnp.bool_(False), x))
+        goes_on = found & (run.state.steps - run.first_step < limits.max_steps)
+        iterate = when(goes_on, lambda old: self.iteration.moved_to(old, lower), run.state._iterate)
+        return run._replace(
+            state=dataclasses.replace(run.state, _iterate=iterate),
+            status=jnp.where(found, jnp.int32(Status.MAX_STEPS), run.status),
+            done=run.done & ~goes_on,
+        )
 
 
 @jax.custom_batching.custom_vmap

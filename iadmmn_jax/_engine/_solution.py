@@ -11,20 +11,10 @@ from iadmmn_jax._model._packing import Packings, unpack
 from iadmmn_jax._stopping._goal import Residuals
 from iadmmn_jax._util._checks import is_traced
 from iadmmn_jax._util._trees import Blocks, Tree
-from iadmmn_jax.methods._base import Method, Record
+from iadmmn_jax.methods._base import Method
 
+from ._monitor import Monitor
 from ._status import Status
-
-
-class Monitor(NamedTuple):
-    """What the loop remembers from check to check."""
-
-    best: Record
-    start: Blocks
-    first_objective: Array
-    objective: Array  # at the last sign of progress
-    residual: Array  # the lowest so far
-    idle: Array  # checks since then
 
 
 @jax.tree_util.register_dataclass

@@ -12,7 +12,7 @@ from iadmmn_jax._model._model import Bound
 from iadmmn_jax._model._packing import Packing, as_blocks, cast, cast_floats, pack, unpack
 from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._stopping._goal import default_tolerance
-from iadmmn_jax._tracing._compile import tuned_jit
+from iadmmn_jax._tracing._compile import inside_trace, tuned_jit
 from iadmmn_jax._tracing._sharding import compiler_sharded, on_each_device
 from iadmmn_jax._util import _checks
 from iadmmn_jax._util._hardware import full_precision
@@ -24,7 +24,7 @@ from . import _progress
 from ._implicit import differentiable_solve
 from ._loop import Limits, Loop, Start, blocks_of
 from ._solution import Solution, State, unpacked
-from ._status import MAX_STEPS
+from ._status import DEFERRED, MAX_STEPS
 
 _LONGEST_RUN = 2**31 - 1
 
@@ -118,6 +118,21 @@ def compiled_solve(history: int, bound: Bound, start: Start | State, limits: Lim
     return run(bound, start, limits)
 
 
+def _lean_first(history: int, bound: Bound, start: Start | State, limits: Limits) -> Solution:
+    """A direct call compiles the rare paths only once a run needs one.
+
+    The whole program then resumes that run, so the result is the same as if it had run alone.
+    """
+    if history or inside_trace() or _checks.is_traced((bound, start, limits)):
+        return compiled_solve(history, bound, start, limits)
+    solution = compiled_solve(0, dataclasses.replace(bound, lean=True), start, limits)
+    if jax.device_get(solution.status) != DEFERRED:
+        return solution
+    state, limits = solution.state, limits._replace(taken=solution.steps)
+    del solution  # its y and multiplier may be large
+    return compiled_solve(0, bound, state, limits)
+
+
 def solve(
     problem: Problem,
     x0: Any,
@@ -153,7 +168,7 @@ def solve(
     """
     bound, start = prepare(problem, x0, method, y0, multiplier0)
     limits = limits_for(dtype_of(blocks_of(start)), tol, max_steps)
-    run = functools.partial(compiled_solve, history_length(history, max_steps))
+    run = functools.partial(_lean_first, history_length(history, max_steps))
     total = None if _checks.is_traced(max_steps) else int(max_steps)
     with _progress.listening(progress, total, "step") as token:
         solution = on_each_device(run, bound, start, limits._replace(progress=token))

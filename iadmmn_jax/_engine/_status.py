@@ -3,6 +3,7 @@
 import enum
 
 MAX_STEPS = 10_000  # the default limit
+DEFERRED = -1  # never shown: a lean program needs a path that it lacks, and the whole one goes on
 
 
 class Status(enum.IntEnum):
@@ -16,6 +17,7 @@ class Status(enum.IntEnum):
     STALLED = 5
     SETTLED = 6
     INFEASIBLE = 7
+    UNBOUNDED = 8
 
     @property
     def message(self) -> str:
@@ -49,5 +51,9 @@ _MESSAGES = {
     Status.INFEASIBLE: (
         "The constraints in g are violated, and no move from here lowers the violation: they "
         "contradict each other or the terms f, or they need a start nearer to a feasible point."
+    ),
+    Status.UNBOUNDED: (
+        "The objective falls without limit at feasible points: check its sign, and add a bound, a "
+        "constraint or a penalty on the entries of x that have run away."
     ),
 }

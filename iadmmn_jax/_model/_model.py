@@ -59,6 +59,8 @@ class Bound:
     even_curvature: bool | None = dataclasses.field(metadata=_STATIC)  # the hint
     measured_even: bool | None = dataclasses.field(default=None, metadata=_STATIC)  # from the data
     G_with_metric: Callable[..., Any] | None = dataclasses.field(default=None, metadata=_STATIC)
+    # Leave the rare paths out of the program. A run that needs one ends as `DEFERRED`.
+    lean: bool = dataclasses.field(default=False, metadata=_STATIC)
 
     @property
     def known_even(self) -> bool | None:
@@ -223,6 +225,9 @@ class Reduced(Model):
 
     def smooth(self, x: Blocks) -> Array:
         return self.F(x) + self.G(self.h(x))
+
+    def objective(self, x: Blocks) -> Array:
+        return self.F(x) + self.f(x) + self.G(self.h(x))
 
     def augmented(self, envelope: Envelope) -> "Reduced":
         """The subproblem of the method of multipliers. It has no g, so any method can take it."""

@@ -17,7 +17,7 @@ _STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Hints:
-    """Facts that make a solve faster or select a block rule. None is needed, none is verified.
+    """Facts that the solver cannot always find out for itself. None is verified.
 
     Attributes:
         L_G: The Lipschitz constant of the gradient of G.

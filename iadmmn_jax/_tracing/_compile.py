@@ -11,13 +11,13 @@ from jax.extend import core
 from iadmmn_jax._util._checks import is_traced
 from iadmmn_jax._util._hardware import on_cpu
 
+# docs/benchmarks.md has what each option is worth.
 # On a CPU, XLA gives matrix products to YNNPACK, whose hand-over between threads costs more than
-# a small product does. A step is a chain of such products. With Eigen's it is a third faster on
-# some CPUs, and no faster on others.
+# a product of middle size does. A step is a chain of such products, so they go to Eigen.
 _CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE"}
 # This also writes small products inline; from order 20, each then takes 0.1 s to compile.
 _ONE_THREAD = {"xla_cpu_multi_thread_eigen": False}
-# The older kernel emitters compile in 60% of the time, and run slower only on long arrays.
+# The older kernel emitters compile sooner, and run slower on long arrays. JAX 0.12 has none.
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _SMALL = 1024  # entries of the largest argument
 

@@ -122,6 +122,19 @@ def probe_at(value: Tree, seed: Any = 0) -> Tree:
     return tmap(lambda v, noise: jnp.where(jnp.isnan(v), v, noise), value, probe(value, seed))
 
 
+def after(value: Array, tree: Tree) -> Tree:
+    """`tree`, computed only once `value` is, so that their large temporaries can share memory.
+
+    Its floats turn NaN if `value` is.
+    """
+    lost = jnp.isnan(value.astype(float))
+
+    def wait(leaf: Array) -> Array:
+        return jnp.where(lost, jnp.nan, leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
+
+    return tmap(wait, tree)
+
+
 def when(flag: Array, function: Callable[[Tree], Tree], value: Tree) -> Tree:
     """`function(value)` if `flag`, else `value`.
 

@@ -80,6 +80,10 @@ class Iteration(abc.ABC, Generic[Iterate, Findings]):
         """The problem in x alone that such a point should minimise, and its x there."""
 
     @abc.abstractmethod
+    def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
+        """The iterate from which to go on at another point of the `reduced` problem."""
+
+    @abc.abstractmethod
     def finish(
         self, iterate: Iterate, record: Record, diverged: Array
     ) -> tuple[Blocks, Tree, Tree, Residuals]:

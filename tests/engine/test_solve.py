@@ -86,6 +86,22 @@ def test_float32_stays_float32_in_64_bit_mode(problem, x0, method, x64):
     }
 
 
+def test_a_solution_names_its_form():
+    bounded = {"F": lambda x, _: jnp.sum((x[0] - 2) ** 2), "g": (ia.prox.box(0, 1),)}
+    cases = CASES | {
+        "nested": (ia.Problem(**bounded), (np.zeros(3),), None),
+        "splitting": (ia.Problem(**bounded), (np.zeros(3000),), None),
+    }
+    for form, (problem, x0, method) in cases.items():
+
+        def solve(scale, problem=problem, x0=x0, method=method):
+            return ia.solve(problem, tuple(scale * block for block in x0), method=method)
+
+        assert jax.eval_shape(jax.jit(jax.vmap(solve)), np.ones(2)).form == form
+    runs = ia.multistart(logistic_mf(Y), lambda _: start(), jax.random.key(0), 2, compact=True)
+    assert runs.best.form == runs.all.form == "alternating" and type(runs.all.form) is str
+
+
 @every_form
 def test_resuming_and_stepping_are_exact(problem, x0, method, x64):
     state = ia.init(problem, tuple(block.astype(float) for block in x0), method)

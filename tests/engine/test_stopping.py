@@ -11,7 +11,7 @@ import iadmmn_jax as ia
 from benchmarks.cases import instances
 from benchmarks.verdicts import claims
 
-from ..common import METHODS, Y, half_squares, start
+from ..common import METHODS, Y, close_to, half_squares, start
 
 T = np.linspace(0, 12, 30)
 WAVY = 2 * np.exp(-T) * (1 + 0.02 * np.sin(7 * T))
@@ -101,7 +101,9 @@ def test_conjugate_gradients_do_not_miss_one_flat_direction(x64):
         b = A @ (rng.normal(size=300) + right[-1] / values[-1]) + 0.1 * rng.normal(size=400)
         fit = ia.Problem(lambda x, a: a[0] @ x - a[1], half_squares, args=(A, b))
         result = ia.solve(fit, np.zeros(300))
-        assert result.converged and 2 * result.objective == pytest.approx(np.linalg.lstsq(A, b)[1])
+        assert result.converged and 2 * result.objective == close_to(
+            np.linalg.lstsq(A, b)[1][0], 1e-6
+        )
 
 
 def test_a_large_problem_whose_jacobian_vanishes_at_its_minimum():

@@ -76,6 +76,20 @@ def test_a_rule_that_refuses_a_high_derivative_only_stops_sharing(caplog):
     assert "no second derivative" in caplog.text
 
 
+def test_only_a_proximal_map_without_a_derivative_loses_the_active_set(caplog):
+    def on_the_host(v, step):
+        return jax.pure_callback(lambda v: np.maximum(v, 0), v, v, vmap_method="expand_dims")
+
+    def solve(term):
+        problem = ia.Problem(lambda x, _: x[0] - jnp.array([-1, 2, 3]), half_squares, f=(term,))
+        with caplog.at_level(logging.INFO, "iadmmn_jax"):
+            np.testing.assert_allclose(ia.solve(problem, X).x[0], [0, 2, 3], atol=1e-3)
+        return "no active set" in caplog.text
+
+    assert not solve(ia.prox.nonnegative())
+    assert solve(ia.prox.Term(lambda v: 0.0, on_the_host, convex=True, separable=True))
+
+
 @pytest.mark.parametrize("x0", [X, X[0]], ids=["tuple", "bare"])
 def test_closed_over_data_goes_with_its_problem(x0):
     def solve(data):

@@ -28,7 +28,7 @@ class FeasibleIteration(Iteration[Iterate, Findings]):
         return Record(iterate.x, zero, Residuals(zero, zero, zero), iterate.x)
 
     def objective(self, point: Blocks) -> Array:
-        return self.model.F(point) + self.model.f(point) + self.model.G(self.model.h(point))
+        return self.model.objective(point)
 
     def reduced(self, point: Blocks) -> tuple[Reduced, Blocks]:
         return self.model, point

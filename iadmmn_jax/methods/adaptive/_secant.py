@@ -140,6 +140,9 @@ class Secant(NonmonotoneIteration[Iterate, Findings], Stepwise[Iterate, Findings
         pairs = Pairs(ring, ring, jnp.zeros(_PAIRS, self.model.dtype), zero, scalar(1))
         return Iterate(x, Point(x, scalar(jnp.inf), fill(x, 0), fill(x, 0)), pairs, zero, zero)
 
+    def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
+        return self.start(x, None, None)
+
     def _look(self, iterate: Iterate) -> Look:
         model, x = self.model, iterate.x
         here = Evaluation(model, x)

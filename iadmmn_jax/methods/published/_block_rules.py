@@ -2,12 +2,12 @@
 
 Each minimises  f_i + kept + <grad linearised(extrapolated), .> + kappa / 2 |. - extrapolated|^2:
 
-    rule              equation                linearised        kept exact
-    "surrogate"       eq:xi_update_nosmooth   the penalty       a surrogate of F
-    "linearized"      eq:xi_update            penalty and F     nothing
-    "exact_penalty"   eq:xi_update_2          F                 the penalty
+    rule              in the paper     linearised        kept exact
+    "surrogate"       Proposition 3    the penalty       a surrogate of F
+    "linearized"      Remark 1         penalty and F     nothing
+    "exact_penalty"   Remark 2         F                 the penalty
 
-Here kappa includes the factor beta that eq:xi_update_nosmooth writes apart.
+Here kappa includes the factor beta that the paper writes apart in the first rule.
 """
 
 import abc
@@ -78,7 +78,7 @@ class Rule(abc.ABC):
 
 
 class Surrogate(Rule):
-    """eq:xi_update_nosmooth. A diagonal quadratic surrogate needs only one proximal step."""
+    """Proposition 3. A diagonal quadratic surrogate needs only one proximal step."""
 
     @staticmethod
     def function_of(model: Model, x: Blocks, i: int) -> Callable[[Tree], Array]:
@@ -100,7 +100,7 @@ class Surrogate(Rule):
 
 
 class Linearized(Rule):
-    """eq:xi_update: one proximal gradient step."""
+    """Remark 1: one proximal gradient step."""
 
     @property
     def linearised(self) -> tuple[Penalty | None, Smooth | None]:
@@ -111,7 +111,7 @@ class Linearized(Rule):
 
 
 class ExactPenalty(Rule):
-    """eq:xi_update_2."""
+    """Remark 2."""
 
     @property
     def linearised(self) -> tuple[Penalty | None, Smooth | None]:

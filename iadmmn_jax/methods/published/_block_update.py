@@ -23,7 +23,7 @@ _BACKTRACKS = 60
 
 class BlockState(NamedTuple):
     previous: Tree
-    eta: Array  # of the last update, in the paper's NSDP_1
+    eta: Array  # of the last update, in the paper's nearly sufficient decrease
     constant: Array
     direction: Tree  # the warm start of the power iteration
 
@@ -84,7 +84,7 @@ def _is_convex(rule: Rule) -> Array:
 
 
 def _descent_constants(constant: Array, convex: Array) -> tuple[Array, Array, Array]:
-    """kappa, eta and gamma: from prop:Lsmooth-strong, or from prop:NSDP-titan with nu = 1/2."""
+    """kappa, eta and gamma: from the paper's Proposition 2, or from its first with nu = 1/2."""
     kappa = jnp.where(convex, constant, _MARGIN * constant)
     eta = jnp.where(convex, kappa / 2, (kappa - constant) / 4)
     gamma = jnp.where(convex, kappa / 2, (kappa + constant) ** 2 / (kappa - constant))

@@ -1,4 +1,4 @@
-"""The paper's conditions `parameter`, and the constants of its Lyapunov function."""
+"""The paper's conditions on its parameters, and the constants of its Lyapunov function."""
 
 from typing import Any, NamedTuple
 

@@ -291,7 +291,7 @@ class Published(Periodic[Iterate, None]):
         seen = Check(record, finite, beta, None, iterate.failed)
 
         leak = (1 - self.tau1) / (self.tau2 * beta)
-        if not self.method._exact_limit:  # theorem-sub: the limit is stationary for L_beta
+        if not self.method._exact_limit:  # Theorem 1: the limit is stationary for L_beta
             limit = measure(ot.add_scale(omega, beta, gap), ot.add_scale(gap, -leak, omega))[0]
             seen = seen._replace(settled=jnp.where(leak > 0, limit.worst, jnp.inf))
         if self.recording:
@@ -308,6 +308,11 @@ class Published(Periodic[Iterate, None]):
     def reduced(self, point: Tree) -> tuple[Reduced, Blocks]:
         model = Reduced(self.model)
         return model, model.extend(*point[:2])
+
+    def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
+        y, x = Reduced(self.model).h(x), x[: len(iterate.x)]
+        blocks = (s._replace(previous=block) for s, block in zip(iterate.blocks, x, strict=True))
+        return iterate._replace(x=x, y=y, blocks=tuple(blocks))
 
     def finish(
         self, iterate: Iterate, record: Record, diverged: Array

@@ -1,4 +1,4 @@
-"""eq:y_update, and the estimate of L_G that it needs."""
+"""The paper's y step, and the estimate of L_G that it needs."""
 
 from typing import Any
 

@@ -22,6 +22,7 @@ from iadmmn_jax._util._rounding import magnitude, rounding, trapezoid
 from iadmmn_jax._util._trees import (
     Blocks,
     Tree,
+    after,
     all_finite,
     dot,
     eps_of,
@@ -114,6 +115,11 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
             precise=jnp.bool_(False),
         )
 
+    def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
+        """The next check counts as the first."""
+        unchecked = iterate.checked._replace(x=x, objective=self.model.scalar(jnp.inf))
+        return iterate._replace(x=x, checked=unchecked, seeded=jnp.bool_(False))
+
     def _sweep(self, iterate: Iterate, target: Tree, stretch: Array) -> Blocks:
         x, fit = iterate.x, Fit(target, iterate.control.beta, stretch, iterate.precise)
         for i, form in enumerate(self.forms):
@@ -139,8 +145,8 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
     def _G_around(self, h: Tree) -> tuple[Array, Tree, Loss]:
         """G, its gradient and its `Loss`, one after another, so that few large arrays are alive."""
         G = self.model.G(h)
-        diagonal = gradient_and_diagonal(self.model.G, _after(G, h))[1]
-        gradient = jax.grad(self.model.G)(_after(_absolute_sum(diagonal), h))
+        diagonal = gradient_and_diagonal(self.model.G, after(G, h))[1]
+        gradient = jax.grad(self.model.G)(after(_absolute_sum(diagonal), h))
         return G, gradient, self._loss(h, gradient, diagonal)
 
     def check(self, iterate: Iterate, goal: Goal) -> Check[Findings]:
@@ -271,8 +277,3 @@ def _curvature_of_F(
 def _absolute_sum(tree: Tree) -> Array:
     # XLA would move `abs` into the sum's own kernel, and give that its operands as whole arrays.
     return total(tmap(lambda leaf: jnp.where(leaf < 0, -leaf, leaf), tree))
-
-
-def _after(value: Array, tree: Tree) -> Tree:
-    """`tree`, computed only once `value` is, so that their large temporaries can share memory."""
-    return tmap(lambda leaf: jnp.where(jnp.isnan(value), value, leaf), tree)

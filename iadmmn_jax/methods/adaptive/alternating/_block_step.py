@@ -40,7 +40,7 @@ def safe_steps(metric: Array) -> Array:
 
 
 def block_step(model: Reduced, form: BlockForm, x: Blocks, i: int, kappa: Array, fit: Fit) -> Tree:
-    """eq:xi_update_2: the penalty is kept exact, and F is linearised with constant kappa."""
+    """As in the paper's Remark 2: the penalty stays exact, and F is linearised with kappa."""
     h, block, term, beta = in_block(model.h, x, i), x[i], model.terms[i], fit.beta
     gram = form.gram(h, block)
     metric = metric_of(gram, beta, kappa)

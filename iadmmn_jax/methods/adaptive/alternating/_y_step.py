@@ -40,7 +40,7 @@ def relaxed_newton_step(model: Model, split: Split, h: Tree, control: Control) -
 
 
 def published_step(model: Model, split: Split, h: Tree, control: Control) -> Split:
-    """eq:y_update, and then the multiplier step with tau = 1."""
+    """The paper's y step, and then its multiplier step with tau = 1."""
     beta, gradient = control.beta, jax.grad(model.G)(split.y)
     pull = tmap(lambda y, target, h: h + y - target, *split, h)  # h + omega / beta
     slope = tmap(lambda g, y, z: g + beta * (y - z), gradient, split.y, pull)

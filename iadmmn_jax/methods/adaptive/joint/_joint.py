@@ -146,6 +146,11 @@ class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
             refuted=jnp.where(trial.accepted, -1, iterate.refuted),
         )
 
+    def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
+        return iterate._replace(
+            x=x, damping=iterate.damping.restarted(), refuted=self.model.scalar(-1)
+        )
+
     # For a method whose subproblems this form solves.
 
     def leaves_under(self, allowance: Array, check: Check[Proposal], after: Iterate) -> Array:
@@ -158,9 +163,6 @@ class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
         left = local.model.plain(after.mistrust * predicted + damped)
         stationary = test.first.residuals.worst < default_tolerance(self.model.dtype)
         return telling & (left < allowance) | stationary | check.failed
-
-    def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
-        return iterate._replace(x=x, damping=iterate.damping.restarted())
 
     def for_new_objective(self, iterate: Iterate, stiffer: Array) -> Iterate:
         """Forget the last objective's values. Its curvature has grown by up to `stiffer`."""

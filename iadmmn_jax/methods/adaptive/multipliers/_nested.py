@@ -5,7 +5,7 @@ solved the subproblem, the multiplier becomes the envelope's gradient, and the p
 rows whose violation has not fallen enough. Near the end that happens after every step.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -36,6 +36,7 @@ from ._constrained import Constrained
 from ._penalties import first_penalty, sharpened
 
 _RAISE = 10
+_STIFFER = 100  # than a record's penalty, under which a minimum may still be a saddle
 _RUNAWAY = 100  # times the penalty at the subproblem's start: it is probably unbounded
 
 
@@ -150,6 +151,13 @@ class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         updated = self._updated(iterate, subgradient, violation, findings)
         return select(runs_away, self._retreated(iterate), select(solved, updated, iterate))
 
+    def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
+        subproblem = self._subproblem(iterate.multiplier, iterate.penalty)
+        return iterate._replace(inner=subproblem.moved_to(iterate.inner, x), anchor=x)
+
+    def reduced(self, point: Any) -> tuple[Reduced, Blocks]:
+        return super().reduced(point._replace(penalty=ot.scale(_STIFFER, point.penalty)))
+
     def _may_rise(self, iterate: Iterate) -> Array:
         return largest(ot.div(iterate.penalty, iterate.first_penalty)) < _most_growth(iterate.x)
 
@@ -174,9 +182,7 @@ class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
 
     def _retreated(self, iterate: Iterate) -> Iterate:
         """Back to the subproblem's start, with a larger penalty."""
-        subproblem = self._subproblem(iterate.multiplier, iterate.penalty)
-        inner = subproblem.moved_to(iterate.inner, iterate.anchor)
-        iterate = iterate._replace(inner=inner, cost=iterate.cost * _RAISE**0.5)
+        iterate = self.moved_to(iterate, iterate.anchor)._replace(cost=iterate.cost * _RAISE**0.5)
         return self._with_penalty(iterate, ot.scale(_RAISE, iterate.penalty))
 
     def _with_penalty(self, iterate: Iterate, penalty: Tree) -> Iterate:

@@ -113,6 +113,10 @@ class Splitting(Constrained[Iterate, Findings], Periodic[Iterate, Findings]):
             cost=cost,
         )
 
+    def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
+        z = Envelope(self.g, iterate.multiplier, iterate.penalty).split(self.model.h(x))[0]
+        return iterate._replace(x=x, z=z)
+
     def step(self, iterate: Iterate, steps: Array) -> Iterate:
         model, x, penalty = self.model, iterate.x, iterate.penalty
         y, pull_back = jax.vjp(model.h, x)
