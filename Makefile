@@ -1,5 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
+# Extra requirements for pip, such as jax==0.10.0.
+PINS ?=
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint bench pictures check-install
@@ -28,9 +30,9 @@ check-install: $(VENV)/.with-lint
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet -e .
+	$(BIN)/pip install --quiet -e . $(PINS)
 	touch $@
 
 $(VENV)/.with-%: $(VENV)/.base
-	$(BIN)/pip install --quiet -e ".[$*]"
+	$(BIN)/pip install --quiet -e ".[$*]" $(PINS)
 	touch $@

@@ -1,7 +1,9 @@
+import gc
 import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import pytest
@@ -25,6 +27,16 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def light_compilation(request):
     jax.config.update("jax_disable_most_optimizations", "heavy" not in request.keywords)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_programs():
+    """Each kernel takes memory mappings, and Linux allows a process only 65,530 of them."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 20_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

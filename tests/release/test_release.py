@@ -1,4 +1,4 @@
-"""What programs and files from the release 9fe055e rely on. Its records are never rewritten."""
+"""What programs and files from each release rely on. Their records are never rewritten."""
 
 import json
 import pickle
@@ -12,12 +12,17 @@ from ..common import FIXTURES
 from . import runs
 from .surface import surface
 
-RELEASED, TODAY = json.loads((FIXTURES / "interface-9fe055e.json").read_text()), surface()
+COMMITS = "9fe055e", "e459989"
+RELEASES = {c: json.loads((FIXTURES / f"interface-{c}.json").read_text()) for c in COMMITS}
+TODAY = surface()
+each_release = pytest.mark.parametrize("released", RELEASES.values(), ids=COMMITS)
 
 
-@pytest.mark.parametrize("name", RELEASED["signatures"])
-def test_every_call_keeps_its_meaning(name):
-    old, new = RELEASED["signatures"][name], TODAY["signatures"][name]
+@pytest.mark.parametrize(
+    ("commit", "name"), [(c, name) for c in COMMITS for name in RELEASES[c]["signatures"]]
+)
+def test_every_call_keeps_its_meaning(commit, name):
+    old, new = RELEASES[commit]["signatures"][name], TODAY["signatures"][name]
     now = {parameter: (at, kind, default) for at, (parameter, kind, default) in enumerate(new)}
     for position, (parameter, kind, default) in enumerate(old):
         at, kind_now, default_now = now.pop(parameter)
@@ -27,14 +32,16 @@ def test_every_call_keeps_its_meaning(name):
     assert not added
 
 
-def test_every_name_and_status_remains():
-    for owner, names in RELEASED["attributes"].items():
+@each_release
+def test_every_name_and_status_remains(released):
+    for owner, names in released["attributes"].items():
         assert set(names) <= set(TODAY["attributes"][owner]), owner
-    assert RELEASED["statuses"].items() <= TODAY["statuses"].items()
+    assert released["statuses"].items() <= TODAY["statuses"].items()
 
 
-def test_every_flag_remains():
-    for flag, old in RELEASED["flags"].items():
+@each_release
+def test_every_flag_remains(released):
+    for flag, old in released["flags"].items():
         new = TODAY["flags"][flag]
         assert (old["nargs"], old["default"]) == (new["nargs"], new["default"]), flag
         assert set(old["choices"]) <= set(new["choices"]), flag
@@ -48,9 +55,10 @@ def test_the_published_iterates_stay(name, x64):
     np.testing.assert_allclose(runs.run(name), recorded, rtol=0, atol=1e-7 if inner else 1e-11)
 
 
-def test_pickled_estimators_load():
+@pytest.mark.parametrize("commit", COMMITS)
+def test_pickled_estimators_load(commit):
     unfitted, fitted, probabilities = pickle.loads(
-        (FIXTURES / "estimators-9fe055e.pkl").read_bytes()
+        (FIXTURES / f"estimators-{commit}.pkl").read_bytes()
     )
     np.testing.assert_allclose(fitted.predict_proba(), probabilities, rtol=1e-6)
     assert fitted.status_ is ia.Status.CONVERGED and fitted.top_k(1, ["r0"])[0]
