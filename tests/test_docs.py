@@ -10,6 +10,8 @@ import pytest
 
 import iadmmn_jax as ia
 
+from .release.surface import flags
+
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -57,6 +59,14 @@ def test_the_reference_lists_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text()
     names = [*ia.__all__, *ia.prox.__all__, *ia.problems.__all__, *ia.Status.__members__]
     assert [name for name in names if not re.search(rf"`(\w+\.)?{name}\b", text)] == []
+
+
+def test_the_reference_lists_every_setting_attribute_and_flag():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    fitted = ia.LogisticMF(rank=1, max_steps=0).fit([[1, 0, 1], [0, 1, 1]])
+    names = [name for name in (*vars(fitted), "settings_") if not name.startswith("_")]
+    names += [flag.split()[-1] for flag in flags() if "--" in flag]
+    assert [name for name in names if f"`{name}`" not in text] == []
 
 
 if __name__ == "__main__":

@@ -8,7 +8,8 @@ from benchmarks.cases.factorizations import drug_target
 from benchmarks.tools.timing import report
 from iadmmn_jax.lmf.selection._metrics import average_precision
 
-NRLMF = {"nr": (0.734, 0.952), "gpcr": (0.712, 0.958)}
+# The average precision of NRLMF (Liu and others, 2016); docs/benchmarks.md says how it was found.
+NRLMF = {"nr": 0.734, "gpcr": 0.712}
 
 
 def _as_zeros(Y, similarities, repeats):
@@ -31,6 +32,6 @@ def run_drug_target(out, quick):
             row = {"set": name, "held out": over, "similarities": "yes" if given else "no"}
             rows.append(row | {"AP": best.average_precision, "AUC": best.auc, "NDCG@10": best.ndcg})
             if over == "pairs" and given:
-                rows[-1] |= {"NRLMF AP": NRLMF[name][0], "NRLMF AUC": NRLMF[name][1]}
                 rows.append(row | {"held out": "pairs, as zeros", "AP": _as_zeros(Y, both, 5)})
+                rows[-1] |= {"NRLMF AP": NRLMF[name]}
     report(out, "drug_target", rows)
