@@ -10,7 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.experimental.compilation_cache import compilation_cache
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from iadmmn_jax._util._hardware import on_cpu
 
 _CLUSTER = re.compile(r"(?P<host>.+):(?P<port>\d+),(?P<count>\d+),(?P<rank>\d+)")
 _SILENCE_SECONDS = 30  # after this long without a heartbeat, a process counts as dead
@@ -53,6 +56,11 @@ class Placement:
         join(distribute)
         if distribute in (None, "starts"):
             return cls(None, jax.local_devices() if distribute else [])
+        if jax.process_count() > 1 and on_cpu():
+            # Only process 0 stores its programs. With JAX 0.12, one that was loaded deadlocks
+            # with its newly compiled twins in the other processes.
+            jax.config.update("jax_enable_compilation_cache", False)
+            compilation_cache.reset_cache()
         return cls(Mesh(np.array(jax.devices()), ("rows",)), [])
 
     @property
