@@ -10,10 +10,12 @@ from iadmmn_jax.cli._runtime import choose_device, platforms_for
 from .applications import nonsmooth, smooth
 from .estimator import accuracy, ranking, reading, tiled
 from .factorization import cold, engine, paper, scale, speed
+from .tools.timing import release_programs
 from .verdicts import claims, constrained, cutest, nist
 
 SUITES = {
     "speed": speed.run,
+    "corpus": speed.run_corpus,
     "float64": speed.run_float64,
     "plain": speed.run_plain,
     "cold": cold.run,
@@ -42,6 +44,8 @@ def main() -> None:
     add("--quick", action="store_true", help="tiny sizes: checks that everything runs")
     add("--device", choices=DEVICES, help="where to compute (default: JAX's choice)")
     add("--out", type=Path, default=Path("benchmarks/out"), help="the folder for the results")
+    add("--half", choices=("held-out", "tuning"), help="corpus: only this half")
+    add("--seeds", type=int, default=3, help="speed: seeds for us and L-BFGS")
     add("--other-seeds", type=int, default=3, help="speed: seeds for the peers other than L-BFGS")
     add("--fraction", type=float, default=0.03, help="paper: share of its time budget; 1 is all")
     add("--trials", type=int, default=5, help="paper: data sets, and starts on each")
@@ -56,10 +60,15 @@ def main() -> None:
     if options.device:  # for the processes that `scale` starts
         os.environ["JAX_PLATFORMS"] = platforms_for(options.device)
     options.out.mkdir(parents=True, exist_ok=True)
-    extras = {"speed": ["other_seeds"], "paper": ["fraction", "trials", "reg"]}
+    extras = {
+        "speed": ["seeds", "other_seeds"],
+        "corpus": ["half"],
+        "paper": ["fraction", "trials", "reg"],
+    }
     for name in options.suites or SUITES:
         settings = {key: getattr(options, key) for key in extras.get(name, [])}
         SUITES[name](options.out, options.quick, **settings)
+        release_programs()
 
 
 if __name__ == "__main__":

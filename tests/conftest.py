@@ -1,15 +1,14 @@
-import gc
 import os
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
 
 from benchmarks.cases import SHARED
+from benchmarks.tools.timing import release_programs
 
 # Compiling is most of the suite's time; this flag and `light_compilation` cut it to a third. XLA
 # aborts on a flag that it does not know, so it is tried in another process first.
@@ -30,13 +29,9 @@ def light_compilation(request):
 
 
 @pytest.fixture(autouse=True, scope="module")
-def release_programs():
-    """Each kernel takes memory mappings, and Linux allows a process only 65,530 of them."""
+def few_programs():
     yield
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_text().count("\n") > 20_000:
-        jax.clear_caches()
-        gc.collect()
+    release_programs()
 
 
 @pytest.fixture

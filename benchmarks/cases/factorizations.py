@@ -1,11 +1,13 @@
 """The logistic factorization problems that are timed."""
 
 import functools
+import gzip
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.special import expit
 
 from benchmarks.cases import SHARED
@@ -15,25 +17,47 @@ def drug_target(name: str, part: str = "admat_dgc") -> pd.DataFrame:
     return pd.read_csv(SHARED / "drug_target" / f"{name}_{part}.txt", sep="\t", index_col=0)
 
 
+def _lists(text: str, numbered: bool) -> np.ndarray:
+    """A line is a user: a count or the user's number, and then the items."""
+    lines = [line.split() for line in text.splitlines()]
+    pairs = [(row[0] if numbered else k, item) for k, row in enumerate(lines) for item in row[1:]]
+    return np.array(pairs, int).T
+
+
 @functools.cache
-def interactions(name: str) -> np.ndarray:
-    if name == "lastfm":
-        pairs = pd.read_csv(SHARED / "interactions" / "lastfm_user_artists.dat", sep="\t")
-        users, items = pairs.to_numpy()[:, :2].T
+def _table(name: str) -> sparse.csr_array:
+    folder = SHARED / "interactions"
+    if name == "drug_disease":
+        users, items = np.loadtxt(folder / "drug_disease.mtx", int, comments="%")[1:, :2].T
+    elif name == "lastfm":
+        users, items = pd.read_csv(folder / "lastfm_user_artists.dat", sep="\t").to_numpy()[:, :2].T
+    elif name == "gowalla":
+        text = gzip.decompress((folder / "gowalla_train.txt.gz").read_bytes()).decode()
+        users, items = _lists(text, numbered=True)
     else:
-        lines = (SHARED / "interactions" / "citeulike_users.dat").read_text().splitlines()
-        pairs = [(user, int(item)) for user, line in enumerate(lines) for item in line.split()[1:]]
-        users, items = np.array(pairs).T
-    Y = np.zeros((users.max() + 1, items.max() + 1), bool)
-    Y[users, items] = True
-    return Y[Y.any(1)][:, Y.any(0)]
+        users, items = _lists((folder / "citeulike_users.dat").read_text(), numbered=False)
+    users, items = (np.unique(labels, return_inverse=True)[1] for labels in (users, items))
+    return sparse.csr_array((np.ones(len(users), bool), (users, items)))
+
+
+def interactions(name: str) -> np.ndarray:
+    return _table(name).toarray()
+
+
+def _most_popular(Y: sparse.csr_array, n: int) -> sparse.csr_array:
+    return Y[:, np.argsort(-Y.sum(0), kind="stable")[:n]]
 
 
 def densest(name: str, m: int, n: int) -> np.ndarray:
     """The n most popular items of a set of interactions, and the m users with most of them."""
-    Y = interactions(name)
-    Y = Y[:, np.argsort(-Y.sum(0), kind="stable")[:n]]
-    return Y[np.argsort(-Y.sum(1), kind="stable")[:m]]
+    Y = _most_popular(_table(name), n)
+    return Y[np.argsort(-Y.sum(1), kind="stable")[:m]].toarray()
+
+
+def random_users(name: str, m: int, n: int) -> np.ndarray:
+    """m users by lot, and their n most popular items. That keeps the users' uneven counts."""
+    Y = _table(name)
+    return _most_popular(Y[np.random.default_rng(0).permutation(Y.shape[0])[:m]], n).toarray()
 
 
 def subsample(name: str, m: int, n: int, seed: int) -> np.ndarray:
@@ -69,21 +93,33 @@ def paper_start(shape: tuple[int, int], rank: int, seed: int, dtype=np.float32) 
     return tuple((factor / np.linalg.norm(factor, 2)).astype(dtype) for factor in factors)
 
 
+def gaussian_start(shape: tuple[int, int], rank: int, seed: int, dtype=np.float32) -> tuple:
+    """Normal entries of deviation 1 / sqrt(rank), as is usual for a recommender."""
+    rng = np.random.default_rng([seed, 2])
+    sizes = (shape[0], rank), (rank, shape[1])
+    return tuple(rng.normal(0, rank**-0.5, size).astype(dtype) for size in sizes)
+
+
 class Case(NamedTuple):
     data: str
     make: Callable[[int], np.ndarray]
     rank: int
     c: float
     reg: float
-    design: bool = False  # one of the seven that the default method was designed on
+    start: str = "paper"  # or "gaussian"
 
     @property
     def name(self) -> str:
-        return f"{self.data}, r={self.rank}, c={self.c:g}, reg={self.reg:g}"
+        name = f"{self.data}, r={self.rank}, c={self.c:g}, reg={self.reg:g}"
+        return name if self.start == "paper" else f"{name}, Gaussian start"
+
+    def first_point(self, shape: tuple[int, int], seed: int, dtype=np.float32) -> tuple:
+        draw = paper_start if self.start == "paper" else gaussian_start
+        return draw(shape, self.rank, seed, dtype)
 
 
-def _uniform(m: int, n: int, reg: float, design: bool = False) -> Case:
-    return Case(f"random {m}x{n}", lambda seed: uniform(m, n, seed), 100, 1.0, reg, design)
+def _uniform(m: int, n: int, reg: float) -> Case:
+    return Case(f"random {m}x{n}", lambda seed: uniform(m, n, seed), 100, 1.0, reg)
 
 
 def _real(name: str, *settings) -> Case:
@@ -95,18 +131,18 @@ def cases(quick: bool) -> list[Case]:
         return [Case("planted 60x80", lambda seed: planted(60, 80, seed, 3), 5, 2.0, 1.0)]
     real = [
         _real("nr", 10, 5.0, 0.05),
-        _real("gpcr", 20, 5.0, 0.5, True),
-        _real("gpcr", 20, 20.0, 0.25, True),
-        _real("gpcr", 20, 2.0, 6.0, True),
-        _real("e", 50, 5.0, 0.125, True),
+        _real("gpcr", 20, 5.0, 0.5),
+        _real("gpcr", 20, 20.0, 0.25),
+        _real("gpcr", 20, 2.0, 6.0),
+        _real("e", 50, 5.0, 0.125),
         Case("e 200x200", lambda seed: subsample("e", 200, 200, seed), 50, 5.0, 0.125),
         Case("Last.fm 700x1000", lambda seed: densest("lastfm", 700, 1000), 32, 2.0, 8.0),
         Case("citeulike 700x1000", lambda seed: densest("citeulike", 700, 1000), 32, 5.0, 4.0),
     ]
     return [
-        _uniform(200, 200, 0.125, True),
-        _uniform(200, 200, 0.25, True),
-        _uniform(200, 1000, 0.125, True),
+        _uniform(200, 200, 0.125),
+        _uniform(200, 200, 0.25),
+        _uniform(200, 1000, 0.125),
         _uniform(200, 1000, 0.25),
         _uniform(1000, 200, 0.125),
         _uniform(1000, 200, 0.25),

@@ -8,9 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 import iadmmn_jax as ia
-from benchmarks.cases.factorizations import Case, cases, paper_start
+from benchmarks.cases import corpus
+from benchmarks.cases.factorizations import Case, cases
 from benchmarks.tools import peers
-from benchmarks.tools.timing import geometric_mean, in_turns, report, seconds, warm_seconds
+from benchmarks.tools.timing import (
+    geometric_mean,
+    in_turns,
+    release_programs,
+    report,
+    seconds,
+    warm_seconds,
+)
 
 RATES = (0.003, 0.01, 0.03, 0.1, 0.3)
 INERTIAS = (0.5, 0.9)
@@ -27,7 +35,7 @@ class Race:
 
     def __init__(self, case: Case, seed: int, dtype, tol: float, **settings):
         Y = case.make(seed)
-        self.x = jax.device_put(paper_start(Y.shape, case.rank, seed, dtype))
+        self.x = jax.device_put(case.first_point(Y.shape, seed, dtype))
         self.data = jax.device_put((Y.astype(dtype), dtype(case.c), dtype(case.reg)))
         self.problem = ia.problems.logistic_mf(Y, case.c, case.reg)
         self.end = ia.solve(self.problem, self.x, tol=tol, **{"max_steps": 3000} | settings)
@@ -48,12 +56,14 @@ class Race:
         solver = peers.compiled(peers.lbfgs, peers.objective, tuned=tuned, armijo=armijo)
         return solver(self.x, self.data, steps)
 
-    def lbfgs_values(self, gap, guess, armijo):
+    def lbfgs_values(self, gap, guess):
+        """By line search. Backtracking often stalls, and cannot win with twice the steps."""
         for steps in (4 * guess, 12 * guess):
-            values = np.asarray(self.lbfgs(steps, armijo=armijo)[1])[:steps]
-            if np.nanmin(values) <= self.best * (1 + gap):
+            zoom = np.asarray(self.lbfgs(steps)[1])[:steps]
+            if needed := first_at(zoom, self.best * (1 + gap)):
                 break
-        return values
+        steps = min(2 * (needed or steps), steps)
+        return {False: zoom, True: np.asarray(self.lbfgs(steps, armijo=True)[1])[:steps]}
 
     def lbfgs_seconds(self, steps, armijo=False):
         for tuned in (True, False):
@@ -62,7 +72,7 @@ class Race:
 
     def _timed(self, values, target, seconds_for):
         needed = first_at(values, target)
-        steps = len(values) - 1 if needed is None else max(needed, 1)
+        steps = min(len(values) - 1, 20) if needed is None else max(needed, 1)
         took = seconds_for(steps)
         return np.inf if needed is None else took, (np.arange(len(values)) * took / steps, values)
 
@@ -70,13 +80,14 @@ class Race:
         """For us and the faster L-BFGS: the (seconds, objective) curve, and the time to `gap`."""
         ours = self.our_values(gap)
         guess = max(first_at(ours, self.best * (1 + gap)) or 0, 15)
-        theirs = {armijo: self.lbfgs_values(gap, guess, armijo) for armijo in (False, True)}
+        theirs = self.lbfgs_values(gap, guess)
         self.best = min(self.best, *map(np.nanmin, theirs.values()))
         target = self.best * (1 + gap)
         peers_timed = (
             self._timed(values, target, functools.partial(self.lbfgs_seconds, armijo=armijo))
             for armijo, values in theirs.items()
         )
+        self.steps = first_at(ours, target), first_at(theirs[False], target)
         results = {
             OURS: self._timed(ours, target, lambda steps: seconds(lambda: self.ours(steps))),
             LBFGS: min(peers_timed, key=lambda result: result[0]),
@@ -178,14 +189,35 @@ def run(out, quick, seeds=3, other_seeds=3):
             row[name] = float(np.median([_ratio(times, name) for times in results[:other_seeds]]))
         rows.append(row)
         print(row, flush=True)
-    design = [row for row, case in zip(rows, cases(quick), strict=True) if case.design]
-    for label, chosen in (("geometric mean", rows[:]), ("the seven design cases", design)):
-        if ratios := [row[LBFGS] for row in chosen if 0 < row[LBFGS] < np.inf]:
-            rows.append({"case": f"{label} ({len(ratios)} finite)", LBFGS: geometric_mean(ratios)})
+        release_programs()
+    if ratios := [row[LBFGS] for row in rows if 0 < row[LBFGS] < np.inf]:
+        rows.append(
+            {"case": f"geometric mean ({len(ratios)} finite)", LBFGS: geometric_mean(ratios)}
+        )
     report(out, "speed", rows, seconds=raw)
     if panels:
         _plot(out / "speed.png", panels)
         _plot(out / "headline.png", dict(list(panels.items())[:: max(len(panels) // 3 + 1, 1)]))
+
+
+def _corpus_row(case, half):
+    race = Race(case, 0, np.float32, 3e-4, max_steps=600)
+    times = race.duel(1e-3)[1]
+    row = {"case": case.name, "half": half, "steps": race.steps[0], "its steps": race.steps[1]}
+    row |= {"Adaptive, ms": 1e3 * times[OURS], LBFGS: _ratio(times, LBFGS)}
+    print(row, flush=True)
+    release_programs()
+    return row
+
+
+def run_corpus(out, quick, half=None):
+    """float32, to 0.1%, from one seed. A ratio of 0 or inf is a miss, by us or by the peer."""
+    halves = {"held-out": corpus.held_out, "tuning": corpus.tuning}
+    for name in [half] if half else halves:
+        rows = [_corpus_row(case, name) for case in (cases(True) if quick else halves[name]())]
+        ratios = [row[LBFGS] for row in rows if 0 < row[LBFGS] < np.inf]
+        mean = {"case": f"geometric mean ({len(ratios)} finite)", LBFGS: geometric_mean(ratios)}
+        report(out, f"corpus-{name}", [*rows, mean])
 
 
 def _lbfgs_until(race, target, budget, armijo):

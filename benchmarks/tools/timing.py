@@ -1,5 +1,6 @@
 """Timing, and the record of where it was taken."""
 
+import gc
 import importlib.metadata
 import json
 import os
@@ -73,3 +74,11 @@ def report(out: Path, name: str, rows: list[dict], **details) -> None:
     (out / f"{name}.json").write_text(content.replace("Infinity", "null").replace("NaN", "null"))
     (out / f"{name}.md").write_text(table)
     print(f"\n{name}\n{table}", flush=True)
+
+
+def release_programs():
+    """Each compiled kernel takes memory mappings, and Linux allows a process only 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 20_000:
+        jax.clear_caches()
+        gc.collect()

@@ -20,7 +20,6 @@ from iadmmn_jax._model._curvature import fixed_point_system, hessian_product
 from iadmmn_jax._model._model import Bound, Model, Reduced
 from iadmmn_jax._stopping._goal import default_tolerance
 from iadmmn_jax._stopping._gradient import with_subgradient
-from iadmmn_jax._tracing._grouped import in_groups
 from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import (
     Blocks,
@@ -39,7 +38,8 @@ from iadmmn_jax._util._trees import (
 )
 
 from . import _implicit_kkt
-from ._loop import Limits, Loop, Start
+from ._loop import Limits, Loop, Run, Start
+from ._queue import solve_in_turn
 from ._solution import Solution, State
 
 # Of the regularisation over the uncertainty in the eigenvalues. float32 has no room for more.
@@ -49,20 +49,14 @@ _MOST_PASSES = 12
 _MOST_DRIFT = 0.01  # of the solution, in the last pass
 
 
-def _run(history: int, bound: Bound, start: Start | State, limits: Limits) -> tuple[Solution, Any]:
-    with full_precision():
-        loop = Loop(bound, start, history)
-        run = loop.run(start, limits)
-        record = run.shown._replace(point=None) if bound.g is None else run.shown
-        return loop.finish(run, limits.tol), record
+def _ending(loop: Loop, run: Run, limits: Limits) -> tuple[Solution, Any]:
+    record = run.shown._replace(point=None) if loop.model.bound.g is None else run.shown
+    return loop.finish(run, limits.tol), record
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable_solve(history: int, bound: Bound, start: Start | State, limits: Limits) -> Any:
-    run = functools.partial(_run, history)
-    # With a g, the members of a batch differ most in their steps.
-    uneven = bound.g is not None and limits.progress is None
-    return (in_groups(run) if uneven else run)(bound, start, limits)
+    return solve_in_turn(history, _ending, (bound, start, limits))
 
 
 def _solve_jvp(history: int, primals: Any, tangents: Any) -> Any:

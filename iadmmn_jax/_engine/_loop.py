@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from iadmmn_jax._model._model import Bound, Model, Reduced
 from iadmmn_jax._stopping import _saddle
-from iadmmn_jax._stopping._goal import Residuals
+from iadmmn_jax._stopping._goal import Goal, Residuals
 from iadmmn_jax._stopping._unbounded import is_unbounded
 from iadmmn_jax._stopping._whole import confirmed
 from iadmmn_jax._util._rounding import rounding
@@ -19,6 +19,7 @@ from iadmmn_jax._util._trees import (
     after,
     fill,
     largest,
+    only_if,
     select,
     structure_of,
     tmap,
@@ -112,14 +113,13 @@ class Loop:
         ours = jax.eval_shape(lambda: self.iteration.start(state._blocks, None, None))
         return bool(structure_of(ours) == structure_of(state._iterate))
 
-    def _check(self, state: State, tol: Any) -> tuple[Check, Monitor]:
-        goal = state._monitor.goal(tol)
+    def _check(self, state: State, goal: Goal) -> tuple[Check, Monitor]:
         check = self.iteration.check(state._iterate, goal)
         if self.iteration.needs_confirming:
             record = check.record
             residuals = confirmed(record.residuals, *self.iteration.reduced(record.point), goal)
             check = check._replace(record=record._replace(residuals=residuals))
-        return check, state._monitor.after(self.model, self.iteration, check, state.steps, tol)
+        return check, state._monitor.after(self.model, self.iteration, check, state.steps, goal.tol)
 
     def _answer(self, state: State, check: Check, monitor: Monitor) -> State:
         """What follows at once from a check: a `Stepwise` iteration steps, and any other adapts."""
@@ -148,7 +148,8 @@ class Loop:
     def step(self, state: State) -> State:
         state = state if self._is_of_this_form(state) else self.resume(state, 0.0)
         due = state.steps % self.iteration.period == 0
-        state = when(due, lambda s: self._answer(s, *self._check(s, 0.0)), state)
+        goal = state._monitor.goal(0.0)._replace(hurried=True)
+        state = when(due, lambda s: self._answer(s, *self._check(s, goal)), state)
         return self._unchecked_steps(state, jnp.int32(1))
 
     def begin(self, state: State) -> Run:
@@ -166,10 +167,10 @@ class Loop:
         feeds the history. So the iterates do not depend on where a run was cut and resumed.
         """
         state, period = run.state, self.iteration.period
-        check, monitor = self._check(state, limits.tol)
-        status = monitor.status(self.iteration, check, state.steps, limits.tol)
         taken, due = state.steps - run.first_step, state.steps % period == 0
         left = limits.max_steps - taken
+        check, monitor = self._check(state, self._goal(state._monitor, limits, ending=left <= 0))
+        status = monitor.status(self.iteration, check, state.steps, limits.tol)
         done = run.done | (left <= 0) | due & (status != Status.MAX_STEPS)
 
         history = run.history
@@ -186,6 +187,14 @@ class Loop:
         count = jnp.minimum(1 if self.history else period - state.steps % period, left)
         state = self._unchecked_steps(state, jnp.where(done, 0, count))
         return Run(state, monitor.best, status, done, run.first_step, history)
+
+    def _goal(self, monitor: Monitor, limits: Limits, ending: Array) -> Goal:
+        watched = self.history > 0 or limits.progress is not None
+        untested = ending & jnp.isinf(monitor.best.residuals.worst)
+        standby = monitor.best._replace(
+            objective=jnp.where(untested, monitor.best.objective, jnp.inf)
+        )
+        return monitor.goal(limits.tol)._replace(hurried=~ending & (not watched), standby=standby)
 
     def finish(self, run: Run, tol: Any) -> Solution:
         """The `steps` of a deferred solution are those of this call alone."""
@@ -217,17 +226,19 @@ class Loop:
         if self.model.bound.lean:
             return jnp.where(suspect, DEFERRED, status)
         model, x = self.iteration.reduced(last.point)
-        unbounded = when(
-            suspect, lambda _: is_unbounded(model, x, monitor.descent, monitor.goal(tol)), suspect
-        )
+        descent, goal = monitor.descent, monitor.goal(tol)
+        unbounded = only_if(suspect, lambda x: is_unbounded(model, x, descent, goal), x, suspect)
         return jnp.where(unbounded, jnp.int32(Status.UNBOUNDED), status)
 
-    def run(self, start: Start | State, limits: Limits) -> Run:
+    def first_run(self, start: Start | State, limits: Limits) -> Run:
         state = self.resume(start, limits.tol) if isinstance(start, State) else self.init(start)
         run = self.begin(state)
         if limits.taken is not None:
             run = run._replace(first_step=run.first_step - limits.taken)
-        return self.complete(run, limits)
+        return run
+
+    def run(self, start: Start | State, limits: Limits) -> Run:
+        return self.complete(self.first_run(start, limits), limits)
 
     def complete(self, run: Run, limits: Limits) -> Run:
         def to_an_end(run: Run) -> Run:
@@ -250,10 +261,10 @@ class Loop:
         if self.model.bound.lean:
             return run._replace(status=jnp.where(suspect, DEFERRED, run.status))
 
-        def search(_: Any) -> tuple[Array, Blocks]:
+        def search(x: Blocks) -> tuple[Array, Blocks]:
             return _saddle.way_down(model, x, free, run.shown.objective, limits.tol)
 
-        found, lower = when(suspect, search, (jnp.bool_(False), x))
+        found, lower = only_if(suspect, search, x, (jnp.bool_(False), x))
         goes_on = found & (run.state.steps - run.first_step < limits.max_steps)
         iterate = when(goes_on, lambda old: self.iteration.moved_to(old, lower), run.state._iterate)
         return run._replace(

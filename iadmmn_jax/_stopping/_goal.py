@@ -28,6 +28,19 @@ class Goal(NamedTuple):
     tol: Any
     start: Blocks
     first_objective: Array  # NaN at the first check
+    hurried: Any = False  # nobody reads this check, so a point that is still gaining needs no test
+    standby: Any = (
+        None  # an untested `Record` that the run is about to return, if its objective is the lower
+    )
+
+
+def still_gaining(gain: Array, objective: Array, first_objective: Array, tol: Any) -> Array:
+    """Whether the objective fell too far since the last check for a test to be worth its cost.
+
+    What is left to gain at a point that passes goes with tol squared. `objective` is a magnitude.
+    """
+    tol = jnp.maximum(tol, default_tolerance(gain.dtype))
+    return jnp.isfinite(gain) & (gain > tol**1.25 * objective + tol**2 * jnp.abs(first_objective))
 
 
 def default_tolerance(dtype: Any) -> float:

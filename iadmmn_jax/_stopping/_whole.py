@@ -11,7 +11,7 @@ from iadmmn_jax._local._quadratic import Hessian, Quadratic, Step, Subproblem
 from iadmmn_jax._local._underflow import Magnified
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._util._rounding import magnitude
-from iadmmn_jax._util._trees import Blocks, eps_of, fill, tmap, when
+from iadmmn_jax._util._trees import Blocks, eps_of, fill, only_if, tmap, when
 
 from . import _decrease
 from ._goal import Goal, Residuals, default_tolerance
@@ -96,10 +96,10 @@ class WholeTest:
 def confirmed(residuals: Residuals, model: Reduced, x: Blocks, goal: Goal) -> Residuals:
     """Put a point whose `residuals` pass a method's own cheap test to the whole one."""
 
-    def confirm(residuals: Residuals) -> Residuals:
+    def confirm(x: Blocks) -> Residuals:
         return residuals.with_failure(_whole_test(model, x, goal).worst)
 
-    return when(residuals.worst < goal.tol, confirm, residuals)
+    return only_if(residuals.worst < goal.tol, confirm, x, residuals)
 
 
 def _whole_test(model: Reduced, x: Blocks, goal: Goal) -> Residuals:

@@ -4,6 +4,8 @@ import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
+_LARGEST_BLOCK, _WORTH_THREADS = 31, 250  # orders
+
 
 def inverse(matrix: Array) -> Array:
     """An explicit inverse turns a solve with many right sides into one fast product."""
@@ -13,17 +15,34 @@ def inverse(matrix: Array) -> Array:
 
 
 def _inverse_factor(matrix: Array) -> Array:
-    """The inverse of the Cholesky factor, by halves.
+    """The inverse of the Cholesky factor, by block elimination in place.
 
     From order 32 OpenBLAS starts threads, which then spin on the cores that XLA needs for the
-    large products, and double their time.
+    large products, and double their time. So LAPACK gets only the blocks on the diagonal.
     """
-    order, k = len(matrix), len(matrix) // 2
-    if order < 32 or order > 250:
-        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-        identity = jnp.eye(order, dtype=matrix.dtype)
-        return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
-    top = _inverse_factor(matrix[:k, :k])
-    corner = matrix[k:, :k] @ top.T
-    bottom = _inverse_factor(matrix[k:, k:] - corner @ corner.T)
-    return jnp.block([[top, jnp.zeros_like(corner.T)], [-bottom @ (corner @ top), bottom]])
+    order = len(matrix)
+    if order <= _LARGEST_BLOCK or order > _WORTH_THREADS:
+        return _by_lapack(matrix)
+    count = -(-order // _LARGEST_BLOCK)
+    width = -(-order // count)
+    index = jnp.arange(count * width)
+    padded = jnp.pad(matrix, (0, len(index) - order))
+    padded = jnp.where((index[:, None] == index) & (index >= order), 1, padded)
+
+    def eliminate(k: Array, work: Array) -> Array:
+        """Left of the pivot block, `work` holds what has become of an identity matrix."""
+        start, block = k * width, index // width
+        rows = lax.dynamic_slice_in_dim(work, start, width)
+        pivot = _by_lapack(lax.dynamic_slice_in_dim(rows, start, width, 1))
+        rows = pivot @ jnp.where(block == k, index % width == jnp.arange(width)[:, None], rows)
+        rest = jnp.where(block == k, 0, work) - jnp.where(block > k, rows, 0).T @ rows
+        rest = jnp.where((block < k)[:, None], work, rest)
+        return lax.dynamic_update_slice_in_dim(rest, jnp.where(block > k, 0, rows), start, 0)
+
+    return lax.fori_loop(0, count, eliminate, padded)[:order, :order]
+
+
+def _by_lapack(matrix: Array) -> Array:
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)

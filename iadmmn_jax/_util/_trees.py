@@ -145,3 +145,16 @@ def when(flag: Array, function: Callable[[Tree], Tree], value: Tree) -> Tree:
         return False, function(carry[1])
 
     return lax.while_loop(lambda carry: carry[0], once, (flag, value))[1]
+
+
+def only_if(flag: Array, function: Callable[[Tree], Tree], inputs: Tree, otherwise: Tree) -> Tree:
+    """`function(inputs)` if `flag`, else `otherwise`, at the cost of a `when`.
+
+    XLA lifts out of a loop all that does not depend on its carry, and would then always run it. So
+    the inputs are made to depend on the flag.
+    """
+
+    def once(carry: Any) -> Any:
+        return False, function(tmap(lambda leaf: jnp.where(carry[0], leaf, 0), inputs))
+
+    return lax.while_loop(lambda carry: carry[0], once, (flag, otherwise))[1]

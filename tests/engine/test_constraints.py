@@ -57,10 +57,10 @@ def test_multistart_finds_the_better_of_two_feasible_minima():
 
 
 def test_a_batch_agrees_with_single_solves():
-    radii = np.linspace(35, 45, 19)  # more than one group
+    radii = np.linspace(35, 45, 37)  # more than twice the lanes
     batch = jax.vmap(lambda radius: ia.solve(hs71(radius), X0))(radii)
     assert batch.converged.all()
-    for k in (0, 17, 18):
+    for k in (0, 17, 36):
         assert_same(batch.x[k], ia.solve(hs71(radii[k]), X0).x, atol=1e-6)
 
 

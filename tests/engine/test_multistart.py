@@ -86,3 +86,23 @@ def test_bad_arguments():
     for settings in ({"n_starts": 0}, {"batch_size": 0}, {"mesh": 4}):
         with pytest.raises((ValueError, TypeError), match=next(iter(settings))):
             ia.multistart(PROBLEM, init, KEY, **settings)
+
+
+def test_a_large_vmap_queues_for_lanes_and_matches_a_small_one():
+    def solve(target, x0, max_steps):
+        problem = ia.Problem(lambda x, a: x**2 - a, lambda y, _: y @ y, args=target)
+        result = ia.solve(problem, x0, max_steps=max_steps)
+        return result.x, result.steps, result.status
+
+    rng = np.random.default_rng(0)
+    x0 = 10 ** rng.uniform(0, 3, (300, 2)) * (rng.random((300, 1)) < 0.9)  # 0 is a saddle
+    inputs = rng.uniform(1, 9, (300, 2)), x0, rng.integers(0, 40, 300)
+    batch = jax.jit(jax.vmap(solve))
+    assert "f32[128,2]" in str(batch.trace(*inputs).jaxpr)
+    parts = [batch(*(column[k::3] for column in inputs)) for k in range(3)]
+    x, steps, status = batch(*inputs)
+    assert 100 < np.sum(status == 0) < 290
+    np.testing.assert_allclose((x**2)[status == 0], inputs[0][status == 0], rtol=1e-3)
+    for k, part in enumerate(parts):
+        np.testing.assert_allclose(x[k::3], part[0], rtol=1e-4)
+        assert np.array_equal(steps[k::3], part[1]) and np.array_equal(status[k::3], part[2])

@@ -127,8 +127,8 @@ def test_a_warm_start_with_y_and_the_multiplier():
     first = ia.solve(problem, start(), tol=1e-2)
     second = ia.solve(problem, first.x, y0=first.y, multiplier0=first.multiplier)
     assert second.converged and second.objective <= first.objective
-    seeded = ia.init(problem, first.x, y0=first.y, multiplier0=first.multiplier)
-    assert_same(ia.step(problem, seeded).x, first.x, atol=0.1)
+    seeded = ia.init(problem, second.x, y0=second.y, multiplier0=second.multiplier)
+    assert_same(ia.step(problem, seeded).x, second.x, atol=0.01)
 
 
 @both

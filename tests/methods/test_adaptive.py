@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
+from scipy.special import expit
 
 import iadmmn_jax as ia
 from benchmarks.cases.factorizations import drug_target, planted
@@ -20,7 +21,7 @@ from iadmmn_jax._model._curvature import BlockForm
 from iadmmn_jax._model._model import Model
 from iadmmn_jax._tracing import _structure
 from iadmmn_jax._util._linalg import inverse
-from iadmmn_jax.methods.adaptive.alternating import _safeguard
+from iadmmn_jax.methods.adaptive.alternating import _loss, _safeguard
 
 from ..common import Y, assert_same, close_to, logistic, start
 
@@ -105,7 +106,9 @@ def test_a_fixed_target_gives_the_general_path_s_minimum(term, x64):
     x0 = ia.problems.factorization_start(jax.random.key(0), Y, 2, nonnegative=True)
     fast = ia.solve(problem(lambda y, a: 1.5 * jnp.sum((y - a[0]) ** 2)), x0)
     general = ia.solve(problem(lambda y, a: a[1] * jnp.sum((y - a[0]) ** 2)), x0)
-    assert fast.state._iterate.target is None and general.state._iterate.target is not None
+    assert (
+        fast.state._iterate.split.target is None and general.state._iterate.split.target is not None
+    )
     assert fast.converged and general.converged
     assert_same((fast.y, fast.multiplier), (general.y, general.multiplier), atol=1e-5)
 
@@ -234,20 +237,47 @@ def test_the_safeguard_comes_back_from_a_non_finite_step():
     assert result.objective == close_to(ia.solve(problem, start()).objective, 1e-4)
 
 
-def test_after_many_retreats_the_steps_are_the_published_ones(x64):
+def test_after_many_retreats_each_step_minimises_an_upper_bound(x64):
     problem = ia.problems.logistic_mf(Y, 2.0, 1.0)
-    state = ia.solve(problem, start(dtype=float), tol=0, max_steps=8).state
-    state = ia.step(
-        problem, with_control(state, "safeguard", retreats=jnp.int32(_safeguard.RETREATS))
-    )
-    iterate = state._iterate
-    omega = iterate.control.beta * (iterate.y - iterate.target)
-    method = ia.IADMMn(inertia=False, rule="exact_penalty")
-    published = ia.solve(
-        problem, state.x, method=method, y0=iterate.y, multiplier0=omega, tol=0, max_steps=5
-    )
-    ours = ia.solve(problem, state, tol=0, max_steps=5).state
-    assert_same((ours.x, ours._iterate.y), (published.x, published.y), atol=1e-5)
+    state = ia.solve(problem, start(dtype=float), tol=0, max_steps=6).state
+    state = with_control(state, "safeguard", retreats=jnp.int32(_safeguard.RETREATS))
+    (U, V), L_G, values = state.x, 2 / 4, []
+    for _ in range(20):
+        target = U @ V - ((1 + Y) * expit(U @ V) - 2 * Y) / L_G
+        U = np.linalg.solve(V @ V.T + np.eye(3) / L_G, V @ target.T).T
+        V = np.linalg.solve(U.T @ U + np.eye(3) / L_G, U.T @ target)
+        values.append(logistic(U, V, Y, 2.0, 1.0)[0])
+    assert_same(ia.solve(problem, state, tol=0, max_steps=20).x, (U, V), atol=1e-10)
+    assert np.all(np.diff(values) < 0)
+
+
+def test_a_point_that_is_still_gaining_is_tested_only_if_it_is_returned():
+    problem = ia.problems.logistic_mf(Y, 2.0, 0.1)
+    early = ia.solve(problem, start(), max_steps=7)
+    assert np.isinf(early.state._monitor.best.residuals.worst)
+    watched = ia.solve(problem, start(), max_steps=7, history=True)
+    assert_same((early.x, early.residuals), (watched.x, watched.residuals), rtol=1e-3, atol=1e-5)
+    best = early.state._monitor.best
+    for beta in (1e-3, 1e-45):  # the last point is worse, or not finite
+        result = ia.solve(
+            problem, with_control(early.state, "penalty", beta=jnp.float32(beta)), max_steps=2
+        )
+        assert_same(result.x, best.point)
+        alone = ia.solve(problem, best.point, max_steps=0).residuals.worst
+        assert result.residuals.worst == pytest.approx(float(alone), rel=0.2)
+
+
+@pytest.mark.heavy
+def test_a_sample_of_the_columns_steers_as_well_as_all(monkeypatch):
+    problem = ia.problems.logistic_mf(planted(400, 300, 0, 3), 2.0, 3.0)
+    x0 = ia.problems.logistic_mf_start(jax.random.key(0), (400, 300), 3)
+    assert _loss.is_sampled(Model(bind(problem, x0)))
+    sampled = ia.solve(problem, x0)
+    monkeypatch.setattr(_loss, "_LEAST_SAMPLE", 10**9)
+    whole = jax.jit(lambda: ia.solve(problem, x0))()
+    assert sampled.state._iterate.control.beta != whole.state._iterate.control.beta
+    assert sampled.converged and whole.converged and sampled.steps <= whole.steps + 12
+    assert_same(sampled.y, whole.y, atol=0.02)
 
 
 V = np.random.default_rng(0).normal(size=(3, 5))
@@ -300,7 +330,7 @@ def test_elementwise_losses_are_recognised(G, diagonal):
     assert _structure.has_diagonal_hessian(G, jnp.ones((3, 5))) == diagonal
 
 
-@pytest.mark.parametrize("order", [1, 31, 77])
+@pytest.mark.parametrize("order", [1, 31, 32, 77, 100])
 def test_inverse(order, x64):
     factor = np.random.default_rng(0).normal(size=(order, 2 * order))
     matrix = factor @ factor.T

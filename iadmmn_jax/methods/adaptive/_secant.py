@@ -26,6 +26,7 @@ from iadmmn_jax._util._trees import (
     dot,
     fill,
     norm,
+    only_if,
     ratio,
     select,
     size,
@@ -149,13 +150,13 @@ class Secant(NonmonotoneIteration[Iterate, Findings], Stepwise[Iterate, Findings
         weights = here.G_diagonal
         mean_weight = total(weights) / size(weights)
 
-        def estimate(_: Blocks) -> Blocks:
+        def estimate(weights: Tree) -> Blocks:
             shares = tmap(lambda w: ratio(w, mean_weight, 1) + _LEAST_WEIGHT, weights)
             return tmap(
                 _separable, squared_columns(here.pull_back, here.h, shares, iterate.accepted)
             )
 
-        columns = when(iterate.accepted % _REFRESH == 0, estimate, iterate.base.columns)
+        columns = only_if(iterate.accepted % _REFRESH == 0, estimate, weights, iterate.base.columns)
         F_curvature = mean_diagonal(hessian_product(model.F, x), x)
         metric = tmap(lambda c, k: mean_weight * c + k, columns, F_curvature)
         force, work = here.force(weights, metric), norm(here.multiplier) * norm(here.h)

@@ -28,6 +28,7 @@ from iadmmn_jax._util._rounding import relative
 from iadmmn_jax._util._trees import (
     Blocks,
     Tree,
+    after,
     all_finite,
     dot,
     eps_of,
@@ -237,7 +238,9 @@ class Published(Periodic[Iterate, None]):
             memory += _conditions.B_1 * state.eta * norm(ot.sub(block, state.previous)) ** 2
         return memory
 
-    def _scales(self, iterate: Iterate, h: Tree, pull_back: Any, F_gradient: Blocks) -> Scales:
+    def _scales(
+        self, iterate: Iterate, h: Tree, pull_back: Any, F_gradient: Blocks, of_omega: Array
+    ) -> Scales:
         """One curvature for each array, as in the steps. The loop confirms what passes."""
         x, beta = iterate.x, self._beta(iterate.L_G)
         # Each block constant holds beta J'J, where the objective has only L_G J'J at the most.
@@ -249,7 +252,7 @@ class Published(Periodic[Iterate, None]):
             metric.append(tmap(lambda c, share=share: jnp.maximum(weight * c, share), column))
             steps.append(tmap(lambda c, s=state: ratio(0.5, s.constant + beta * c, 1), column))
         curvature = tuple(metric)
-        force = norm(iterate.multiplier) / jnp.sqrt(weight) + dual_norm(F_gradient, curvature)
+        force = of_omega / jnp.sqrt(weight) + dual_norm(F_gradient, curvature)
         return pooled_scales(x, curvature, tuple(steps), force)
 
     def check(self, iterate: Iterate, goal: Goal) -> Check[None]:
@@ -261,7 +264,8 @@ class Published(Periodic[Iterate, None]):
         f, eliminated = model.f(x), model.bound.B is None
         smooth = F + model.G(h if eliminated else y)
 
-        scales = self._scales(iterate, h, pull_back, F_gradient)
+        of_h, of_y, of_omega, of_slope = _norms_in_turn(smooth, h, y, omega, G_gradient)
+        scales = self._scales(iterate, after(of_slope, h), pull_back, F_gradient, of_omega)
         steps, sizes = (
             fixed_point_steps(model, scales),
             typical_size(x, goal.start[: len(x)], eps_of(x)),
@@ -269,23 +273,21 @@ class Published(Periodic[Iterate, None]):
         scale = gradient_scale(model, sizes, scales, steps, jnp.abs(smooth))
         extent = pooled_extent(sizes, scales.curvature) * size(x) ** 0.5
         extent = theta * (
-            extent + jnp.sqrt(jnp.abs(smooth)) + norm(omega) * jnp.sqrt(B.spectrum[1] / iterate.L_G)
+            extent + jnp.sqrt(jnp.abs(smooth)) + of_omega * jnp.sqrt(B.spectrum[1] / iterate.L_G)
         )
-        y_scale = norm(G_gradient) + theta * iterate.L_G * norm(y) + jnp.sqrt(iterate.L_G) * extent
+        y_scale = of_slope + theta * iterate.L_G * of_y + jnp.sqrt(iterate.L_G) * extent
         compliance = B.spectrum[1] / iterate.L_G
-        h_scale = norm(h) + jnp.sqrt(compliance) * extent + theta * compliance * norm(omega)
+        h_scale = of_h + jnp.sqrt(compliance) * extent + theta * compliance * of_omega
 
         def measure(multiplier: Tree, gap: Tree) -> tuple[Residuals, Blocks]:
             gradient = ot.add(F_gradient, pull_back(multiplier)[0])
-            residuals = Residuals(
-                residual(with_subgradient(model, x, gradient, steps), scale, model.dtype),
-                relative(norm(ot.add(G_gradient, B.transpose(multiplier))), y_scale),
-                relative(norm(gap), h_scale),
-            )
+            of_x = residual(with_subgradient(model, x, gradient, steps), scale, model.dtype)
+            errors = _norms_in_turn(of_x, ot.add(G_gradient, B.transpose(multiplier)), gap)
+            residuals = Residuals(of_x, relative(errors[0], y_scale), relative(errors[1], h_scale))
             return residuals, gradient
 
         residuals, gradient = measure(omega, gap)
-        finite = all_finite((smooth, x, gradient, norm(y), norm(G_gradient), norm(omega)))
+        finite = all_finite((smooth, x, gradient, of_y, of_slope, of_omega))
         point = (x, None, None) if eliminated else (x, y, omega)
         record = Record(point, smooth + f, residuals, steps)
         seen = Check(record, finite, beta, None, iterate.failed)
@@ -328,3 +330,11 @@ class Published(Periodic[Iterate, None]):
         return x, *lax.cond(
             diverged, rebuild, lambda: (iterate.y, iterate.multiplier, record.residuals)
         )
+
+
+def _norms_in_turn(first: Array, *trees: Tree) -> list[Array]:
+    """Each after the last, as XLA may square a whole array before it sums it."""
+    norms = [first]
+    for tree in trees:
+        norms.append(norm(after(norms[-1], tree)))
+    return norms[1:]

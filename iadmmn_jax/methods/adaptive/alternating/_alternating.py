@@ -1,5 +1,6 @@
 """`Adaptive` where each block step is one small linear solve: ADMM with an adaptive penalty."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +17,8 @@ from iadmmn_jax._model._curvature import (
     unit_probe,
 )
 from iadmmn_jax._model._model import Reduced, in_block
-from iadmmn_jax._stopping._goal import Goal
-from iadmmn_jax._stopping._gradient import first_condition
+from iadmmn_jax._stopping._goal import Goal, Residuals, still_gaining
+from iadmmn_jax._stopping._gradient import Measured, first_condition
 from iadmmn_jax._util._rounding import magnitude, rounding, trapezoid
 from iadmmn_jax._util._trees import (
     Blocks,
@@ -29,12 +30,11 @@ from iadmmn_jax._util._trees import (
     fill,
     largest,
     norm,
+    only_if,
     ratio,
     select,
     size,
     tmap,
-    total,
-    when,
     with_block,
 )
 from iadmmn_jax.methods._base import Check, Periodic, Record
@@ -43,8 +43,11 @@ from iadmmn_jax.methods.adaptive._feasible import NonmonotoneIteration
 from . import _y_step
 from ._block_step import Fit, block_step, metric_of, safe_steps
 from ._control import Control
-from ._penalty import Loss, Penalty
+from ._loss import Loss, exact_loss, is_sampled, rough_loss
+from ._penalty import Penalty
 from ._safeguard import Progress
+from ._tuning import FOR_QUADRATICS, Tuning
+from ._y_step import Split
 
 
 class Checked(NamedTuple):
@@ -52,19 +55,18 @@ class Checked(NamedTuple):
 
     x: Blocks
     objective: Array  # infinite before the first check
-    slope: Blocks
     F_gradient: Blocks
+    slope: Blocks
+    tested: Array  # under any tol, so that the steps may depend on `slope` and on the residual
 
 
 class Iterate(NamedTuple):
     x: Blocks
-    y: Tree
-    target: Tree
+    split: Split
     control: Control
     kappa: Blocks  # the curvature of F in each block
     directions: Blocks  # warm starts of the power iterations for kappa
     checked: Checked
-    seeded: Array  # y and the target come from the user
     precise: Array  # the residual is small enough for rounding to matter
 
 
@@ -78,96 +80,102 @@ class Plan(NamedTuple):
 
     control: Control
     x: Blocks
-    refit: Array  # whether x has jumped, so that y and the target must follow
+    jumped: Array  # so that y and the target must follow
     checked: Checked
 
 
 class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Findings]):
     form = "alternating"
-    period = 8  # steps between checks; even, as over-relaxed iterates alternate in sign
-    patience = 60
+    period = 6  # steps between checks; even, as over-relaxed iterates alternate in sign
+    patience = 80
 
     def __init__(self, model: Reduced, forms: list[BlockForm]) -> None:
         super().__init__(model)
         self.forms = forms
+        self.tuning = FOR_QUADRATICS if model.G_quadratic else Tuning()
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
-        """Without a y or a multiplier, beta and the target wait for what the first check finds."""
-        model, x = self.model, self.first_point(x, y)
-        penalty, seeded = Penalty(*[model.scalar(1)] * 4), y is not None or multiplier is not None
-        target = fill(model.y_like, 0)
-        if seeded:
+        """Without a y or a multiplier, beta waits for what the first check finds."""
+        model, x, one = self.model, self.first_point(x, y), self.model.scalar(1)
+        penalty, blank = Penalty(one, one, one, one), fill(model.y_like, 0)
+        split = Split(blank, blank, one, stale=jnp.bool_(True))
+        if y is not None or multiplier is not None:
             y = model.h(x) if y is None else y
             gradient, diagonal = gradient_and_diagonal(model.G, y)
             if multiplier is not None:
                 gradient = ot.scale(-1, model.original.coupling.transpose(multiplier))
-            penalty = Penalty.first(model, self._loss(y, gradient, diagonal))
+            penalty = Penalty.first(model, Loss.of(model, y, gradient, diagonal), self.tuning)
             target = ot.add_scale(y, -1 / penalty.beta, gradient)
+            split = Split(y, target, penalty.beta, stale=jnp.bool_(False))
         return Iterate(
             x=x,
-            y=y if seeded else target,
-            target=target,
-            control=Control.first(model, penalty, model.scalar(1)),
+            split=split,
+            control=Control.first(model, penalty, one),
             kappa=tuple(model.scalar(0) for _ in x),
             directions=() if model.F_is_ridge(x) else tuple(map(unit_probe, x)),
-            checked=Checked(x, model.scalar(jnp.inf), fill(x, 0), fill(x, 0)),
-            seeded=jnp.bool_(seeded),
+            checked=Checked(x, model.scalar(jnp.inf), fill(x, 0), fill(x, 0), jnp.bool_(False)),
             precise=jnp.bool_(False),
         )
 
     def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
         """The next check counts as the first."""
         unchecked = iterate.checked._replace(x=x, objective=self.model.scalar(jnp.inf))
-        return iterate._replace(x=x, checked=unchecked, seeded=jnp.bool_(False))
+        split = iterate.split._replace(stale=jnp.bool_(True))
+        return iterate._replace(x=x, split=split, checked=unchecked)
 
-    def _sweep(self, iterate: Iterate, target: Tree, stretch: Array) -> Blocks:
-        x, fit = iterate.x, Fit(target, iterate.control.beta, stretch, iterate.precise)
+    def _sweep(self, iterate: Iterate, target: Tree, steps: Array) -> Blocks:
+        x, control = iterate.x, iterate.control
+        fit = Fit(target, control.beta, control.stretch(steps, self.tuning), iterate.precise)
         for i, form in enumerate(self.forms):
             x = with_block(x, i, block_step(self.model, form, x, i, iterate.kappa[i], fit))
         return x
 
     def step(self, iterate: Iterate, steps: Array) -> Iterate:
         model, control = self.model, iterate.control
-        x = self._sweep(iterate, iterate.target, control.stretch(steps))
-        split = _y_step.Split(iterate.y, iterate.target)
-        y, target = _y_step.step(model, split, model.h(x), control, steps)
-        return iterate._replace(x=x, y=y, target=target)
-
-    def _loss(self, y: Tree, gradient: Tree, diagonal: Tree) -> Loss:
-        known = self.model.bound.L_G
-        return Loss(
-            y_size=norm(y) / size(y) ** 0.5,
-            slope=norm(gradient) / size(y) ** 0.5,
-            mean_curvature=_absolute_sum(diagonal) / size(y),
-            peak_curvature=largest(diagonal) if known is None else known,
-        )
-
-    def _G_around(self, h: Tree) -> tuple[Array, Tree, Loss]:
-        """G, its gradient and its `Loss`, one after another, so that few large arrays are alive."""
-        G = self.model.G(h)
-        diagonal = gradient_and_diagonal(self.model.G, after(G, h))[1]
-        gradient = jax.grad(self.model.G)(after(_absolute_sum(diagonal), h))
-        return G, gradient, self._loss(h, gradient, diagonal)
+        relaxation = control.relaxation(steps, self.tuning)
+        split = _y_step.step(model, iterate.split, model.h(iterate.x), control, relaxation)
+        return iterate._replace(x=self._sweep(iterate, split.target, steps), split=split)
 
     def check(self, iterate: Iterate, goal: Goal) -> Check[Findings]:
-        model, x, beta = self.model, iterate.x, iterate.control.beta
-        h, pull_back = jax.vjp(model.h, x)
-        G, multiplier, loss = self._G_around(h)
-        F, F_gradient = jax.value_and_grad(model.F)(x)
-        gradient = ot.add(F_gradient, pull_back(multiplier)[0])
+        """The objective and the `Loss` steer the steps. The test runs only where it may pass."""
+        model, x = self.model, iterate.x
+        h, (F, F_gradient) = model.h(x), jax.value_and_grad(model.F)(x)
+        parts = F, model.f(x), model.G(h)
+        objective = sum(parts[1:], parts[0])
+        gain = iterate.checked.objective - objective
+        gaining = functools.partial(still_gaining, gain, magnitude(parts), goal.first_objective)
 
-        parts = F, model.f(x), G
-        scales = self._scales(iterate, loss, F_gradient, magnitude(parts))
-        objective, residuals, slope, steps = first_condition(
-            model, x, parts, gradient, scales, goal
-        )
+        inf = model.scalar(jnp.inf)
+        record = Record(x, objective, Residuals(inf, inf, inf), fill(x, 1))
+        if goal.standby is not None:
+            behind = goal.standby.objective < jnp.fmin(objective, inf)
+            record = select(behind, goal.standby, record)
+            h = only_if(behind, model.h, record.point, h)
+        loss = rough_loss(model, after(record.objective, h))
+
+        def test(inputs: Any) -> tuple[Residuals, Blocks, Blocks]:
+            return self._test(iterate, goal, *inputs)[1:]
+
+        untested = record.residuals, fill(x, 0), record.steps
+        wanted = ~(goal.hurried & gaining(goal.tol))
+        residuals, slope, steps = only_if(wanted, test, (record, h, loss), untested)
         return Check(
-            record=Record(x, objective, residuals, steps),
-            finite=all_finite((objective, x, gradient)),
-            beta=beta,
-            findings=Findings(loss, Checked(x, objective, slope, F_gradient)),
+            record=record._replace(residuals=residuals, steps=steps),
+            finite=all_finite((record.objective, dot(slope, record.point))),
+            beta=iterate.control.beta,
+            findings=Findings(loss, Checked(x, objective, F_gradient, slope, ~gaining(0))),
             failed=iterate.control.safeguard.exhausted,
         )
+
+    def _test(self, iterate: Iterate, goal: Goal, record: Record, h: Tree, rough: Loss) -> Measured:
+        model, x = self.model, record.point
+        loss = exact_loss(model, h) if is_sampled(model) else rough
+        multiplier = jax.grad(model.G)(after(loss.slope, h))
+        (F, F_gradient), f = jax.value_and_grad(model.F)(x), model.f(x)
+        gradient = ot.add(F_gradient, jax.vjp(model.h, x)[1](multiplier)[0])
+        parts = F, f, record.objective - F - f
+        scales = self._scales(iterate._replace(x=x), loss, F_gradient, magnitude(parts))
+        return first_condition(model, x, parts, gradient, scales, goal)
 
     def _scales(self, iterate: Iterate, loss: Loss, F_gradient: Blocks, most: Array) -> Scales:
         """These take G's curvature as one number, so they hold only where it is even."""
@@ -188,33 +196,37 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
         self, iterate: Iterate, check: Check[Findings], best: Record, steps: Array
     ) -> Iterate:
         now, first = check.findings.now, jnp.isinf(iterate.checked.objective)
-        control, x, refit, checked = select(
+        control, x, jumped, checked = select(
             first, self._first_plan(iterate, check, first), self._next_plan(iterate, check, best)
         )
         control = self._settle(control)
-        kappa, directions = _curvature_of_F(self.model, iterate, now, select(refit, x, now.x))
-        y, target = self._carry_over(iterate, x, control.beta, refit)
-        precise = (control.safeguard.retreats > 0) | (best.residuals.worst < eps_of(x) ** 0.35)
-        return Iterate(x, y, target, control, kappa, directions, checked, iterate.seeded, precise)
+        kappa, directions = _curvature_of_F(self.model, iterate, now, select(jumped, x, now.x))
+        split = iterate.split._replace(stale=jumped)
+        near = now.tested & (check.record.residuals.worst < eps_of(x) ** 0.35)
+        precise = iterate.precise | near | (control.safeguard.retreats > 0)
+        return Iterate(x, split, control, kappa, directions, checked, precise)
 
     def _first_plan(self, iterate: Iterate, check: Check[Findings], wanted: Array) -> Plan:
-        (loss, now), seeded = check.findings, iterate.seeded
+        (loss, now), seeded = check.findings, ~iterate.split.stale
         far_out = wanted & ~seeded & (dot(now.slope, now.x) > now.objective)
         factor, objective, loss = self._pulled_in(now.x, now.objective, loss, far_out)
-        penalty = select(seeded, iterate.control.penalty, Penalty.first(self.model, loss))
-        control = Control.first(self.model, penalty, objective)
+        penalty = Penalty.first(self.model, loss, self.tuning)
+        control = Control.first(
+            self.model, select(seeded, iterate.control.penalty, penalty), objective
+        )
         return Plan(control, ot.scale(factor, now.x), ~seeded, now)
 
     def _next_plan(self, iterate: Iterate, check: Check[Findings], best: Record) -> Plan:
         (loss, now), before = check.findings, iterate.checked
         moved, change = ot.sub(now.x, before.x), now.objective - before.objective
         estimate = trapezoid(before.slope, now.slope, moved)
-        change = jnp.where(jnp.abs(change) <= rounding(now.objective), estimate, change)
+        hidden = (jnp.abs(change) <= rounding(now.objective)) & before.tested & now.tested
+        change = jnp.where(hidden, estimate, change)
         excess = now.objective - best.objective - rounding(best.objective)
         progress = Progress(now.objective, change, jnp.where(check.finite, excess, jnp.inf))
 
         retreat = iterate.control.safeguard.must_retreat(progress)
-        control, alpha = iterate.control.after(self.model, loss, progress)
+        control, alpha = iterate.control.after(self.model, loss, progress, self.tuning)
         x = select(retreat, best.point, ot.add_scale(now.x, alpha, moved))
         checked = select(retreat, before._replace(x=x, objective=best.objective), now)
         return Plan(control, x, retreat, checked)
@@ -230,7 +242,8 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
         def halve(carry: Any) -> Any:
             factor, value, _ = last = carry[0]
             point = ot.scale(factor / 2, x)
-            G, _, there = self._G_around(self.model.h(point))
+            G = self.model.G(h := self.model.h(point))
+            there = rough_loss(self.model, after(G, h))
             nearer = self.model.F(point) + self.model.f(point) + G
             gains = (nearer > 0) & (2 * nearer < value)
             return select(gains, (factor / 2, nearer, there), last), gains
@@ -240,17 +253,6 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
 
     def _settle(self, control: Control) -> Control:
         return control
-
-    def _carry_over(self, iterate: Iterate, x: Blocks, beta: Array, refit: Array) -> Any:
-        """y and the target for a new beta; with `refit`, those that belong to x."""
-
-        def fitted(_: Any) -> tuple[Tree, Tree]:
-            h = self.model.h(x)
-            return h, ot.add_scale(h, -1 / beta, jax.grad(self.model.G)(h))
-
-        shrink = iterate.control.beta / beta
-        target = tmap(lambda y, old: y + shrink * (old - y), iterate.y, iterate.target)
-        return when(refit, fitted, (iterate.y, target))
 
 
 def _curvature_of_F(
@@ -272,8 +274,3 @@ def _curvature_of_F(
         kappa.append(jnp.maximum(local, jnp.minimum(secant, 10 * (local + iterate.kappa[i]))))
         directions.append(direction)
     return tuple(kappa), tuple(directions)
-
-
-def _absolute_sum(tree: Tree) -> Array:
-    # XLA would move `abs` into the sum's own kernel, and give that its operands as whole arrays.
-    return total(tmap(lambda leaf: jnp.where(leaf < 0, -leaf, leaf), tree))

@@ -11,7 +11,7 @@ from iadmmn_jax._local._proximal_descent import bounded_descent, proximal_descen
 from iadmmn_jax._model._curvature import BlockForm
 from iadmmn_jax._model._model import Reduced, in_block
 from iadmmn_jax._util._linalg import inverse
-from iadmmn_jax._util._trees import Blocks, Tree, eps_of, fill, select, when
+from iadmmn_jax._util._trees import Blocks, Tree, eps_of, fill, only_if, select
 
 # Proximal steps on a block with a term. More would solve for a target that is about to move.
 CONVEX_STEPS, NONCONVEX_STEPS = 10, 15
@@ -51,7 +51,7 @@ def block_step(model: Reduced, form: BlockForm, x: Blocks, i: int, kappa: Array,
         shift = form.spread(jnp.diagonal(metric - gram), block)
         right = ot.sub(jax.vjp(h, block)[1](fit.target)[0], F_gradient)
         right = select(fit.precise, right, ot.add(right, ot.mul(shift, block)))
-        right = when(fit.precise, lambda r: ot.sub(r, form.multiply(gram, block)), right)
+        right = only_if(fit.precise, lambda g: ot.sub(right, form.multiply(g, block)), gram, right)
         base = select(fit.precise, fill(block, 0), block)
         return ot.add_scale(block, fit.stretch, ot.sub(form.multiply(inverse(metric), right), base))
     gradient = ot.add(form.penalty_gradient(h, block, fit.target, gram), F_gradient)

@@ -4,8 +4,6 @@ With beta at G's curvature, y - omega / beta is the minimiser of G after every s
 multiplier steps are then left out, and a step never forms h(x).
 """
 
-from typing import Any
-
 import jax
 from jax import Array
 from optax import tree as ot
@@ -30,14 +28,11 @@ class LeastSquares(Alternating):
         self.target = ot.scale(-1 / self.beta, jax.grad(model.G)(fill(model.y_like, 0)))
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
-        return super().start(x, None, None)._replace(y=None, target=None)
+        iterate = super().start(x, None, None)
+        return iterate._replace(split=iterate.split._replace(y=None, target=None))
 
     def step(self, iterate: Iterate, steps: Array) -> Iterate:
-        stretch = iterate.control.stretch(steps)
-        return iterate._replace(x=self._sweep(iterate, self.target, stretch))
+        return iterate._replace(x=self._sweep(iterate, self.target, steps))
 
     def _settle(self, control: Control) -> Control:
         return control._replace(penalty=control.penalty._replace(beta=self.beta))
-
-    def _carry_over(self, iterate: Iterate, x: Blocks, beta: Array, refit: Array) -> Any:
-        return None, None

@@ -7,9 +7,9 @@ from jax import Array
 
 _LARGE_RISE = 0.1  # of all that the run has gained; a smaller rise is usual for an ADMM
 _MOST_IDLE_CHECKS = 8
-RETREATS = 12  # after this many, the iteration takes only steps that the paper's theory covers
+RETREATS = 12  # after this many, each step minimises an upper bound on the objective
 _MOST_RETREATS = 3 * RETREATS
-_NEW_SCALE = 3  # after the objective falls by this factor, earlier setbacks no longer count
+_NEW_SCALE = 3  # after the objective falls by this factor, earlier retreats no longer count
 
 
 class Progress(NamedTuple):
@@ -33,7 +33,7 @@ class Safeguard(NamedTuple):
     failures: Array  # retreats since then
     retreats: Array
     first_objective: Array
-    milestone: Array  # the objective when the setbacks were last forgotten
+    milestone: Array  # the objective when the retreats were last forgotten
 
     @classmethod
     def first(cls, objective: Array) -> "Safeguard":
@@ -41,7 +41,7 @@ class Safeguard(NamedTuple):
         return cls(zero, zero, zero, objective, objective)
 
     @property
-    def takes_published_steps(self) -> Array:
+    def majorises(self) -> Array:
         return self.retreats >= RETREATS
 
     @property
@@ -52,15 +52,14 @@ class Safeguard(NamedTuple):
         gained = jnp.maximum(self.first_objective - progress.objective, 0)
         large_rise = progress.rose & (progress.excess > _LARGE_RISE * gained)
         lost = progress.behind & (self.idle >= _MOST_IDLE_CHECKS)
-        # The published steps do not lower the objective at every check, only a Lyapunov function.
-        return jnp.isinf(progress.excess) | (large_rise | lost) & ~self.takes_published_steps
+        return jnp.isinf(progress.excess) | large_rise | lost
 
-    def forgets_setbacks(self, progress: Progress) -> Array:
+    def _forgets_retreats(self, progress: Progress) -> Array:
         objective = progress.objective
         return ~progress.behind & (objective > 0) & (_NEW_SCALE * objective < self.milestone)
 
     def after(self, progress: Progress) -> "Safeguard":
-        retreat, forgets = self.must_retreat(progress), self.forgets_setbacks(progress)
+        retreat, forgets = self.must_retreat(progress), self._forgets_retreats(progress)
         return self._replace(
             idle=jnp.where(progress.behind & ~retreat, self.idle + 1, 0),
             failures=jnp.where(progress.behind, self.failures, 0) + retreat,

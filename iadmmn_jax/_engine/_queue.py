@@ -1,0 +1,119 @@
+"""A `vmap` of solves in which a member that ends hands its lane to the next.
+
+Under a plain `vmap`, all members step until the slowest ends. A CPU gains little from a wide batch,
+so there the members queue for a few lanes.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from iadmmn_jax._model._model import Bound
+from iadmmn_jax._util._hardware import full_precision, on_cpu
+from iadmmn_jax._util._trees import leaves, select, tmap
+
+from ._loop import Limits, Loop, Run, Start
+from ._solution import State
+
+# Enough to spread the cost of launching each kernel. With a g, a step is dearer, and the slowest
+# members, which end alone, take far more steps than the rest.
+_LANES, _LANES_WITH_G = 128, 16
+_BUSY = 0.75  # of the lanes; with fewer at work, the waiting members come in
+
+Inputs = tuple[Bound, Start | State, Limits]
+Ending = Callable[[Loop, Run, Limits], Any]
+
+
+class _Queue(NamedTuple):
+    runs: Run  # of all members
+    holding: Array  # the member in each lane
+    waiting: Array  # the next member
+
+
+def solve_in_turn(history: int, ending: Ending, inputs: Inputs) -> Any:
+    """The `ending` of a whole run."""
+
+    @full_precision()
+    def alone(inputs: Inputs) -> Any:
+        loop = Loop(*inputs[:2], history)
+        return ending(loop, loop.run(*inputs[1:]), inputs[2])
+
+    bound, _, limits = inputs
+    if bound.lean or not on_cpu() or limits.progress is not None or _is_on_a_mesh(inputs):
+        return alone(inputs)
+    lanes, queued = (
+        _LANES if bound.g is None else _LANES_WITH_G,
+        jax.custom_batching.custom_vmap(alone),
+    )
+
+    @queued.def_vmap
+    def batch(count: int, batched: Any, inputs: Inputs) -> Any:
+        members = _Members(inputs, leaves(batched), history, count)
+        if count < 2 * lanes or _is_on_a_mesh(inputs):
+            results = members.each(lambda own, loop, _: ending(loop, loop.run(*own[1:]), own[2]))
+        else:
+            runs = _through_lanes(members, lanes)
+            results = members.each(lambda own, loop, run: ending(loop, run, own[2]), runs)
+        return results, tmap(lambda _: True, results)
+
+    return queued(inputs)
+
+
+def _is_on_a_mesh(inputs: Inputs) -> bool:
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in leaves(inputs))
+    return not all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *meshes))
+
+
+class _Members(NamedTuple):
+    inputs: Inputs
+    batched: list[bool]  # for each of their leaves
+    history: int
+    number: int
+
+    def only(self, chosen: Array) -> "_Members":
+        flat = zip(leaves(self.inputs), self.batched, strict=True)
+        inputs = self._with([leaf[chosen] if batched else leaf for leaf, batched in flat])
+        return self._replace(inputs=inputs, number=len(chosen))
+
+    def each(self, function: Callable[[Inputs, Loop, Any], Any], runs: Any = None) -> Any:
+        @full_precision()
+        def member(flat: list[Array], run: Any) -> Any:
+            own = self._with(flat)
+            return function(own, Loop(*own[:2], self.history), run)
+
+        axes = [0 if batched else None for batched in self.batched]
+        return jax.vmap(member, (axes, 0), axis_size=self.number)(leaves(self.inputs), runs)
+
+    def _with(self, flat: list[Array]) -> Inputs:
+        return jax.tree.unflatten(jax.tree.structure(self.inputs), flat)
+
+
+def _through_lanes(members: _Members, lanes: int) -> Run:
+    def one_round(own: Inputs, loop: Loop, run: Run) -> Run:
+        return select(run.done, run, loop.round(run, own[2]))
+
+    def off_saddle(own: Inputs, loop: Loop, runs: tuple[Run, Run]) -> Run:
+        return loop.off_saddle(runs[1], own[2], wanted=~runs[0].done)
+
+    def shift(queue: _Queue) -> _Queue:
+        working, before = members.only(queue.holding), tmap(lambda v: v[queue.holding], queue.runs)
+        least = jnp.where(queue.waiting < members.number, int(_BUSY * lanes), 0)
+        runs = lax.while_loop(
+            lambda runs: jnp.sum(~runs.done) > least,
+            lambda runs: working.each(one_round, runs),
+            before,
+        )
+        runs = working.each(off_saddle, (before, runs))
+        following = queue.waiting + jnp.cumsum(runs.done, dtype=jnp.int32) - 1
+        return _Queue(
+            runs=tmap(lambda all, new: all.at[queue.holding].set(new), queue.runs, runs),
+            holding=jnp.where(runs.done & (following < members.number), following, queue.holding),
+            waiting=following[-1] + 1,
+        )
+
+    runs = members.each(lambda own, loop, _: loop.first_run(*own[1:]))
+    queue = _Queue(runs, jnp.arange(lanes, dtype=jnp.int32), jnp.int32(lanes))
+    return lax.while_loop(lambda q: ~jnp.all(q.runs.done[q.holding]), shift, queue).runs

@@ -1,0 +1,31 @@
+"""How hard the alternating form pushes: not at all while it converges fast, fully once it creeps.
+
+Extrapolating makes a fast run oscillate, and carries a slow one along its valley.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from iadmmn_jax._model._model import Model
+from iadmmn_jax._util._trees import ratio
+
+from ._safeguard import Progress
+from ._tuning import Tuning
+
+
+class Push(NamedTuple):
+    level: Array  # from 0 to 1
+    change: Array  # of the objective, at the last check
+
+    @classmethod
+    def first(cls, model: Model) -> "Push":
+        return cls(model.scalar(0), model.scalar(-jnp.inf))
+
+    def after(self, progress: Progress, setback: Array, tuning: Tuning) -> "Push":
+        """The level goes half way to what the last two gains ask for, or to 0 after a setback."""
+        rate = ratio(jnp.abs(progress.change), jnp.abs(self.change))
+        creep = jnp.clip((rate - tuning.creep) / (1 - tuning.creep), 0, 1)
+        level = (self.level + jnp.where(setback, 0, creep)) / 2
+        return Push(level, jnp.where(setback, self.change, progress.change))
