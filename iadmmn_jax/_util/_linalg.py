@@ -22,7 +22,7 @@ def _inverse_factor(matrix: Array) -> Array:
     """
     order = len(matrix)
     if order <= _LARGEST_BLOCK or order > _WORTH_THREADS:
-        return _by_lapack(matrix)
+        return _in_one_piece(matrix)
     count = -(-order // _LARGEST_BLOCK)
     width = -(-order // count)
     index = jnp.arange(count * width)
@@ -33,7 +33,7 @@ def _inverse_factor(matrix: Array) -> Array:
         """Left of the pivot block, `work` holds what has become of an identity matrix."""
         start, block = k * width, index // width
         rows = lax.dynamic_slice_in_dim(work, start, width)
-        pivot = _by_lapack(lax.dynamic_slice_in_dim(rows, start, width, 1))
+        pivot = _in_one_piece(lax.dynamic_slice_in_dim(rows, start, width, 1))
         rows = pivot @ jnp.where(block == k, index % width == jnp.arange(width)[:, None], rows)
         rest = jnp.where(block == k, 0, work) - jnp.where(block > k, rows, 0).T @ rows
         rest = jnp.where((block < k)[:, None], work, rest)
@@ -42,7 +42,7 @@ def _inverse_factor(matrix: Array) -> Array:
     return lax.fori_loop(0, count, eliminate, padded)[:order, :order]
 
 
-def _by_lapack(matrix: Array) -> Array:
+def _in_one_piece(matrix: Array) -> Array:
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)

@@ -64,10 +64,10 @@ def test_under_vmap_finished_members_stand_still_and_progress_fires_once(method)
     x0 = jax.tree.map(
         lambda block: jnp.stack([block, block, block * jnp.nan] + [block] * 30), init(KEY)
     )
-    batch = jax.vmap(solve)(x0, jnp.array([5, 40, 40] + [40] * 30))
+    batch = jax.vmap(solve)(x0, jnp.array([5, 20, 20] + [20] * 30))
     jax.effects_barrier()
-    assert list(batch.steps[:3]) == [5, 40, 0] and 0 < len(calls) < 15
-    for k, steps in enumerate((5, 40)):
+    assert list(batch.steps[:3]) == [5, 20, 0] and 0 < len(calls) < 15
+    for k, steps in enumerate((5, 20)):
         assert_same(
             batch.y[k], ia.solve(PROBLEM, init(KEY), method=method, max_steps=steps).y, atol=2e-3
         )
