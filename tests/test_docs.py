@@ -63,7 +63,7 @@ def test_the_reference_lists_every_public_name():
 
 def test_the_reference_lists_every_setting_attribute_and_flag():
     text = (ROOT / "docs" / "reference.md").read_text()
-    fitted = ia.LogisticMF(rank=1, max_steps=1).fit([[1, 0, 1], [0, 1, 1]])
+    fitted = ia.LogisticMF(rank=1).fit([[1, 0, 1], [0, 1, 1]])
     names = [name for name in (*vars(fitted), "settings_") if not name.startswith("_")]
     names += [flag.split()[-1] for flag in flags() if "--" in flag]
     assert [name for name in names if f"`{name}`" not in text] == []
