@@ -197,7 +197,6 @@ def run(out, quick, seeds=3, other_seeds=3):
     report(out, "speed", rows, seconds=raw)
     if panels:
         _plot(out / "speed.png", panels)
-        _plot(out / "headline.png", dict(list(panels.items())[:: max(len(panels) // 3 + 1, 1)]))
 
 
 def _corpus_row(case, half):
