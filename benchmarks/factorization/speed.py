@@ -139,6 +139,17 @@ def _ratio(times, name) -> float:
     return 0.0 if times[OURS] == np.inf else times[name] / times[OURS]
 
 
+def _with_mean(rows):
+    """The rows, and the geometric mean of the ratios where both solvers arrived."""
+    ratios = [row[LBFGS] for row in rows if 0 < row[LBFGS] < np.inf]
+    if not ratios:
+        return rows
+    return [
+        *rows,
+        {"case": f"geometric mean ({len(ratios)} finite)", LBFGS: geometric_mean(ratios)},
+    ]
+
+
 def _plot(path, panels):
     from matplotlib.figure import Figure
 
@@ -190,11 +201,7 @@ def run(out, quick, seeds=3, other_seeds=3):
         rows.append(row)
         print(row, flush=True)
         release_programs()
-    if ratios := [row[LBFGS] for row in rows if 0 < row[LBFGS] < np.inf]:
-        rows.append(
-            {"case": f"geometric mean ({len(ratios)} finite)", LBFGS: geometric_mean(ratios)}
-        )
-    report(out, "speed", rows, seconds=raw)
+    report(out, "speed", _with_mean(rows), seconds=raw)
     if panels:
         _plot(out / "speed.png", panels)
 
@@ -214,9 +221,7 @@ def run_corpus(out, quick, half=None):
     halves = {"held-out": corpus.held_out, "tuning": corpus.tuning}
     for name in [half] if half else halves:
         rows = [_corpus_row(case, name) for case in (cases(True) if quick else halves[name]())]
-        ratios = [row[LBFGS] for row in rows if 0 < row[LBFGS] < np.inf]
-        mean = {"case": f"geometric mean ({len(ratios)} finite)", LBFGS: geometric_mean(ratios)}
-        report(out, f"corpus-{name}", [*rows, mean])
+        report(out, f"corpus-{name}", _with_mean(rows))
 
 
 def _lbfgs_until(race, target, budget, armijo):

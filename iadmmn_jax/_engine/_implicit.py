@@ -38,7 +38,7 @@ from iadmmn_jax._util._trees import (
 )
 
 from . import _implicit_kkt
-from ._loop import Limits, Loop, Run, Start
+from ._loop import Limits, Start
 from ._queue import solve_in_turn
 from ._solution import Solution, State
 
@@ -49,14 +49,9 @@ _MOST_PASSES = 12
 _MOST_DRIFT = 0.01  # of the solution, in the last pass
 
 
-def _ending(loop: Loop, run: Run, limits: Limits) -> tuple[Solution, Any]:
-    record = run.shown._replace(point=None) if loop.model.bound.g is None else run.shown
-    return loop.finish(run, limits.tol), record
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable_solve(history: int, bound: Bound, start: Start | State, limits: Limits) -> Any:
-    return solve_in_turn(history, _ending, (bound, start, limits))
+    return solve_in_turn(history, (bound, start, limits))
 
 
 def _solve_jvp(history: int, primals: Any, tangents: Any) -> Any:

@@ -251,9 +251,7 @@ class Loop:
 
     def off_saddle(self, run: Run, limits: Limits, wanted: Any = True) -> Run:
         """A run that has converged on a saddle by symmetry goes on from a lower point."""
-        if (
-            self.model.bound.G_with_metric is not None
-        ):  # tiled: too large to search, and never started so
+        if self.model.bound.G_with_metric is not None:  # tiled, and too large to search
             return run
         model, x = self.iteration.reduced(run.shown.point)
         free = _saddle.unmoved(model, x, run.state._monitor.start)

@@ -14,9 +14,10 @@ from jax import Array, lax
 from iadmmn_jax._model._model import Bound
 from iadmmn_jax._util._hardware import full_precision, on_cpu
 from iadmmn_jax._util._trees import leaves, select, tmap
+from iadmmn_jax.methods._base import Record
 
 from ._loop import Limits, Loop, Run, Start
-from ._solution import State
+from ._solution import Solution, State
 
 # Enough to spread the cost of launching each kernel. With a g, a step is dearer, and the slowest
 # members, which end alone, take far more steps than the rest.
@@ -24,7 +25,6 @@ _LANES, _LANES_WITH_G = 128, 16
 _BUSY = 0.75  # of the lanes; with fewer at work, the waiting members come in
 
 Inputs = tuple[Bound, Start | State, Limits]
-Ending = Callable[[Loop, Run, Limits], Any]
 
 
 class _Queue(NamedTuple):
@@ -33,33 +33,35 @@ class _Queue(NamedTuple):
     waiting: Array  # the next member
 
 
-def solve_in_turn(history: int, ending: Ending, inputs: Inputs) -> Any:
-    """The `ending` of a whole run."""
+def solve_in_turn(history: int, inputs: Inputs) -> tuple[Solution, Record]:
+    """The solution, and the record that its derivative needs."""
 
     @full_precision()
-    def alone(inputs: Inputs) -> Any:
-        loop = Loop(*inputs[:2], history)
-        return ending(loop, loop.run(*inputs[1:]), inputs[2])
+    def alone(inputs: Inputs) -> tuple[Solution, Record]:
+        return _finished(inputs, Loop(*inputs[:2], history), None)
 
     bound, _, limits = inputs
     if bound.lean or not on_cpu() or limits.progress is not None or _is_on_a_mesh(inputs):
         return alone(inputs)
-    lanes, queued = (
-        _LANES if bound.g is None else _LANES_WITH_G,
-        jax.custom_batching.custom_vmap(alone),
-    )
+    lanes = _LANES if bound.g is None else _LANES_WITH_G
+    queued = jax.custom_batching.custom_vmap(alone)
 
     @queued.def_vmap
     def batch(count: int, batched: Any, inputs: Inputs) -> Any:
         members = _Members(inputs, leaves(batched), history, count)
-        if count < 2 * lanes or _is_on_a_mesh(inputs):
-            results = members.each(lambda own, loop, _: ending(loop, loop.run(*own[1:]), own[2]))
-        else:
-            runs = _through_lanes(members, lanes)
-            results = members.each(lambda own, loop, run: ending(loop, run, own[2]), runs)
+        plain = count < 2 * lanes or _is_on_a_mesh(inputs)
+        results = members.each(_finished, None if plain else _through_lanes(members, lanes))
         return results, tmap(lambda _: True, results)
 
     return queued(inputs)
+
+
+def _finished(inputs: Inputs, loop: Loop, run: Run | None) -> tuple[Solution, Record]:
+    """Of a run that has ended; without one, it is run here."""
+    bound, start, limits = inputs
+    run = loop.run(start, limits) if run is None else run
+    record = run.shown._replace(point=None) if bound.g is None else run.shown
+    return loop.finish(run, limits.tol), record
 
 
 def _is_on_a_mesh(inputs: Inputs) -> bool:

@@ -29,9 +29,8 @@ class Goal(NamedTuple):
     start: Blocks
     first_objective: Array  # NaN at the first check
     hurried: Any = False  # nobody reads this check, so a point that is still gaining needs no test
-    standby: Any = (
-        None  # an untested `Record` that the run is about to return, if its objective is the lower
-    )
+    # An untested `Record` that the run is about to return, if its objective is the lower.
+    standby: Any = None
 
 
 def still_gaining(gain: Array, objective: Array, first_objective: Array, tol: Any) -> Array:
