@@ -1,5 +1,7 @@
 """The local model as matrices, for few unknowns."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,9 +9,11 @@ from jax.flatten_util import ravel_pytree
 from optax import tree as ot
 
 from iadmmn_jax._model._curvature import as_matrix, hessian_product
+from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._util._trees import Blocks, LinearMap, Tree, eps_of
 
-from ._quadratic import Hessian, Memory, Quadratic, Step, Subproblem
+from ._evaluation import PullBack
+from ._quadratic import Hessian, Quadratic, Step, Subproblem
 from ._scales import Scales
 from ._underflow import Magnified
 
@@ -24,19 +28,28 @@ class Dense(Quadratic):
         """With less, rounding in a singular J would drive long steps, and predict a decrease."""
         return eps_of(like) ** 1.1
 
-    def __init__(self, model: Magnified, x: Blocks, hessian: Hessian, memory: Memory) -> None:
-        super().__init__(model, x, hessian, memory)
+    def _differentiate(
+        self, plain: Reduced, x: Blocks, magnified: Callable[[Tree], Magnified]
+    ) -> tuple[Tree, PullBack]:
+        """One linearisation gives h, the gradient, the Jacobian and omega . h''."""
         self.flat, self.unravel = ravel_pytree(x)
-        units = jax.vmap(self.unravel)(jnp.eye(self.flat.size, dtype=self.flat.dtype))
 
         def lagrangian_gradient(point: Blocks) -> tuple[Tree, Array]:
-            h, pull_back = jax.vjp(model.h, point)
+            h, pull_back = jax.vjp(plain.h, point)
+            multiplier = jax.grad(magnified(here := lax.stop_gradient(h)).G)(here)
             # JAX cannot differentiate a linear solve inside h whose right side has no tangent.
-            return h, _flat(pull_back(ot.add_scale(self.multiplier, 0.0, h))[0])
+            return h, _flat(pull_back(ot.add_scale(multiplier, 0.0, h))[0])
 
-        images, second = jax.vmap(lambda u: jax.jvp(lagrangian_gradient, (x,), (u,))[1])(units)
+        (h, pulled), linear = jax.linearize(lagrangian_gradient, x)
+        units = jax.vmap(self.unravel)(jnp.eye(self.flat.size, dtype=self.flat.dtype))
+        # Without the barrier, XLA would compute the sines in h again for each direction.
+        self.images, second = jax.vmap(lax.optimization_barrier(linear))(units)
         self.second = jnp.where(jnp.isfinite(second), second, 0)
-        self.rows = jax.vmap(_flat)(images)
+        self.rows = jax.vmap(_flat)(self.images)
+        return h, lambda multiplier: (self.unravel(pulled),)  # asked for no other
+
+    def _set_diagonals(self, hessian: Hessian) -> None:
+        model, x, images = self.model, self.x, self.images
         self.rest = as_matrix(hessian_product(model.F, x), x)
         if not model.G_elementwise:
             self.rest += jax.vmap(lambda image: _flat(self.G_hessian(image)))(images) @ self.rows.T

@@ -29,7 +29,6 @@ from iadmmn_jax._util._trees import (
 from ._conjugate_gradients import truncated_cg
 from ._quadratic import Hessian, Memory, Quadratic, Step, Subproblem
 from ._scales import Scales, pooled_scales
-from ._underflow import Magnified
 
 _PROBES = 4  # for the first model; each later one adds one more
 _SAMPLES = 8  # about how many of them the diagonal is averaged over
@@ -64,9 +63,8 @@ class MatrixFree(Quadratic):
     def first_memory(cls, model: Reduced, x: Blocks) -> Memory:
         return super().first_memory(model, x)._replace(diagonals=Diagonals(*[fill(x, 0)] * 3))
 
-    def __init__(self, model: Magnified, x: Blocks, hessian: Hessian, memory: Memory) -> None:
-        super().__init__(model, x, hessian, memory)
-        diagonals = self._estimate_diagonals(hessian, memory.diagonals, memory.models)
+    def _set_diagonals(self, hessian: Hessian) -> None:
+        diagonals = self._estimate_diagonals(hessian, self.memory.diagonals, self.memory.models - 1)
         self.memory = self.memory._replace(diagonals=diagonals)
 
     def _estimate_diagonals(self, hessian: Hessian, memory: Diagonals, count: Array) -> Diagonals:

@@ -2,8 +2,10 @@
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
@@ -26,7 +28,7 @@ from iadmmn_jax._util._trees import (
 
 from . import _irls
 from ._active_set import ActiveSet, FreeSolver
-from ._evaluation import Evaluation
+from ._evaluation import Evaluation, PullBack
 from ._proximal_descent import proximal_descent
 from ._scales import Scales
 from ._underflow import Magnified
@@ -52,9 +54,11 @@ class Memory(NamedTuple):
     minimisers: Tree  # of the entries of G, for its IRLS weights; or None
     diagonals: Any  # running estimates, where there is no matrix; or None
     models: Array  # built so far
+    factor: Array  # of the `Magnified` problem that the diagonals belong to
 
-    def rescaled(self, change: Array) -> "Memory":
-        return self._replace(diagonals=self.diagonals and self.diagonals.rescaled(change))
+    def passed_to(self, model: Magnified) -> "Memory":
+        diagonals = self.diagonals and self.diagonals.rescaled(model.factor / self.factor)
+        return Memory(self.minimisers, diagonals, self.models + 1, model.factor)
 
 
 class Subproblem(NamedTuple):
@@ -81,10 +85,17 @@ class Quadratic(Evaluation, abc.ABC):
     gauss_newton: Blocks  # the diagonal of the Gauss-Newton matrix
     second_order: Blocks  # the size of the diagonal of omega . h''
 
-    def __init__(self, model: Magnified, x: Blocks, hessian: Hessian, memory: Memory) -> None:
-        """A subclass sets the two diagonals, for this `hessian`."""
-        super().__init__(model, x)
-        self.memory, minimisers = memory._replace(models=memory.models + 1), memory.minimisers
+    def __init__(
+        self, plain: Reduced, x: Blocks, hessian: Hessian, memory: Memory, curvature: Any = 0.0
+    ) -> None:
+        """`curvature` is the most that earlier models had."""
+
+        def magnified(h: Tree) -> Magnified:
+            return Magnified(plain, x, h, memory.factor, curvature)
+
+        h, pull_back = self._differentiate(plain, x, magnified)
+        super().__init__(model := magnified(h), x, h, pull_back)
+        self.memory, minimisers = memory.passed_to(model), memory.minimisers
         self.f, self.G, self.constrained = model.f(x), model.recovered_G(self), model.has_terms
         self.G_weights, self.excess = fill(self.h, 0), fill(self.h, 0)
         if model.G_elementwise:
@@ -93,10 +104,21 @@ class Quadratic(Evaluation, abc.ABC):
             self.G_hessian = hessian_product(model.G, self.h)
         if minimisers is not None:
             self.excess = tmap(_irls.excess, self.h, self.multiplier, self.G_weights, minimisers)
+        self._set_diagonals(hessian)
+
+    def _differentiate(
+        self, plain: Reduced, x: Blocks, magnified: Callable[[Tree], Magnified]
+    ) -> tuple[Tree, PullBack]:
+        """The one evaluation of h. `magnified` gives the model that goes with its value."""
+        return jax.vjp(plain.h, x)
+
+    @abc.abstractmethod
+    def _set_diagonals(self, hessian: Hessian) -> None:
+        """Set `gauss_newton` and `second_order`."""
 
     @classmethod
     def first_memory(cls, model: Reduced, x: Blocks) -> Memory:
-        return Memory(_irls.minimisers_for(model), None, jnp.int32(0))
+        return Memory(_irls.minimisers_for(model), None, jnp.int32(0), model.scalar(1))
 
     @property
     def parts(self) -> tuple[Array, Array, Array]:

@@ -26,12 +26,12 @@ class Magnified(Reduced):
     """
 
     def __init__(
-        self, plain: Reduced, x: Blocks, last: Array | float = 1.0, curvature: Array | float = 0.0
+        self, plain: Reduced, x: Blocks, h: Tree, last: Array, curvature: Array | float
     ) -> None:
         vars(self).update(vars(plain))
         self.G_elementwise, self.G_quadratic = plain.G_elementwise, plain.G_quadratic
-        limits, last = jnp.finfo(plain.dtype), plain.scalar(last)
-        G, multiplier = jax.value_and_grad(plain.G)(plain.h(x))
+        limits = jnp.finfo(plain.dtype)
+        G, multiplier = jax.value_and_grad(plain.G)(h)
         F, F_gradient = jax.value_and_grad(plain.F)(x)
         tiny = magnitude((F, plain.f(x), G)) < float(limits.tiny) ** 0.5
         room = ratio(float(limits.max) ** _MOST_CURVATURE, curvature / last, jnp.inf)

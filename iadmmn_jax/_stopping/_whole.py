@@ -8,10 +8,9 @@ from optax import tree as ot
 
 from iadmmn_jax._local._kinds import kind_of_model
 from iadmmn_jax._local._quadratic import Hessian, Quadratic, Step, Subproblem
-from iadmmn_jax._local._underflow import Magnified
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._util._rounding import magnitude
-from iadmmn_jax._util._trees import Blocks, eps_of, fill, only_if, tmap, when
+from iadmmn_jax._util._trees import Blocks, eps_of, fill, only_if, tmap
 
 from . import _decrease
 from ._goal import Goal, Residuals, default_tolerance
@@ -105,11 +104,11 @@ def confirmed(residuals: Residuals, model: Reduced, x: Blocks, goal: Goal) -> Re
 def _whole_test(model: Reduced, x: Blocks, goal: Goal) -> Residuals:
     kind = kind_of_model(model, x)
     hessian = Hessian(irls=model.scalar(1), newton=jnp.bool_(True))
-    local = kind(Magnified(model, x), x, hessian, kind.first_memory(model, x))
+    local = kind(model, x, hessian, kind.first_memory(model, x))
     evidence = Evidence.none(model, x).with_curvature(local.diagonal(hessian))
     test = WholeTest(local, tmap(jnp.reciprocal, local.metric), evidence, goal)
 
-    def second(_: Array) -> Array:
-        return test.remaining(local.minimise(test.undamped(), model.scalar(1)), _OTHERS_ROUNDINGS)
+    def second(problem: Subproblem) -> Array:
+        return test.remaining(local.minimise(problem, model.scalar(1)), _OTHERS_ROUNDINGS)
 
-    return test.residuals(when(test.passes_first, second, model.scalar(0)))
+    return test.residuals(only_if(test.passes_first, second, test.undamped(), model.scalar(0)))

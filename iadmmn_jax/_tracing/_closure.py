@@ -30,6 +30,14 @@ from ._softplus import with_sigmoid_slopes
 class _Program:
     jaxpr: core.Jaxpr
     output: Tree
+    _two_sided: dict[_one_sided.Mode, Callable[..., Tree]] = dataclasses.field(default_factory=dict)
+
+    def function(self, only: _one_sided.Mode | None) -> Callable[..., Tree]:
+        """A function with a rule of ours is kept, so that each derivative is traced once."""
+        run = functools.partial(_jaxprs.evaluate, self.jaxpr)
+        if only is None:
+            return run
+        return self._two_sided.setdefault(only, _one_sided.TwoSided(run, only).call)
 
 
 @jax.tree_util.register_dataclass
@@ -46,9 +54,7 @@ class Closed:
         return self.program.output
 
     def __call__(self, *inputs: Tree) -> Tree:
-        run = functools.partial(_jaxprs.evaluate, self.program.jaxpr)
-        function = run if self.only is None else _one_sided.two_sided(run, self.only)
-        results = function(*self.captured, *jax.tree.leaves(inputs))
+        results = self.program.function(self.only)(*self.captured, *jax.tree.leaves(inputs))
         return structure_of(self.output).unflatten(results)
 
 

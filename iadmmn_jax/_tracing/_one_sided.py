@@ -19,6 +19,7 @@ from jax.flatten_util import ravel_pytree
 from iadmmn_jax._util._trees import Tree, eps_of, fill
 
 Mode = Literal["forward", "reverse", "differences"]
+Moving = tuple[int, ...]  # the inputs that a derivative is taken in
 
 _SUSPECTS = ("while", "custom_vjp_call")
 _MOST_COLUMNS = 100  # of a stored second derivative; beyond, each direction is taken on its own
@@ -56,32 +57,57 @@ def only_mode(name: str, function: Callable[..., Tree], point: Tree, *others: Tr
     raise TypeError(f"{name} has neither a forward nor a reverse derivative: {failure}")
 
 
-def two_sided(function: Callable[..., Tree], mode: Mode, order: int = 1) -> Callable[..., Tree]:
+class TwoSided:
     """`function` of arrays, with a rule from `mode`. `order` counts the derivative that it gives.
 
-    JAX cannot differentiate such a reverse pass again, so central differences of it stand in.
+    JAX cannot differentiate such a reverse pass again, so central differences of it stand in. Each
+    copy of a solver inside `function` takes seconds to compile, so the value comes with the
+    Jacobian, and the derivative of that pair uses the same Jacobian again.
     """
-    result = jax.custom_jvp(function)
 
-    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Tree, Tree]:
-        moving = [k for k, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
-        value = result(*primals)
+    def __init__(self, function: Callable[..., Tree], mode: Mode, order: int = 1) -> None:
+        self.function, self.mode, self.order = jax.jit(function), mode, order
+        self._with_jacobian = functools.cache(self._make_pair)
+        self.call = jax.custom_jvp(self.function)
+        self.call.defjvp(self.rule, symbolic_zeros=True)
+
+    def rule(self, primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Tree, Tree]:
+        moving, direction = _moving(tangents)
         if not moving:
-            return value, fill(value, 0)
-        direction = ravel_pytree([tangents[k] for k in moving])[0]
-        if order > 1 and direction.size > _MOST_COLUMNS:
-            change = _along(mode, *_of_vector(function, moving, primals), direction)
+            return (value := self.call(*primals)), fill(value, 0)
+        if self.order > 1 and direction.size > _MOST_COLUMNS:
+            value = self.call(*primals)
+            change = _along(self.mode, *_of_vector(self.function, moving, primals), direction)
         else:
-            jacobian = functools.partial(_jacobian, function, mode, moving)
-            following: Mode = "forward" if mode == "forward" else "differences"
-            change = two_sided(jacobian, following, order + 1)(*primals) @ direction
+            value, jacobian = self._with_jacobian(moving)(*primals)
+            change = jacobian @ direction
         return value, ravel_pytree(value)[1](change)
 
-    result.defjvp(rule, symbolic_zeros=True)
-    return result
+    def _make_pair(self, moving: Moving) -> Callable[..., tuple[Tree, Array]]:
+        both = jax.jit(functools.partial(_value_and_jacobian, self.function, self.mode, moving))
+        following: Mode = "forward" if self.mode == "forward" else "differences"
+        of_jacobian = TwoSided(lambda *inputs: both(*inputs)[1], following, self.order + 1)
+        pair = jax.custom_jvp(both)
+
+        def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> Any:
+            (value, jacobian), (now, direction) = pair(*primals), _moving(tangents)
+            if now == moving:
+                change = ravel_pytree(value)[1](jacobian @ direction)
+            else:
+                change = self.rule(primals, tangents)[1]
+            return (value, jacobian), (change, of_jacobian.rule(primals, tangents)[1])
+
+        pair.defjvp(rule, symbolic_zeros=True)
+        return pair
 
 
-def _of_vector(function: Callable[..., Tree], moving: list[int], inputs: Any) -> tuple[Any, Array]:
+def _moving(tangents: tuple[Any, ...]) -> tuple[Moving, Array]:
+    """The inputs that have a tangent, and those tangents as one vector."""
+    moving = tuple(k for k, t in enumerate(tangents) if not isinstance(t, SymbolicZero))
+    return moving, ravel_pytree([tangents[k] for k in moving])[0]
+
+
+def _of_vector(function: Callable[..., Tree], moving: Moving, inputs: Any) -> tuple[Any, Array]:
     """`function` from one vector of its `moving` inputs to one vector, and that first vector."""
     vector, unravel = ravel_pytree([inputs[k] for k in moving])
 
@@ -92,12 +118,17 @@ def _of_vector(function: Callable[..., Tree], moving: list[int], inputs: Any) ->
     return call, vector
 
 
-def _jacobian(function: Callable[..., Tree], mode: Mode, moving: list[int], *inputs: Any) -> Array:
+def _value_and_jacobian(
+    function: Callable[..., Tree], mode: Mode, moving: Moving, *inputs: Any
+) -> tuple[Tree, Array]:
     call, vector = _of_vector(function, moving, inputs)
     if mode == "reverse":
-        return jax.jacrev(call)(vector)
+        flat, pull_back = jax.vjp(call, vector)
+        unravel = ravel_pytree(fill(jax.eval_shape(function, *inputs), 0))[1]
+        return unravel(flat), jax.vmap(pull_back)(jnp.eye(flat.size, dtype=flat.dtype))[0]
     units = jnp.eye(vector.size, dtype=vector.dtype)
-    return jax.vmap(functools.partial(_along, mode, call, vector), out_axes=1)(units)
+    along = functools.partial(_along, mode, call, vector)
+    return function(*inputs), jax.vmap(along, out_axes=1)(units)
 
 
 def _along(mode: Mode, call: Callable[[Array], Array], vector: Array, direction: Array) -> Array:

@@ -155,6 +155,8 @@ def only_if(flag: Array, function: Callable[[Tree], Tree], inputs: Tree, otherwi
     """
 
     def once(carry: Any) -> Any:
-        return False, function(tmap(lambda leaf: jnp.where(carry[0], leaf, 0), inputs))
+        return False, function(
+            tmap(lambda leaf: jnp.where(carry[0], leaf, jnp.zeros_like(leaf)), inputs)
+        )
 
     return lax.while_loop(lambda carry: carry[0], once, (flag, otherwise))[1]

@@ -146,7 +146,7 @@ class Secant(NonmonotoneIteration[Iterate, Findings], Stepwise[Iterate, Findings
 
     def _look(self, iterate: Iterate) -> Look:
         model, x = self.model, iterate.x
-        here = Evaluation(model, x)
+        here = Evaluation.at(model, x)
         weights = here.G_diagonal
         mean_weight = total(weights) / size(weights)
 

@@ -12,7 +12,6 @@ from jax import Array
 from optax import tree as ot
 
 from iadmmn_jax._local._quadratic import Hessian, Memory, Quadratic, Step, Subproblem
-from iadmmn_jax._local._underflow import Magnified
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._stopping._goal import Goal, default_tolerance
 from iadmmn_jax._stopping._whole import Evidence, WholeTest
@@ -36,17 +35,7 @@ class Iterate(NamedTuple):
     mistrust: Array  # in the last model
     residual: Array  # the first condition's, at the last check
     refuted: Array  # the decrease that an undamped step from x promised in vain, or -1
-    factor: Array  # of the `Magnified` problem that all of the above belong to
-    memory: Memory
-
-    def under(self, model: Magnified) -> "Iterate":
-        change = model.factor / self.factor
-        return self._replace(
-            damping=self.damping.rescaled(change),
-            evidence=self.evidence.rescaled(change),
-            factor=model.factor,
-            memory=self.memory.rescaled(change),
-        )
+    memory: Memory  # all of the above belong to the `Magnified` problem of its factor
 
 
 class Proposal(NamedTuple):
@@ -82,7 +71,6 @@ class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
             mistrust=scalar(1),
             residual=scalar(jnp.inf),
             refuted=scalar(-1),
-            factor=scalar(1),
             memory=self.kind.first_memory(model, x),
         )
 
@@ -114,14 +102,13 @@ class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
         )
 
     def _local_model(self, iterate: Iterate) -> tuple[Quadratic, Iterate]:
-        model = Magnified(self.model, iterate.x, iterate.factor, largest(iterate.damping.scale))
-        iterate = iterate.under(model)
-        local = self.kind(model, iterate.x, iterate.hessian, iterate.memory)
-        diagonal = local.diagonal(iterate.hessian)
+        memory, curvature = iterate.memory, largest(iterate.damping.scale)
+        local = self.kind(self.model, iterate.x, iterate.hessian, memory, curvature)
+        change, diagonal = local.memory.factor / memory.factor, local.diagonal(iterate.hessian)
         return local, iterate._replace(
             memory=local.memory,
-            damping=iterate.damping.with_curvature(diagonal),
-            evidence=iterate.evidence.with_curvature(diagonal),
+            damping=iterate.damping.rescaled(change).with_curvature(diagonal),
+            evidence=iterate.evidence.rescaled(change).with_curvature(diagonal),
         )
 
     def step(self, iterate: Iterate, check: Check[Proposal]) -> Iterate:

@@ -21,7 +21,7 @@ class Trial:
         self, local: Quadratic, problem: Subproblem, step: Step, scales: Scales, noise: Array
     ) -> None:
         model, point = local.model, step.point
-        there = Evaluation(model, point)
+        there = Evaluation.at(model, point)
         self.local, self.there, self.problem, self.scales = local, there, problem, scales
         self.curvature, self.predicted = step.curvature, local.predicted_decrease(step)
         self.move, self.shift = ot.sub(point, local.x), ot.sub(there.h, local.h)
