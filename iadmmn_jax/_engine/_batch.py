@@ -95,14 +95,16 @@ def _solve_batch(plan: Plan, bound: Bound, method: Any, xs: Blocks, limits: Limi
             results=tmap(lambda all, new: all.at[number].set(new), s.results, plan.kept(solution)),
         )
 
-    def one_round(run: Run) -> Run:
-        return loop.off_saddle(loop.round(run, limits), limits, ~run.done)
-
     def advance(s: _Lanes) -> _Lanes:
         if plan.lanes == 1:  # without `vmap`, which would slow the matrix products
             run = loop.complete(_member(s.runs, 0), limits)
             return hand_over(s._replace(runs=tmap(lambda leaf: leaf[None], run)))
-        runs = jax.vmap(one_round)(s.runs)
+        runs = lax.while_loop(
+            lambda runs: ~jnp.any(finished(s._replace(runs=runs))),
+            jax.vmap(lambda run: loop.round(run, limits)),
+            s.runs,
+        )
+        runs = jax.vmap(lambda run, busy: loop.off_saddle(run, limits, busy))(runs, ~s.runs.done)
         return lax.while_loop(lambda s: jnp.any(finished(s)), hand_over, s._replace(runs=runs))
 
     runs = jax.vmap(begin)(tmap(lambda leaf: leaf[: plan.lanes], xs))
