@@ -7,7 +7,7 @@ from pathlib import Path
 from iadmmn_jax.cli._arguments import DEVICES
 from iadmmn_jax.cli._runtime import choose_device, platforms_for
 
-from .applications import nonsmooth, smooth
+from .applications import nonsmooth, programs, smooth
 from .estimator import accuracy, ranking, reading, tiled
 from .factorization import cold, engine, paper, scale, speed
 from .tools.timing import release_programs
@@ -28,6 +28,7 @@ SUITES = {
     "nist": nist.run,
     "trajectories": constrained.run_trajectories,
     "nonsmooth": nonsmooth.run,
+    "programs": programs.run,
     "drug_target": accuracy.run_drug_target,
     "ranking": ranking.run,
     "reading": reading.run,

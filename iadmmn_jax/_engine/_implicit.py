@@ -79,7 +79,8 @@ def _solve_jvp(history: int, primals: Any, tangents: Any) -> Any:
         if bound.g is None:
             found = _tangents(model_at, parameters, masked, solution, record.steps)
         else:
-            found = _implicit_kkt.tangents(model_at, parameters, masked, record.point, record.steps)
+            at = record.point, record.steps, solution.form == "interior"
+            found = _implicit_kkt.tangents(model_at, parameters, masked, *at)
         x, y, multiplier, objective = _nan_unless(reached, found, directions)
     tangent = dataclasses.replace(blank[0], x=x, y=y, multiplier=multiplier, objective=objective)
     return result, (tangent, blank[1])

@@ -19,6 +19,8 @@ from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._util._trees import Blocks, Tree, dot, eps_of, norm, ratio, tmap
 from iadmmn_jax.methods._base import PrimalDual
 
+from . import _implicit_sparse
+
 _LARGEST_DENSE = 1000  # unknowns and rows
 _MOST_ITERATIONS = 20_000
 _EQUILIBRATIONS = 3
@@ -32,38 +34,20 @@ def tangents(
     directions: Any,
     point: PrimalDual,
     steps: Blocks,
+    sparse: bool,
 ) -> tuple[Blocks, Tree, Tree, Array]:
     """Of x, y, the multiplier and the objective."""
-    model, (x, z, u, penalty), steps = model_at(parameters), *lax.stop_gradient((point, steps))
+    model, point, steps = model_at(parameters), *lax.stop_gradient((point, steps))
+    x, z, u, penalty = point[:4]
+    moves = _implicit_sparse.moves if sparse else _moves
+    dx, du = moves(model_at, parameters, directions, point, steps)
     steps = tuple(model.steps_for(i, block) for i, block in enumerate(steps))
-    units = tmap(jnp.sqrt, (tmap(lambda t, v: jnp.broadcast_to(t, v.shape), steps, x), penalty))
-    zero, unravel = ravel_pytree(ot.zeros_like((x, u)))
-
-    def gradient_of(other: Reduced, x: Blocks, u: Tree) -> Blocks:
-        return jax.grad(lambda x: other.smooth(x) + dot(u, other.h(x)))(x)
-
-    def conditions(move: Array, parameters: Any) -> Array:
-        other = model_at(parameters)
-        assert other.bound.g is not None
-        moved, pulled = ot.add((x, u), ot.mul(units, unravel(move)))
-        forward = ot.sub(moved, ot.mul(steps, gradient_of(other, moved, pulled)))
-        y = other.h(moved)
-        in_x = ot.div(ot.sub(moved, other.prox_all(forward, steps)), units[0])
-        shifted = ot.add(ot.add(z, ot.sub(y, lax.stop_gradient(y))), ot.div(pulled, penalty))
-        return ravel_pytree(
-            (in_x, ot.mul(units[1], ot.sub(other.bound.g.prox(shifted, penalty), y)))
-        )[0]
-
-    right = jax.jvp(functools.partial(conditions, zero), (parameters,), (directions,))[1]
-    system = jax.linearize(lambda move: conditions(move, parameters), zero)[1]
-    solver = _dense_solution if zero.size <= _LARGEST_DENSE else _iterative_solution
-    dx, du = ot.mul(units, unravel(lax.custom_linear_solve(system, -right, solver, solver)))
 
     def outputs(x: Blocks, u: Tree, parameters: Any) -> tuple[Tree, Tree]:
         other = model_at(parameters)
         return other.h(x), other.original.multiplier_at(other.h(x), u)
 
-    gradient = gradient_of(model, x, u)
+    gradient = _gradient(model, x, u)
 
     def objective(parameters: Any) -> Array:
         # The envelope theorem: x and z matter only where a term's own parameters move them.
@@ -78,13 +62,49 @@ def tangents(
     return dx[: model.blocks], dy, d_multiplier, jax.jvp(objective, (parameters,), (directions,))[1]
 
 
+def _gradient(model: Reduced, x: Blocks, u: Tree) -> Blocks:
+    return jax.grad(lambda x: model.smooth(x) + dot(u, model.h(x)))(x)
+
+
+def _moves(
+    model_at: Callable[[Any], Reduced],
+    parameters: Any,
+    directions: Any,
+    at: PrimalDual,
+    steps: Blocks,
+) -> tuple[Blocks, Tree]:
+    """Of x and u."""
+    model, (x, z, u, penalty) = model_at(parameters), at[:4]
+    steps = tuple(model.steps_for(i, block) for i, block in enumerate(steps))
+    units = tmap(jnp.sqrt, (tmap(lambda t, v: jnp.broadcast_to(t, v.shape), steps, x), penalty))
+    zero, unravel = ravel_pytree(ot.zeros_like((x, u)))
+
+    def conditions(move: Array, parameters: Any) -> Array:
+        other = model_at(parameters)
+        assert other.bound.g is not None
+        moved, pulled = ot.add((x, u), ot.mul(units, unravel(move)))
+        forward = ot.sub(moved, ot.mul(steps, _gradient(other, moved, pulled)))
+        y = other.h(moved)
+        in_x = ot.div(ot.sub(moved, other.prox_all(forward, steps)), units[0])
+        shifted = ot.add(ot.add(z, ot.sub(y, lax.stop_gradient(y))), ot.div(pulled, penalty))
+        in_y = ot.mul(units[1], ot.sub(other.bound.g.prox(shifted, penalty), y))
+        return ravel_pytree((in_x, in_y))[0]
+
+    right = jax.jvp(functools.partial(conditions, zero), (parameters,), (directions,))[1]
+    system = jax.linearize(lambda move: conditions(move, parameters), zero)[1]
+    solver = _dense_solution if zero.size <= _LARGEST_DENSE else _iterative_solution
+    return ot.mul(units, unravel(lax.custom_linear_solve(system, -right, solver, solver)))
+
+
 def _or_nan(solution: Array, error: Array, right: Array) -> Array:
     return jnp.where(norm(error) <= eps_of(right) ** 0.4 * norm(right), solution, jnp.nan)
 
 
 def _dense_solution(system: Map, right: Array) -> Array:
     """By the SVD of the equilibrated matrix. NaN if there is no solution."""
-    matrix = jax.vmap(system, out_axes=1)(jnp.eye(right.size, dtype=right.dtype))
+    # Without the barrier XLA would multiply out these constants while it compiles, slowly.
+    identity = lax.optimization_barrier(jnp.eye(right.size, dtype=right.dtype))
+    matrix = jax.vmap(system, out_axes=1)(identity)
     rows = columns = jnp.ones_like(right)
     for _ in range(_EQUILIBRATIONS):
         sizes = jnp.abs(rows[:, None] * matrix * columns)

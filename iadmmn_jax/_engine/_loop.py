@@ -70,7 +70,9 @@ class Loop:
         self.iteration = start.method._iteration(self.model, blocks_of(start), history > 0, resumed)
 
     def init(self, start: Start) -> State:
-        iterate = self.iteration.start(start.x, start.y, start.multiplier)
+        return self._first_state(start, self.iteration.start(start.x, start.y, start.multiplier))
+
+    def _first_state(self, start: Start, iterate: Any) -> State:
         x = Reduced(self.model).extend(iterate.x[: len(start.x)], start.y)
         bound = self.model.bound
         return State(
@@ -88,11 +90,12 @@ class Loop:
         """On another problem the state's memory is wrong, so only its point is kept."""
 
         def restart(state: State) -> State:
-            return self.init(Start(state.method, state._blocks))
+            iterate = self.iteration.restart(state._iterate, state._blocks)
+            return self._first_state(Start(state.method, state._blocks), iterate)
 
         state = dataclasses.replace(state, _packings=self.model.bound.packings)
         if not self._is_of_this_form(state):
-            return restart(state)
+            return self.init(Start(state.method, state._blocks))
         state = when(state._checksum != checksum(self.model.bound), restart, state)
         return self._measure_best_again(state, tol)
 
@@ -256,6 +259,7 @@ class Loop:
         model, x = self.iteration.reduced(run.shown.point)
         free = _saddle.unmoved(model, x, run.state._monitor.start)
         suspect = wanted & run.done & (run.status == Status.CONVERGED) & (largest(free) > 0)
+        suspect &= self.iteration.may_be_saddle(run.state._iterate)
         if self.model.bound.lean:
             return run._replace(status=jnp.where(suspect, DEFERRED, run.status))
 

@@ -67,8 +67,8 @@ class Dense(Quadratic):
         sensitivity = slopes @ in_h + (jnp.abs(self.rest) + jnp.abs(self.second)) @ x
         return Scales(curvature, self.unravel(cancelling), self.unravel(sensitivity), steps)
 
-    def reach(self) -> Tree:
-        return ravel_pytree(self.h)[1](jnp.abs(self.flat) @ jnp.abs(self.rows))
+    def reach(self, sizes: Blocks) -> Tree:
+        return ravel_pytree(self.h)[1](jnp.abs(_flat(sizes)) @ jnp.abs(self.rows))
 
     def minimise(self, problem: Subproblem, mistrust: Array) -> Step:
         factor, damping = self._factor(problem.hessian), _flat(problem.damping)

@@ -5,6 +5,7 @@ from iadmmn_jax._util._trees import Blocks, size
 
 from ._dense import Dense
 from ._matrix_free import MatrixFree
+from ._preconditioned import Preconditioned
 from ._quadratic import Quadratic
 
 FEW_UNKNOWNS = 100  # up to here, the Jacobian costs no more products than conjugate gradients take
@@ -16,4 +17,6 @@ def kind_of_model(model: Reduced, x: Blocks) -> type[Quadratic]:
     unknowns, rows = size(x), size(model.y_like)
     if unknowns <= FEW_UNKNOWNS:
         return Dense if unknowns * rows <= _MOST_ENTRIES else MatrixFree
-    return Dense if unknowns**2 * (unknowns + rows) <= _MOST_WORK else MatrixFree
+    if unknowns**2 * (unknowns + rows) <= _MOST_WORK:
+        return Dense
+    return Preconditioned if model.bound.g is None and model.bound.sparsity else MatrixFree

@@ -68,22 +68,26 @@ class MatrixFree(Quadratic):
         self.memory = self.memory._replace(diagonals=diagonals)
 
     def _estimate_diagonals(self, hessian: Hessian, memory: Diagonals, count: Array) -> Diagonals:
-        model, x, first = self.model, self.x, count == 0
+        x, first = self.x, count == 0
         self.row_weights = self.weights(hessian)
-        squares, pattern = self._weighted_columns(memory.pattern, count)
-        if model.G_elementwise and has_diagonal_hessian(model.F, x):
-            rest = tmap(jnp.abs, gradient_and_diagonal(model.F, x)[1])
-        else:
-            sweeps = jnp.where(first, FIRST_SWEEPS, 1)
-            rest = equilibrate(self._rest(), squares, memory.rest, sweeps, count)
-        self.gauss_newton = ot.add(squares, rest)
+        self.gauss_newton, memory = self._gauss_newton_diagonal(memory, count)
 
         flat = total(tmap(lambda d, g: (d == 0) & (g != 0), self.gauss_newton, self.gradient)) > 0
         sweeps = jnp.where(first & flat, FIRST_SWEEPS, flat | hessian.newton)
         second = self._product(lambda shift: self.multiplier, with_F=False)
         second_order = equilibrate(second, self.gauss_newton, memory.second_order, sweeps, count)
         self.second_order = select(sweeps > 0, second_order, fill(x, 0))  # an old one would mislead
-        return Diagonals(pattern, rest, self.second_order)
+        return memory._replace(second_order=self.second_order)
+
+    def _gauss_newton_diagonal(self, memory: Diagonals, count: Array) -> tuple[Blocks, Diagonals]:
+        model, x = self.model, self.x
+        squares, pattern = self._weighted_columns(memory.pattern, count)
+        if model.G_elementwise and has_diagonal_hessian(model.F, x):
+            rest = tmap(jnp.abs, gradient_and_diagonal(model.F, x)[1])
+        else:
+            sweeps = jnp.where(count == 0, FIRST_SWEEPS, 1)
+            rest = equilibrate(self._rest(), squares, memory.rest, sweeps, count)
+        return ot.add(squares, rest), memory._replace(pattern=pattern, rest=rest)
 
     def _weighted_columns(self, pattern: Blocks, count: Array) -> tuple[Blocks, Blocks]:
         """The diagonal of J' diag(weights) J: this step's level, times an averaged pattern."""
@@ -133,6 +137,9 @@ class MatrixFree(Quadratic):
         force = self.force(self.row_weights, curvature)
         return pooled_scales(self.x, curvature, steps, force)
 
+    def _preconditioner(self, problem: Subproblem) -> LinearMap:
+        return functools.partial(ot.mul, problem.steps)
+
     def minimise(self, problem: Subproblem, mistrust: Array) -> Step:
         carried = select(problem.hessian.newton, self.multiplier, fill(self.multiplier, 0))
         hessian = self._product(lambda shift: ot.add(carried, self.W(problem.hessian, shift)))
@@ -160,7 +167,7 @@ class MatrixFree(Quadratic):
         move = truncated_cg(
             damped,
             self.gradient,
-            functools.partial(ot.mul, problem.steps),
+            self._preconditioner(problem),
             patience,
             problem.negligible,
         )

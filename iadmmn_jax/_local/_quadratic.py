@@ -171,9 +171,9 @@ class Quadratic(Evaluation, abc.ABC):
     def scales(self, curvature: Blocks, steps: Blocks) -> Scales:
         """What the stopping test compares the gradient with."""
 
-    def reach(self) -> Tree:
-        """|J| |x|: how far each row would move if x changed by its own size."""
-        return row_reach(self.model.h, self.x, self.x)
+    def reach(self, sizes: Blocks) -> Tree:
+        """|J| |sizes|: how far each row would move if x changed by that much."""
+        return row_reach(self.model.h, self.x, sizes)
 
     @abc.abstractmethod
     def minimise(self, problem: Subproblem, mistrust: Array) -> Step:

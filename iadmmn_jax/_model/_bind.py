@@ -1,6 +1,5 @@
 """Check a problem against a start, and bind the two."""
 
-import dataclasses
 import functools
 import weakref
 from collections.abc import Callable
@@ -25,6 +24,7 @@ from iadmmn_jax._util._trees import (
     tmap,
 )
 from iadmmn_jax.prox import Term
+from iadmmn_jax.prox._pieces import PiecewiseTerm, pieces_of
 
 from ._bind_B import Tracer, bind_B, from_scipy, packed_shapes
 from ._model import Bound
@@ -64,7 +64,9 @@ def _with_one_step(prox: Partial, v: Tree, step: Array) -> Tree:
     return prox(v, tmap(lambda leaf: jnp.full(leaf.shape, step), v))
 
 
-def _bind_term(trace: Tracer, name: str, term: Term | None, like: Tree, of: str) -> Term | None:
+def _bind_term(
+    trace: Tracer, name: str, term: Term | None, like: Tree, of: str, with_pieces: bool = True
+) -> Term | None:
     """The term on the packed form of `like`, which is `of` as the user sees it."""
     if term is None:
         return None
@@ -81,7 +83,9 @@ def _bind_term(trace: Tracer, name: str, term: Term | None, like: Tree, of: str)
     elif is_complex(prox.output):
         raise TypeError(f"{name}.prox returns complex values, but {of} is real")
     value = _scalar_function(trace, f"{name}.value", _unpacking(term.value, packing), packed)
-    return dataclasses.replace(term, value=value, prox=prox)
+    if with_pieces and packing is None and (pieces := pieces_of(term)):
+        return PiecewiseTerm(value, prox, term.convex, term.separable, pieces)
+    return Term(value, prox, term.convex, term.separable)
 
 
 def _bind_g(trace: Tracer, g: Any, y_like: Tree) -> TermsOnY | None:
@@ -170,7 +174,8 @@ def bind(problem: Problem, x: Blocks, y0: Tree = None, packing: Packing | None =
         G=G,
         F=None if problem.F is None else objective("F", problem.F, packing, x),
         terms=tuple(
-            _bind_term(trace, f"f[{i}]", terms[i], unknowns[i], f"x0[{i}]") for i in blocks
+            _bind_term(trace, f"f[{i}]", terms[i], unknowns[i], f"x0[{i}]", problem.g is not None)
+            for i in blocks
         ),
         B=B,
         args=args,

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
+from iadmmn_jax._sparse._layout import Layout
 from iadmmn_jax._tracing import _structure
 from iadmmn_jax._tracing._closure import Closed
 from iadmmn_jax._util._trees import (
@@ -59,6 +60,7 @@ class Bound:
     even_curvature: bool | None = dataclasses.field(metadata=_STATIC)  # the hint
     measured_even: bool | None = dataclasses.field(default=None, metadata=_STATIC)  # from the data
     G_with_metric: Callable[..., Any] | None = dataclasses.field(default=None, metadata=_STATIC)
+    sparsity: Layout | None = dataclasses.field(default=None, metadata=_STATIC)  # of the Hessian
     # Leave the rare paths out of the program. A run that needs one ends as `DEFERRED`.
     lean: bool = dataclasses.field(default=False, metadata=_STATIC)
 

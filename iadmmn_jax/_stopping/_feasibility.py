@@ -13,7 +13,8 @@ from iadmmn_jax.prox import Term
 
 from ._goal import Residuals, default_tolerance
 
-_ROUNDINGS = 4  # of a row: so much violation is excused
+ROUNDINGS = 4  # of a row: so much violation is excused
+_WORTH_FLOOR = 0.01  # of the rows' scales, for an objective that vanishes: a rounding in float32
 _LEAST_FALL = 0.9  # of the violation's square, to count as progress
 _STUCK = 3  # updates without it, before a point may be called infeasible
 
@@ -42,32 +43,75 @@ class Violations(NamedTuple):
         return (self.stuck >= _STUCK) & dwarfs & stationary & (residuals.feasibility > tol**0.5)
 
 
-def _row_weight(dtype: Any) -> float:
+def row_weight(dtype: Any) -> float:
     """Times the default tolerance, the violation allowed: 1e-5 of a row, or 1e-12 in float64."""
     return 0.1 if dtype == jnp.float32 else 1e-4
 
 
-def row_errors(y: Tree, z: Tree, reach: Tree, seen: Tree, penalty: Tree, objective: Array) -> Tree:
-    """Each row's violation over its own scale, so that no unit matters.
+def spread_of(x: Tree) -> Tree:
+    """|x|, but no more than the standard deviation of its array, which an offset leaves alone."""
+    return tmap(lambda v: jnp.minimum(jnp.abs(v), jnp.std(v)), x)
 
-    `reach` is |J| |x|, and `seen` is the most that it and |y| have been. Where x and z vanish, the
-    scale is the violation whose penalty would equal the `objective`.
+
+class RowScales(NamedTuple):
+    """What each row's violation is compared with. Only `rounding` follows the size of its terms."""
+
+    rounding: Tree
+    scale: Tree
+
+    @classmethod
+    def of(
+        cls, terms: Tree, spread: Tree, seen: Tree, penalty: Tree, objective: Array
+    ) -> "RowScales":
+        """`terms` is |z| + |J| |x|, `spread` is |J| `spread_of(x)`, and `seen` is the most that
+        this and the violation have been.
+
+        Where x has no spread, the scale is the violation whose penalty would equal the `objective`.
+        """
+        weight, eps = row_weight(objective.dtype), eps_of(objective)
+
+        def scale(spread: Array, seen: Array, rho: Array) -> Array:
+            return weight * (spread + jnp.clip(jnp.sqrt(objective / rho), eps * seen, seen))
+
+        return cls(ot.scale(eps, terms), tmap(scale, spread, seen, penalty))
+
+    def errors(self, violation: Tree) -> Tree:
+        def entry(violation: Array, rounding: Array, scale: Array) -> Array:
+            return relative(jnp.maximum(jnp.abs(violation) - ROUNDINGS * rounding, 0), scale)
+
+        return tmap(entry, violation, *self)
+
+    def worth(self, gain: Array, multiplier: Tree, objective: Array) -> Array:
+        """The `gain` in the objective that the violation may have bought, over the objective.
+
+        Under large multipliers, rows that each pass can add up to much.
+        """
+        sizes = tmap(jnp.abs, multiplier)
+        excess = jnp.maximum(gain - dot(sizes, self.rounding) / 2, 0)  # x errs by half a rounding
+        return relative(excess, objective + _WORTH_FLOOR * dot(sizes, self.scale))
+
+
+def error_of_term(
+    term: Term,
+    y: Tree,
+    z: Tree,
+    u: Tree,
+    rounding: Tree,
+    scale: Tree,
+    objective: Array,
+    lenient: bool,
+) -> Array:
+    """The error of the worst row, and the worth of them all.
+
+    Where a convex g is finite at y, that worth is the gap by which the multiplier misses being a
+    subgradient there. If `lenient`, the rows' mean error may then stand in for the worst.
     """
-    weight, eps = _row_weight(objective.dtype), eps_of(objective)
-
-    def entry(y: Array, z: Array, reach: Array, seen: Array, rho: Array) -> Array:
-        floor = jnp.clip(jnp.sqrt(objective / rho), eps * seen, seen)
-        violation = jnp.maximum(jnp.abs(y - z) - _ROUNDINGS * eps * (jnp.abs(z) + reach), 0)
-        return relative(violation, weight * (jnp.abs(z) + reach + floor))
-
-    return tmap(entry, y, z, reach, seen, penalty)
-
-
-def error_of_term(term: Term, y: Tree, z: Tree, u: Tree, errors: Tree, objective: Array) -> Array:
-    """A constraint must hold in every row. Where g is finite at y, what counts is the gap by which
-    the multiplier misses being a subgradient there, and the rows' mean error."""
-    at_y = term.value(y)
-    gap = relative(jnp.abs(at_y - term.value(z) - dot(u, ot.sub(y, z))), objective)
-    mean_error = _row_weight(objective.dtype) * norm(errors) / size(errors) ** 0.5
+    scales, violation, at_y = RowScales(rounding, scale), ot.sub(y, z), term.value(y)
+    errors, is_loss = scales.errors(violation), jnp.isfinite(at_y) & term.convex
+    gap = jnp.abs(at_y - term.value(z) - dot(u, violation))
+    gain = jnp.where(is_loss, gap, dot(*tmap(jnp.abs, (u, violation))))
     worst = largest(errors)
-    return jnp.where(jnp.isfinite(at_y), jnp.minimum(jnp.maximum(gap, mean_error), worst), worst)
+    if lenient:
+        mean_error = row_weight(objective.dtype) * norm(errors) / size(errors) ** 0.5
+        worst = jnp.where(is_loss, mean_error, worst)
+    return jnp.maximum(worst, scales.worth(gain, u, objective))

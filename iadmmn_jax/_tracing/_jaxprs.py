@@ -31,3 +31,11 @@ def evaluate(jaxpr: core.Jaxpr, *values: Any) -> list[Any]:
     """Run an `opened` jaxpr on the values of all its `inputs`."""
     split = len(jaxpr.constvars)
     return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, values[:split]))(*values[split:])
+
+
+def scan_counts(equation: Any) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried."""
+    if "num_consts" in equation.params:
+        return equation.params["num_consts"], equation.params["num_carry"]
+    constants, carry, _ = equation.params["ft_in"].update(equation.invars).unpack()
+    return len(list(constants)), len(list(carry))

@@ -12,11 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
 
 from iadmmn_jax._util._checks import is_traced
 from iadmmn_jax._util._trees import Tree, fill, leaves, shapes_of
 
 from ._interpreter import ELEMENTWISE, REARRANGING, SUMS, interpret
+
+_SMALL_MATRIX = 16  # the order of a rotation, or of one stage's dynamics
 
 
 class Degree(NamedTuple):
@@ -72,6 +75,23 @@ def degree(function: Callable[[Tree], Tree], like: Tree, norms: bool = False) ->
         return [_degree_of(equation, operands)] * len(equation.outvars)
 
     return _union(interpret(jaxpr, [Degree(1, 1)] * len(leaves(like)), rule, lambda _: _CONSTANT))
+
+
+def has_dense_product(jaxpr: Any) -> bool:
+    """Whether a product with a large dense matrix, or a Fourier transform, mixes the entries."""
+
+    def is_dense(equation: Any) -> bool:
+        if equation.primitive.name != "dot_general":
+            return equation.primitive.name == "fft"
+        (contracted, _), (batch, _) = equation.params["dimension_numbers"]
+        left, right = (atom.aval for atom in equation.invars)
+        inner, outer = (math.prod(left.shape[k] for k in axes) for axes in (contracted, batch))
+        return max(inner, min(left.size, right.size) / max(inner * outer, 1)) > _SMALL_MATRIX
+
+    return any(
+        is_dense(equation) or any(map(has_dense_product, core.jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
 
 
 def has_diagonal_hessian(function: Callable[[Tree], Array], like: Tree) -> bool:

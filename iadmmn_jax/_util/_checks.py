@@ -44,6 +44,11 @@ def positive(name: str, value: Any) -> None:
         require(name, array, np.isfinite(array) & (array > 0), "finite and positive")
 
 
+def share(name: str, value: Any) -> None:
+    for array in _values(name, value):
+        require(name, array, (array >= 0) & (array <= 1), "from 0 to 1")
+
+
 def scalar(name: str, value: Any) -> None:
     if np.ndim(value) != 0:
         raise ValueError(f"{name} must be one number, got shape {np.shape(value)}")

@@ -10,11 +10,11 @@ _LARGEST_BLOCK, _WORTH_THREADS = 31, 250  # orders
 def inverse(matrix: Array) -> Array:
     """An explicit inverse turns a solve with many right sides into one fast product."""
     chex.assert_shape(matrix, (len(matrix), len(matrix)))
-    half = _inverse_factor(matrix)
+    half = inverse_factor(matrix)
     return half.T @ half
 
 
-def _inverse_factor(matrix: Array) -> Array:
+def inverse_factor(matrix: Array) -> Array:
     """The inverse of the Cholesky factor, by block elimination in place.
 
     From order 32 OpenBLAS starts threads, which then spin on the cores that XLA needs for the

@@ -30,6 +30,7 @@ class PrimalDual(NamedTuple):
     z: Tree  # the y in the domain of g
     subgradient: Tree  # of g at z
     penalty: Tree  # one at which z is a fixed point of g's proximal map, for derivatives
+    sums: Any = None  # the same three for the sum of each block on a simplex, where those are rows
 
 
 class Check(NamedTuple, Generic[Findings]):
@@ -59,6 +60,10 @@ class Iteration(abc.ABC, Generic[Iterate, Findings]):
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         """The first iterate. `y` and `multiplier` may be None."""
 
+    def restart(self, iterate: Iterate, x: Blocks) -> Iterate:
+        """The first iterate, from the last of a run on another problem. `x` is as in `start`."""
+        return self.start(x, None, None)
+
     @abc.abstractmethod
     def check(self, iterate: Iterate, goal: Goal) -> Check[Findings]:
         """Apply the stopping test to the iterate, without changing it."""
@@ -78,6 +83,10 @@ class Iteration(abc.ABC, Generic[Iterate, Findings]):
     @abc.abstractmethod
     def reduced(self, point: Tree) -> tuple[Reduced, Blocks]:
         """The problem in x alone that such a point should minimise, and its x there."""
+
+    def may_be_saddle(self, iterate: Iterate) -> Any:
+        """False if the steps have shown that the objective curves upwards here."""
+        return True
 
     @abc.abstractmethod
     def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:

@@ -1,6 +1,6 @@
 """Terms f_i and g, each with its value and its proximal map."""
 
-from ._entrywise import box, elastic_net, equal_to, l0, l1, mcp, nonnegative
+from ._entrywise import box, elastic_net, equal_to, hinge, l0, l1, mcp, nonnegative, pinball
 from ._groups import group_l2, l2_ball, nuclear_norm, orthonormal
 from ._sets import projection, simplex, top_k
 from ._term import Term
@@ -11,6 +11,7 @@ __all__ = [
     "elastic_net",
     "equal_to",
     "group_l2",
+    "hinge",
     "l0",
     "l1",
     "l2_ball",
@@ -18,6 +19,7 @@ __all__ = [
     "nonnegative",
     "nuclear_norm",
     "orthonormal",
+    "pinball",
     "projection",
     "simplex",
     "top_k",

@@ -86,6 +86,39 @@ def l1(weight: Any = 1.0) -> Term:
     return elastic_net(weight_of("weight", weight), 0.0)
 
 
+def _sloped_value(left: Any, right: Any, x: Tree) -> Array:
+    return total(each_leaf(lambda v, a, b: jnp.where(v < 0, a, b) * v, x, left, right))
+
+
+def _sloped_prox(left: Any, right: Any, v: Tree, step: Any) -> Tree:
+    def entry(z: Array, t: Array, a: Array, b: Array) -> Array:
+        return jnp.where(z >= t * b, z - t * b, jnp.where(z <= t * a, z - t * a, 0 * z))
+
+    return each_leaf(entry, real_only("a hinge or pinball loss", v), step, left, right)
+
+
+def _sloped(left: Any, right: Any) -> Term:
+    """The sum of max(left x, right x)."""
+    return Term(Partial(_sloped_value, left, right), Partial(_sloped_prox, left, right), True, True)
+
+
+def hinge(weight: Any = 1.0) -> Term:
+    """The sum of weight max(0, x). Convex."""
+    return _sloped(0.0, weight_of("weight", weight))
+
+
+def pinball(quantile: Any, weight: Any = 1.0) -> Term:
+    """The sum of weight max(quantile x, (quantile - 1) x). Convex.
+
+    On data minus model, it fits that quantile of the data.
+    """
+    _checks.share("quantile", quantile)
+    quantile, weight = parameter(quantile), weight_of("weight", weight)
+    widest = max(quantile, weight, key=lambda part: len(jax.tree.leaves(part)))
+    left = each_leaf(lambda _, q, w: w * (q - 1), widest, quantile, weight)
+    return _sloped(left, each_leaf(lambda _, q, w: w * q, widest, quantile, weight))
+
+
 def _l0_value(weight: Any, x: Tree) -> Array:
     return total(each_leaf(lambda v, w: w * (v != 0), x, weight))
 

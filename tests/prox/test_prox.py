@@ -18,6 +18,8 @@ W = WEIGHTS[:, None]
 ENTRYWISE = {  # and the value of each entry, written again
     "l1": (prox.l1(WEIGHTS), lambda u: W * abs(u)),
     "elastic_net": (prox.elastic_net(WEIGHTS, 0.7), lambda u: W * abs(u) + 0.35 * u**2),
+    "hinge": (prox.hinge(WEIGHTS), lambda u: W * np.maximum(u, 0)),
+    "pinball": (prox.pinball(0.8, WEIGHTS), lambda u: W * np.maximum(0.8 * u, -0.2 * u)),
     "l0": (prox.l0(WEIGHTS), lambda u: W * (u != 0)),
     "mcp": (prox.mcp(WEIGHTS, 2), lambda u: np.where(abs(u) < 2 * W, W * abs(u) - u**2 / 4, W**2)),
     "box": (prox.box(-WEIGHTS, 1), lambda u: np.where((u >= -W) & (u <= 1), 0, np.inf)),

@@ -15,9 +15,11 @@ from iadmmn_jax._util._trees import Blocks, flatten, shapes_of, size
 from iadmmn_jax.methods._base import Method, Periodic, Stepwise
 
 from ._choice import Facts, choose_form
+from ._factoring import sparsity_to_factor
 from ._secant import HintedSecant, Secant
 from .alternating._alternating import Alternating
 from .alternating._least_squares import LeastSquares, has_fixed_target
+from .interior._interior import Interior
 from .joint._joint import Joint
 from .multipliers._nested import Nested
 from .multipliers._splitting import Splitting
@@ -37,8 +39,14 @@ class Adaptive(Method):
     """
 
     def _inspect(self, bound: Bound, x: Blocks, resumed: str | None) -> Bound:
+        """Find what the choice of form needs from the data, where it can be read."""
+        if bound.g is None:
+            bound = self._with_evenness(bound, x, resumed)
+        return dataclasses.replace(bound, sparsity=sparsity_to_factor(bound, x))
+
+    def _with_evenness(self, bound: Bound, x: Blocks, resumed: str | None) -> Bound:
         """Measure whether the curvature is even, where that can be done and may matter."""
-        decided = bound.even_curvature is not None or bound.g is not None or resumed == "joint"
+        decided = bound.even_curvature is not None or resumed == "joint"
         if decided or (len(x) == 1 and size(x) <= FEW_UNKNOWNS) or is_traced(bound):
             return bound
         flat, structure = flatten(shapes_of(x))
@@ -53,6 +61,8 @@ class Adaptive(Method):
         reduced = Reduced(model)
         facts = Facts(reduced, x, resumed)
         match choose_form(facts):
+            case "interior":
+                return Interior(reduced, x)
             case "splitting":
                 return Splitting(reduced)
             case "nested":

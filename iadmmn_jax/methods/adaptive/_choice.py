@@ -12,16 +12,20 @@ from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._tracing._structure import degree, has_diagonal_hessian
 from iadmmn_jax._util._trees import Blocks, fill, size
 
-Form = Literal["splitting", "nested", "alternating", "secant", "joint"]
+Form = Literal["interior", "splitting", "nested", "alternating", "secant", "joint"]
 
 _LEAST_FOR_SECANTS = 10_000  # unknowns; with fewer, the joint form's fast last steps pay
+_MOST_WORK_ON_A_LOSS = 2e8  # in the band; beyond, splitting's many cheap steps are the faster
 
 
 def choose_form(facts: "Facts") -> Form:
     model = facts.model
     if model.bound.g is not None:
         large = not facts.kind.is_matrix and model.bound.even_curvature is not False
-        return "splitting" if large and facts.convex_quadratic else "nested"
+        splits = large and facts.convex_quadratic
+        if model.bound.sparsity and not (splits and facts.is_wide_loss):
+            return "interior"
+        return "splitting" if splits else "nested"
     if model.bound.G_with_metric is not None:
         return "secant"
     if not facts.even or model.original.coupling.wide or not model.G_elementwise:
@@ -62,6 +66,14 @@ class Facts:
         if not (model.terms_convex and (g is None or g.convex)):
             return False
         return degree(model.h, x).high <= 1 and degree(model.smooth, x, norms=True).high <= 2
+
+    @property
+    def is_wide_loss(self) -> bool:
+        """Whether g is no constraint and the band is wide, as for an image."""
+        bound = self.model.bound
+        assert bound.g is not None and bound.sparsity is not None
+        losses = all(bound.g.each(lambda term: term.pieces.kinked))
+        return losses and bound.sparsity.ordering.band_work > _MOST_WORK_ON_A_LOSS
 
     @property
     def even(self) -> bool:

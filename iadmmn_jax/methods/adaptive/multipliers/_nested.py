@@ -5,6 +5,7 @@ solved the subproblem, the multiplier becomes the envelope's gradient, and the p
 rows whose violation has not fallen enough. Near the end that happens after every step.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from optax import tree as ot
 from iadmmn_jax._local._quadratic import Quadratic
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._model._y_terms import Envelope
-from iadmmn_jax._stopping._feasibility import Violations, row_errors
+from iadmmn_jax._stopping._feasibility import RowScales, Violations, error_of_term, spread_of
 from iadmmn_jax._stopping._goal import Goal, default_tolerance
 from iadmmn_jax._util._rounding import magnitude
 from iadmmn_jax._util._trees import (
@@ -30,9 +31,9 @@ from iadmmn_jax._util._trees import (
     total,
 )
 from iadmmn_jax.methods._base import Check, PrimalDual, Record, Stepwise
+from iadmmn_jax.methods.adaptive._constrained import Constrained
 from iadmmn_jax.methods.adaptive.joint import _joint
 
-from ._constrained import Constrained
 from ._penalties import first_penalty, sharpened
 
 _RAISE = 10
@@ -55,7 +56,7 @@ class Iterate(NamedTuple):
     multiplier: Tree
     penalty: Tree
     first_penalty: Tree
-    seen: Tree  # the largest that each row and its reach have been
+    seen: Tree  # the largest that each row's spread and violation have been
     violation: Tree  # at the last update
     violations: Violations
     anchor: Blocks  # where this subproblem began
@@ -114,10 +115,15 @@ class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         z, subgradient = Envelope(self.g, iterate.multiplier, penalty).split(y)
         parts = (model.F(x), model.f(x), model.G(y), self.g_value(y, z))
 
-        reach = local.reach()
-        seen = tmap(lambda old, r, v: jnp.fmax(old, r + jnp.abs(v)), iterate.seen, reach, y)
-        errors = row_errors(y, z, reach, seen, penalty, magnitude(parts))
-        residuals = inner.record.residuals._replace(feasibility=largest(errors))
+        violation, objective = ot.sub(y, z), magnitude(parts)
+        spread, terms = local.reach(spread_of(x)), ot.add(local.reach(x), tmap(jnp.abs, z))
+        seen = tmap(
+            lambda old, r, v: jnp.fmax(old, r + jnp.abs(v)), iterate.seen, spread, violation
+        )
+        scales = RowScales.of(terms, spread, seen, penalty, objective)
+        error = functools.partial(error_of_term, objective=objective, lenient=False)
+        of_parts = self.g.each(error, y, z, subgradient, *scales)
+        residuals = inner.record.residuals._replace(feasibility=largest(of_parts))
         # For convex terms any steps have the same fixed point, and the first are better scaled.
         convex = self.g.convex and model.terms_convex
         record = Record(
@@ -126,14 +132,16 @@ class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
             residuals=residuals,
             steps=ot.scale(growth if convex else 1, inner.record.steps),
         )
-        work, objective = dot(subgradient, ot.sub(y, z)), magnitude(parts) + iterate.cost
+        work = dot(subgradient, violation)
         return Check(
             record=record,
             finite=inner.finite,
             beta=total(penalty) / size(penalty),
             failed=inner.failed & (residuals.feasibility < goal.tol),
-            infeasible=iterate.violations.show_infeasibility(work, objective, residuals),
-            findings=Findings(inner, seen, errors, goal.tol),
+            infeasible=iterate.violations.show_infeasibility(
+                work, objective + iterate.cost, residuals
+            ),
+            findings=Findings(inner, seen, scales.errors(violation), goal.tol),
         )
 
     def step(self, iterate: Iterate, check: Check[Findings]) -> Iterate:

@@ -17,7 +17,7 @@ from iadmmn_jax._local._scales import dual_norm, pooled_scales
 from iadmmn_jax._model._curvature import hessian_product, power_iteration, push_forward, unit_probe
 from iadmmn_jax._model._diagonals import mean_diagonal, row_reach
 from iadmmn_jax._model._y_terms import Envelope
-from iadmmn_jax._stopping._feasibility import Violations, error_of_term, row_errors
+from iadmmn_jax._stopping._feasibility import RowScales, Violations, error_of_term, spread_of
 from iadmmn_jax._stopping._goal import Goal
 from iadmmn_jax._stopping._gradient import first_condition
 from iadmmn_jax._util._rounding import magnitude
@@ -36,8 +36,8 @@ from iadmmn_jax._util._trees import (
     tmap,
 )
 from iadmmn_jax.methods._base import Check, Periodic, PrimalDual, Record
+from iadmmn_jax.methods.adaptive._constrained import Constrained
 
-from ._constrained import Constrained
 from ._penalties import first_penalty, mean
 
 _RELAXATION = 1.6  # OSQP's default
@@ -149,13 +149,17 @@ class Splitting(Constrained[Iterate, Findings], Periodic[Iterate, Findings]):
         scales = pooled_scales(x, curvature, steps, force)
         measured = first_condition(model, x, parts, gradient, scales, goal)
 
-        reach, objective = row_reach(model.h, x, x), magnitude(parts)
-        seen = tmap(lambda old, r, v: jnp.fmax(old, r + jnp.abs(v)), iterate.seen, reach, y)
-        errors = row_errors(y, z, reach, seen, penalty, objective)
-        feasibility = functools.partial(error_of_term, objective=objective)
-        of_parts = self.g.each(feasibility, y, z, multiplier, errors)
+        violation, objective = ot.sub(y, z), magnitude(parts)
+        spread = row_reach(model.h, x, spread_of(x))
+        terms = ot.add(row_reach(model.h, x, x), tmap(jnp.abs, z))
+        seen = tmap(
+            lambda old, r, v: jnp.fmax(old, r + jnp.abs(v)), iterate.seen, spread, violation
+        )
+        rows = RowScales.of(terms, spread, seen, penalty, objective)
+        error = functools.partial(error_of_term, objective=objective, lenient=True)
+        of_parts = self.g.each(error, y, z, multiplier, *rows)
         residuals = measured.residuals._replace(feasibility=largest(of_parts))
-        work, point = dot(multiplier, ot.sub(y, z)), PrimalDual(x, z, multiplier, penalty)
+        work, point = dot(multiplier, violation), PrimalDual(x, z, multiplier, penalty)
         return Check(
             record=Record(point, measured.objective, residuals, measured.steps),
             finite=all_finite((measured.objective, x, gradient)),
@@ -163,7 +167,7 @@ class Splitting(Constrained[Iterate, Findings], Periodic[Iterate, Findings]):
             infeasible=iterate.violations.show_infeasibility(
                 work, objective + iterate.cost, residuals
             ),
-            findings=Findings(seen, ot.sub(y, z)),
+            findings=Findings(seen, violation),
         )
 
     def adapt(

@@ -11,7 +11,8 @@ from iadmmn_jax._model._y_terms import Envelope
 from iadmmn_jax._stopping._goal import Goal, Residuals
 from iadmmn_jax._util._trees import Blocks, Tree, fill
 from iadmmn_jax.methods._base import Findings, Iterate, PrimalDual, Record
-from iadmmn_jax.methods.adaptive._feasible import FeasibleIteration
+
+from ._feasible import FeasibleIteration
 
 
 class Constrained(FeasibleIteration[Iterate, Findings]):

@@ -1,0 +1,42 @@
+"""The local model of a large sparse fit: conjugate gradients, from its Gauss-Newton factors."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from optax import tree as ot
+
+from iadmmn_jax._model._curvature import gradient_and_diagonal, push_forward
+from iadmmn_jax._sparse._cholesky import cholesky_solver
+from iadmmn_jax._sparse._matrix import Matrix
+from iadmmn_jax._util._trees import Blocks, LinearMap, eps_of, tmap
+
+from ._matrix_free import Diagonals, MatrixFree
+from ._quadratic import Subproblem
+
+_SHIFT = 32  # roundings on the equilibrated diagonal, so that a singular matrix has factors
+
+
+class Preconditioned(MatrixFree):
+    """G is elementwise, F is a ridge, and there is no f_i. The diagonal is exact."""
+
+    def _gauss_newton_diagonal(self, memory: Diagonals, count: Array) -> tuple[Blocks, Diagonals]:
+        model, self.unravel = self.model, ravel_pytree(self.x)[1]
+        forward = push_forward(model.h, self.x)
+
+        def product(move: Array) -> Array:
+            return _flat(self.pull_back(ot.mul(self.row_weights, forward(self.unravel(move))))[0])
+
+        assert model.bound.sparsity is not None
+        self.matrix = Matrix.from_products(model.bound.sparsity, product, model.dtype)
+        self.ridge = tmap(jnp.abs, gradient_and_diagonal(model.F, self.x)[1])
+        return ot.add(self.unravel(self.matrix.diagonal()), self.ridge), memory
+
+    def _preconditioner(self, problem: Subproblem) -> LinearMap:
+        scales = jnp.sqrt(_flat(problem.steps))
+        added = _flat(ot.add(self.ridge, problem.damping)) * scales**2 + _SHIFT * eps_of(scales)
+        solve = cholesky_solver(self.matrix.scaled(scales).plus_diagonal(added))
+        return lambda right: self.unravel(scales * solve(scales * _flat(right)))
+
+
+def _flat(x: Blocks) -> Array:
+    return ravel_pytree(x)[0]

@@ -1,0 +1,107 @@
+"""A problem with piecewise terms, as a nonlinear program on flat vectors.
+
+Its *entries* are the unknowns and then the rows: the parts of h(x) that have a term, and the sum of
+each block on a simplex. Each entry has a value and a multiplier.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from iadmmn_jax._sparse._matrix import Matrix
+from iadmmn_jax._util._trees import Blocks, Tree, fill, leaves, size, structure_of, total
+from iadmmn_jax.prox._pieces import Pieces, PiecewiseTerm
+from iadmmn_jax.prox._term import each_leaf
+
+from ._model import Bound, Reduced
+from ._y_terms import TermsOnY
+
+_FREE = Pieces(-np.inf, np.inf)
+
+
+class Limits(NamedTuple):
+    """The `Pieces` of all the entries."""
+
+    lower: Array
+    upper: Array
+    ridge: Array
+    kinked: np.ndarray
+
+
+def is_program(bound: Bound) -> bool:
+    """Whether there is a g, and every term is piecewise; a simplex may only be an f_i."""
+    if bound.g is None:
+        return False
+    terms = [term for term in (*bound.terms, *bound.g.terms) if term is not None]
+    return bound.g.separable and all(isinstance(term, PiecewiseTerm) for term in terms)
+
+
+def flat(tree: Tree) -> Array:
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves(tree)])
+
+
+class Program:
+    def __init__(self, model: Reduced, x: Blocks) -> None:
+        """`x` gives shapes only, and has the block for a wide B."""
+        self.model, self.x_like = model, x
+        self.g = model.bound.g or TermsOnY((None,), structure_of(0))
+        self.pieces = [getattr(term, "pieces", _FREE) for term in model.terms]
+        self.summed = [i for i, pieces in enumerate(self.pieces) if pieces.total is not None]
+        self.unknowns = size(x)
+        self.entries = self.unknowns + size(self._with_terms(model.y_like)) + len(self.summed)
+        self.is_row = np.arange(self.entries) >= self.unknowns
+
+    def _with_terms(self, y: Tree) -> list[Tree]:
+        return self.g.each(lambda _, part: part, y)
+
+    def blocks(self, entries: Array) -> Blocks:
+        return ravel_pytree(fill(self.x_like, 0))[1](entries[: self.unknowns])
+
+    def as_y(self, entries: Array, otherwise: Tree) -> Tree:
+        """The rows in the shape of y, with `otherwise` in the parts that have no term."""
+        rows = entries[self.unknowns : self.entries - len(self.summed)]
+        parts = iter(ravel_pytree(self._with_terms(otherwise))[1](rows))
+        return self.g.replace(lambda *_: next(parts), otherwise)
+
+    def joined(self, x: Blocks, y: Tree, of_sums: Any = 0.0) -> Array:
+        return flat((x, self._with_terms(y), jnp.full(len(self.summed), of_sums, self.model.dtype)))
+
+    def evaluate(self, entries: Array) -> tuple[Array, Array]:
+        """At these entries' unknowns: F + G, and the values of all the entries."""
+        model, x = self.model, self.blocks(entries)
+        y, sums = model.h(x), [total(x[i]) for i in self.summed]
+        return model.F(x) + model.G(y), flat((x, self._with_terms(y), sums))
+
+    def lagrangian(self, point: Array) -> Array:
+        """`point` holds the unknowns, and then the multipliers of the rows."""
+        smooth, values = self.evaluate(point)
+        return smooth + point[self.unknowns :] @ values[self.unknowns :]
+
+    def linearised(self, point: Array) -> tuple[Array, Matrix]:
+        """The Lagrangian's gradient, ending with the rows, and its Hessian [[H, J'], [J, 0]]."""
+        gradient, product = jax.linearize(jax.grad(self.lagrangian), point)
+        assert self.model.bound.sparsity is not None
+        return gradient, Matrix.from_products(self.model.bound.sparsity, product, point.dtype)
+
+    @property
+    def limits(self) -> Limits:
+        of_rows = self.g.each(lambda term, part: (term.pieces, part), self.model.y_like)
+        one = jax.ShapeDtypeStruct((), self.model.dtype)
+        sums = [(Pieces(*[self.pieces[i].total] * 2), one) for i in self.summed]
+        parts = [*zip(self.pieces, self.x_like, strict=True), *of_rows, *sums]
+
+        def spread(name: str) -> Array:
+            def of_part(pieces: Pieces, like: Tree) -> Tree:
+                value = getattr(pieces, name)
+                if pieces.total is not None:  # a simplex's bounds follow the flattened block
+                    return jnp.broadcast_to(jnp.ravel(value), size(like))
+                return each_leaf(lambda leaf, v: jnp.broadcast_to(v, leaf.shape), like, value)
+
+            return flat([of_part(*part) for part in parts]).astype(self.model.dtype)
+
+        kinked = np.repeat([p.kinked for p, _ in parts], [size(like) for _, like in parts])
+        return Limits(spread("lower"), spread("upper"), spread("ridge"), kinked)

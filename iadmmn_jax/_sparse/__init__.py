@@ -1,0 +1,1 @@
+"""Sparse symmetric matrices: filled from their products, and factored as a band with a border."""

@@ -1,0 +1,47 @@
+"""How many eigenvalues of a symmetric matrix are negative, by Sylvester's law of inertia."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._matrix import Matrix
+
+
+def negative_eigenvalues(matrix: Matrix) -> Array:
+    """The signs of the band's L D L' without pivoting, and of the border's Schur complement.
+
+    A small pivot costs the later ones as many digits, so the diagonal should be kept off 0.
+    """
+    ordering = matrix.layout.ordering
+    schur, count = matrix.border[:, ordering.banded :], jnp.int32(0)
+    if ordering.banded:
+        pivots, across = _eliminate_band(matrix)
+        schur -= (across.T / pivots) @ across
+        count += jnp.sum(~(pivots > 0), dtype=jnp.int32)
+    if ordering.border:
+        scales = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diag(schur)), 1))
+        count += jnp.sum(
+            ~(jnp.linalg.eigvalsh(schur * scales * scales[:, None]) > 0), dtype=jnp.int32
+        )
+    return count
+
+
+def _eliminate_band(matrix: Matrix) -> tuple[Array, Array]:
+    """Each pivot, and its row of the border at that time."""
+    _, banded, width = matrix.layout.ordering
+    rows = banded + width + 1  # the window starts as an identity, and takes in one row a step
+    lower = matrix.band_rows(rows, width + 1, np.arange(rows) - width)
+    across = jnp.pad(matrix.border[:, :banded].T, ((0, width + 1), (0, 0)))
+
+    def eliminate(window: tuple[Array, Array], fresh: tuple[Array, Array]) -> tuple:
+        (square, side), column = window, window[0][1:, 0]
+        multipliers = column[:, None] / square[0, 0]
+        rest = jnp.pad(square[1:, 1:] - multipliers * column, ((0, 0), (0, 1)))
+        window = (
+            jnp.vstack([rest, fresh[0]]),
+            jnp.vstack([side[1:] - multipliers * side[0], fresh[1]]),
+        )
+        return window, (square[0, 0], side[0])
+
+    start = jnp.eye(width + 1, dtype=lower.dtype), jnp.zeros_like(across[: width + 1])
+    return lax.scan(eliminate, start, (lower, across))[1]

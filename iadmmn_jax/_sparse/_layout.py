@@ -1,0 +1,118 @@
+"""Order a symmetric pattern as a band with a dense border, and colour its columns."""
+
+import dataclasses
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+NARROW = 32  # up to this width, a block of the band costs more in calls than in arithmetic
+_LOOP = 4  # a pass of a loop over the columns costs as much as this much more width
+_ALL_DENSE = (
+    400  # rows: up to here, pivoting over the whole matrix is worth more than a border saves
+)
+_FEW_NEIGHBOURS = 4  # a column with no more is never moved to the border
+
+
+class Ordering(NamedTuple):
+    order: np.ndarray  # the band's columns in turn, and then the border's
+    banded: int  # how many of them are in the band
+    width: int  # the farthest that an entry of the band lies from the diagonal
+
+    @property
+    def border(self) -> int:
+        return len(self.order) - self.banded
+
+    @property
+    def band_work(self) -> float:
+        """Operations to factor the band."""
+        return 8.0 * self.banded * (self.width + _LOOP) ** 2
+
+    @property
+    def work(self) -> float:
+        across = self.banded * self.border * (8.0 * (self.width + _LOOP) + 2 * self.border)
+        return self.band_work + across + self.border**3
+
+    @property
+    def entries(self) -> int:
+        """Of the matrix and its factors."""
+        return self.banded * (7 * (self.width + 1) + 3 * self.border) + 2 * self.border**2
+
+
+def best_ordering(pattern: Any, split: int) -> Ordering:
+    """The cheapest of a few borders: the columns with most entries, or either side of `split`."""
+    degrees, size = np.diff(pattern.indptr), pattern.shape[0]
+    limits = _FEW_NEIGHBOURS * 2 ** np.arange(np.log2(size))
+    borders = [*(degrees > limit for limit in limits), degrees < 0, degrees >= 0]
+    borders += [np.arange(size) < split, np.arange(size) >= split]
+    distinct = {border.tobytes(): border for border in borders}.values()
+    orderings = [_with_border(pattern, border) for border in distinct]
+    if size <= _ALL_DENSE:
+        orderings = [
+            ordering for ordering in orderings if not (ordering.banded and ordering.border)
+        ]
+    return min(orderings, key=lambda ordering: ordering.work)
+
+
+def _with_border(pattern: Any, border: np.ndarray) -> Ordering:
+    (rest,) = np.nonzero(~border)
+    if not len(rest):
+        return Ordering(np.arange(len(border)), 0, 0)
+    inner = pattern[rest][:, rest]
+    order = reverse_cuthill_mckee(inner, symmetric_mode=True)
+    position, entries = np.argsort(order), inner.tocoo()
+    width = np.abs(position[entries.row] - position[entries.col]).max(initial=0)
+    return Ordering(np.r_[rest[order], np.nonzero(border)[0]], len(rest), int(width))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layout:
+    """Where the entries of a matrix go. It is part of a compiled program's key, by its identity.
+
+    Columns of one colour share no row of the band, so one product finds all their entries.
+    """
+
+    pattern: Any  # symmetric, with its diagonal
+    ordering: Ordering
+
+    @functools.cached_property
+    def position(self) -> np.ndarray:
+        return np.argsort(self.ordering.order)
+
+    @functools.cached_property
+    def _band(self) -> Any:
+        columns = self.ordering.order[: self.ordering.banded]
+        return self.pattern[columns][:, columns]
+
+    @functools.cached_property
+    def colours(self) -> np.ndarray:
+        """Of the band's columns: each takes the lowest that none of its rows has seen."""
+        starts, rows = self._band.indptr.tolist(), self._band.indices.tolist()
+        seen, colours = [0] * self.ordering.banded, []  # sets of colours, as bits
+        for first, last in itertools.pairwise(starts):
+            taken = 0
+            for row in rows[first:last]:
+                taken |= seen[row]
+            lowest_free = ~taken & (taken + 1)
+            for row in rows[first:last]:
+                seen[row] |= lowest_free
+            colours.append(lowest_free.bit_length() - 1)
+        return np.array(colours, np.int32)
+
+    @functools.cached_property
+    def partners(self) -> np.ndarray:
+        """For each colour and each row of the band, the column of its entry; or -1."""
+        entries = self._band.tocoo()
+        partners = np.full((self.colours.max(initial=-1) + 1, self.ordering.banded), -1, np.int32)
+        partners[self.colours[entries.col], entries.row] = entries.col
+        return partners
+
+
+def symmetric(pattern: Any) -> Any:
+    """With its transpose and its diagonal, in canonical form."""
+    whole = (pattern + pattern.T + sparse.eye_array(pattern.shape[0], dtype=bool)).tocsr()
+    whole.sort_indices()
+    return whole

@@ -1,0 +1,41 @@
+"""A matrix [[H, J'], [J, 0]] plus a diagonal, whose entries may be huge or tiny."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from iadmmn_jax._util._trees import eps_of
+
+from ._lu import Factor
+from ._matrix import Matrix
+
+# The shifts that keep the equilibrated matrix regular, as powers of the rounding unit. Without
+# pivoting, as between the band and the border, a shift d costs the later pivots a factor 1 / d.
+_WITH_PIVOTING, _WITHOUT_PIVOTING = 0.9, 0.65
+_LEAST_ROW = 0.25  # the same for a row's size; below it, all the row's unknowns are held fast
+
+
+class SaddlePoint:
+    def __init__(
+        self, hessian: Matrix, diagonal: Array, rows: np.ndarray, stiffness: Array
+    ) -> None:
+        """`rows` marks the second block. `stiffness` is a typical curvature for each entry."""
+        self.signs, self.eps = np.where(rows, -1, 1).astype(diagonal.dtype), eps_of(diagonal)
+        curvature = jnp.maximum(jnp.abs(hessian.diagonal()) + jnp.abs(diagonal), stiffness)
+        of_unknowns = jnp.where(rows, 0, lax.rsqrt(curvature))
+        sizes = jnp.maximum(abs(hessian).times(of_unknowns), jnp.sqrt(jnp.abs(diagonal)))
+        sizes = jnp.maximum(sizes, self.eps**_LEAST_ROW * lax.rsqrt(stiffness))
+        self.scales = jnp.where(rows, 1 / sizes, of_unknowns)
+        self.matrix = hessian.plus_diagonal(diagonal).scaled(self.scales)
+
+    def for_inertia(self) -> Matrix:
+        return self.matrix.plus_diagonal(self.signs * self.eps**_WITHOUT_PIVOTING)
+
+    def solver(self) -> Callable[[Array], Array]:
+        """Factor the matrix. The result solves for each vector along a last axis."""
+        ordering = self.matrix.layout.ordering
+        power = _WITHOUT_PIVOTING if ordering.banded and ordering.border else _WITH_PIVOTING
+        factor = Factor(self.matrix, self.signs * self.eps**power)
+        return lambda right: self.scales * factor.solve(self.scales * right)

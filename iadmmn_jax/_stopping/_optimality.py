@@ -1,0 +1,55 @@
+"""The stopping test for a primal-dual point of a `Program`. docs/methods.md states it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from iadmmn_jax._util._rounding import relative
+from iadmmn_jax._util._trees import eps_of
+from iadmmn_jax._util._vectors import summed
+
+from ._feasibility import row_weight
+from ._goal import floor_weight
+
+_SHARE = 0.1  # of tol times the objective, which a Newton step may still gain
+
+
+def objective_scale(objective: Array, first_scale: Array) -> Array:
+    """The size of the objective's parts, with a floor for one that vanishes at the solution."""
+    return objective + eps_of(objective) * first_scale
+
+
+def allowed_gap(tol: Any, objective: Array) -> Array:
+    """An entry is as far from its bound as its share of the gap, so the two have one tolerance."""
+    return row_weight(objective.dtype) * tol * objective
+
+
+class Stationarity(NamedTuple):
+    """For each unknown."""
+
+    slope: Array  # of the Lagrangian
+    cancelling: Array  # the sizes of the terms in that
+    sensitivity: Array  # |H| |x|
+    lengths: Array
+
+    def residual(self, objective: Array) -> Array:
+        """The root mean square of the slopes' relative errors.
+
+        An unknown whose terms all vanish borrows a floor from the others.
+        """
+        typical = (summed(self.cancelling * self.lengths) + objective) / self.slope.size
+        floor = floor_weight(objective.dtype) * (self.sensitivity + typical / self.lengths)
+        return jnp.sqrt(
+            summed(relative(jnp.abs(self.slope), self.cancelling + floor) ** 2) / self.slope.size
+        )
+
+
+def decrement(slope: Array, move: Array, x: Array) -> Array:
+    """What a Newton `move` would gain from the slope, but for the last digit of x."""
+    return summed(jnp.abs(slope) * jnp.maximum(jnp.abs(move) - eps_of(x) * jnp.abs(x), 0))
+
+
+def remaining(gap: Array, decrement: Array, objective: Array) -> Array:
+    """The complementarity `gap` and Newton's `decrement`, as one residual."""
+    return relative(jnp.maximum(gap / row_weight(gap.dtype), decrement / _SHARE), objective)

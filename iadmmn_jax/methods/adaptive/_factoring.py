@@ -1,0 +1,48 @@
+"""Which problems have their Hessian factored as a sparse matrix."""
+
+from iadmmn_jax._local._kinds import FEW_UNKNOWNS
+from iadmmn_jax._model._layouts import layout_of
+from iadmmn_jax._model._model import Bound, Reduced
+from iadmmn_jax._model._program import is_program
+from iadmmn_jax._sparse._layout import Layout
+from iadmmn_jax._tracing._structure import has_dense_product
+from iadmmn_jax._util._trees import Blocks, size
+
+from ._choice import Facts, choose_form
+
+_SMALL_PROGRAM = 100  # unknowns and rows; up to here, the nested form's steps are few enough
+_MOST_WORK, _MOST_ENTRIES = 1e11, 1e8  # of one factorization: seconds, and under a gigabyte
+# A fit also converges by conjugate gradients, so its factors must be cheap, and mostly a band.
+_MOST_WORK_IN_A_FIT, _LARGEST_BORDER = 5e9, 0.25
+
+
+def sparsity_to_factor(bound: Bound, x: Blocks) -> Layout | None:
+    return _of_fit(bound, x) if bound.g is None else _of_program(bound, x)
+
+
+def _of_program(bound: Bound, x: Blocks) -> Layout | None:
+    if not is_program(bound) or size(x) + size(bound.h.output) <= _SMALL_PROGRAM:
+        return None
+    layout = layout_of(bound, x, lambda *_: True)
+    fits = (
+        layout and layout.ordering.work <= _MOST_WORK and layout.ordering.entries <= _MOST_ENTRIES
+    )
+    return layout if fits else None
+
+
+def _of_fit(bound: Bound, x: Blocks) -> Layout | None:
+    """The first tests cost nothing, so that a dense problem compiles no later for the search."""
+    plain = bound.B is None and not any(bound.terms) and not bound.even_curvature
+    if not plain or size(x) <= FEW_UNKNOWNS or has_dense_product(bound.h.program.jaxpr):
+        return None
+    if (layout := layout_of(bound, x, _is_large_fit)) is None:
+        return None
+    ordering = layout.ordering
+    pays = ordering.work <= _MOST_WORK_IN_A_FIT and ordering.border <= _LARGEST_BORDER * size(x)
+    return layout if pays and ordering.width else None
+
+
+def _is_large_fit(model: Reduced, x: Blocks) -> bool:
+    facts = Facts(model, x)
+    large = not facts.kind.is_matrix and choose_form(facts) == "joint"
+    return large and model.G_elementwise and model.F_is_ridge(x)

@@ -1,0 +1,1 @@
+"""A primal-dual interior-point method, for terms that are bounds or have one kink."""

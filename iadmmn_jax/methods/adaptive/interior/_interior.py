@@ -1,0 +1,219 @@
+"""A primal-dual interior-point method, with a line search where the problem is not quadratic.
+
+A check factors Newton's system, and finds the predictor, which also tells what is left to gain. The
+step chooses the barrier weight mu from it, corrects it, and searches along the result.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from iadmmn_jax._model._model import Reduced
+from iadmmn_jax._model._program import Program
+from iadmmn_jax._stopping import _optimality
+from iadmmn_jax._stopping._goal import Goal, default_tolerance
+from iadmmn_jax._tracing._structure import degree
+from iadmmn_jax._util._trees import Blocks, Tree, all_finite, fill, ratio, select
+from iadmmn_jax._util._vectors import greatest, summed
+from iadmmn_jax.methods._base import Check, Record, Stepwise
+from iadmmn_jax.methods.adaptive._constrained import Constrained
+
+from . import _mehrotra, _search
+from ._barrier import Barrier, Point
+from ._local import Local
+from ._newton import Direction, System
+from ._restoration import Restoration
+from ._units import Units, units_at
+
+_WARM = 1e-4  # the first mu where the multipliers are known, over that of a cold start
+_DAMPED = 0.3  # of the gap, which stays after a step that had to be made convex
+_BEYOND = 1e-3  # of the gap that the stopping test allows; no step aims lower
+_SHORT = 0.2  # a search that ends under this share of its step raises the caution
+_LEAST_CAUTION, _CAUTION_FACTOR = 1e-6, 10
+_INSISTING = 4  # checks near the end at which a point must pass with its active entries exact
+
+
+class Iterate(NamedTuple):
+    x: Blocks
+    point: Point
+    units: Units
+    curved_down: Array  # whether the last step had to be made convex
+    convexifying: Array  # the last share of damping that did so
+    caution: Array  # the damping after short searches, in the program's units
+    funnel: Array
+    restoration: Restoration
+    closing: Array  # checks with nothing left to gain
+
+
+class Findings(NamedTuple):
+    local: Local
+    system: System
+    predictor: Direction
+    convexifying: Array
+    least_gap: Array  # for the step to aim at
+    left: Array  # to gain; infinite where the damping hides that
+    closing: Array
+    feasible: Array
+
+
+class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
+    form = "interior"
+    patience = 30
+
+    def __init__(self, model: Reduced, x: Blocks) -> None:
+        super().__init__(model)
+        x = model.extend(fill(x, 0), None)
+        self.program = Program(model, x)
+        smooth, affine = degree(model.smooth, x).high, degree(model.h, x).high <= 1
+        self.linear, self.quadratic = affine and smooth <= 1, affine and smooth <= 2
+
+    def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
+        x = self.first_point(x, y)
+        if multiplier is None:
+            return self._first_iterate(x, None)
+        subgradient = self.first_multiplier(self.model.h(x), multiplier)
+        return self._first_iterate(x, self.program.joined(fill(x, 0), subgradient))
+
+    def restart(self, iterate: Iterate, x: Blocks) -> Iterate:
+        multipliers = self._barrier(iterate).multipliers(iterate.point)
+        usable = all_finite(multipliers) & ~iterate.restoration.active
+        return self._first_iterate(self.first_point(x, None), multipliers, usable)
+
+    def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
+        barrier, program = self._barrier(iterate), self.program
+        values = program.evaluate(program.joined(x, fill(self.model.y_like, 0)))[1]
+        return self._at(iterate, self._centred(barrier, values))
+
+    def _first_iterate(self, x: Blocks, multipliers: Array | None, warm: Any = True) -> Iterate:
+        """Of the `multipliers`, only those of the rows are read."""
+        program, zero = self.program, self.model.scalar(0)
+        unknowns = program.joined(x, fill(self.model.y_like, 0))
+        (_, values), gradient = jax.value_and_grad(program.evaluate, has_aux=True)(unknowns)
+        units = units_at(program, values, gradient, program.linearised(unknowns)[1])
+        barrier = Barrier(program.limits, units)
+        point = self._centred(barrier, values)
+        if multipliers is not None:
+            slope = jax.grad(program.lagrangian)(jnp.where(program.is_row, multipliers, unknowns))
+            multipliers = jnp.where(program.is_row, multipliers, -slope)
+            point = select(warm, barrier.start(values, multipliers, _WARM * units.cost), point)
+        violation = summed(jnp.abs(values - barrier.values(point)) / units.lengths)
+        first = Iterate(
+            x=x,
+            point=point,
+            units=units,
+            curved_down=jnp.bool_(False),
+            convexifying=zero,
+            caution=zero,
+            funnel=_search.first_funnel(violation, program.entries - program.unknowns),
+            restoration=Restoration.none(zero),
+            closing=jnp.int32(0),
+        )
+        return self._at(first, point)
+
+    def _centred(self, barrier: Barrier, values: Array) -> Point:
+        return barrier.start(values, barrier.central_multipliers(values), barrier.units.cost)
+
+    def _barrier(self, iterate: Iterate) -> Barrier:
+        return Barrier(self.program.limits, iterate.units)
+
+    def _at(self, iterate: Iterate, point: Point) -> Iterate:
+        x = self.program.blocks(self._barrier(iterate).values(point))
+        return iterate._replace(x=x, point=point)
+
+    def _linearised(self, iterate: Iterate) -> tuple[Local, System, Array]:
+        """With Newton's system factored, and the share of damping that made it convex."""
+        program, units, restoration = self.program, iterate.units, iterate.restoration
+        units = units._replace(cost=units.cost * jnp.maximum(restoration.stiffness, 1))
+        give = jnp.where(restoration.active & program.is_row, 1 / units.stiffness, 0)
+        local = Local(program, Barrier(program.limits, units), iterate.point, give)
+        system, damping, share = System(local), iterate.caution * units.stiffness, 0 * units.cost
+        if not self.linear:
+            damping, share = system.convexified(damping, iterate.convexifying)
+        system.factor(damping)
+        return local, system, share
+
+    def check(self, iterate: Iterate, goal: Goal) -> Check[Findings]:
+        local, system, share = self._linearised(iterate)
+        barrier, predictor = local.barrier, _mehrotra.predict(system)
+        decrement = local.decrement(barrier.values(predictor.move))
+        lag = decrement + local.worth(barrier.multipliers(predictor.move))
+        scale = local.objective_scale(iterate.units.cost)
+        tol = jnp.where(goal.tol > 0, goal.tol, default_tolerance(self.model.dtype))
+        remaining = _optimality.remaining(local.gap, decrement, scale)
+        closing = iterate.closing + (remaining < tol)
+        shown, residuals = local.shown(scale, tol, insists=(closing > 0) & (closing <= _INSISTING))
+        steps = self.program.blocks(1 / barrier.units.stiffness)
+        record = Record(shown, self.objective(shown), residuals.with_failure(remaining), steps)
+
+        # A gap that closes ahead of the other residuals would jam the steps against the bounds.
+        least_gap = jnp.maximum(jnp.minimum(local.gap, lag), _DAMPED * local.gap * (share > 0))
+        least_gap = jnp.maximum(least_gap, _BEYOND * _optimality.allowed_gap(tol, scale))
+        least_gap = jnp.maximum(least_gap, iterate.restoration.least_gap(local.penalty))
+        left = jnp.where(iterate.caution > 1, jnp.inf, local.gap + lag)
+        objective = jnp.abs(record.objective) + iterate.units.cost * self.program.entries
+        infeasible = iterate.restoration.shows_infeasibility(local.penalty, left, objective)
+        finite = jnp.isfinite(local.smooth + greatest(jnp.abs(local.residual)))
+        feasible = residuals.feasibility < tol
+        return Check(
+            record=record,
+            finite=finite,
+            beta=local.gap / barrier.pairs,
+            failed=~finite | local.has_run_away(goal.start) | (iterate.caution * local.eps > 1),
+            infeasible=infeasible & (residuals.feasibility > tol**0.5),
+            findings=Findings(local, system, predictor, share, least_gap, left, closing, feasible),
+        )
+
+    def step(self, iterate: Iterate, check: Check[Findings]) -> Iterate:
+        found, hard = check.findings, ~iterate.restoration.active
+        local, barrier = found.local, found.local.barrier
+        gap = jnp.maximum(_mehrotra.wanted_gap(local, found.predictor), found.least_gap)
+        mu, searched = gap / barrier.pairs, not self.quadratic
+        (move, unmet), primal, dual = _mehrotra.correct(
+            local, found.system, found.predictor, mu, searched
+        )
+        search = _search.Found(self.model.scalar(1), iterate.funnel, jnp.bool_(True))
+        if searched:
+            search = _search.backtrack(local, move, mu, primal, iterate.funnel, hard)
+        primal, dual = search.share * primal, jnp.where(search.share > 0, dual, 0)
+        point = barrier.moved(local.point, move, primal, dual, dual if self.linear else primal)
+        usable = jnp.isfinite(greatest(jnp.abs(point.inner + point.outer)))
+
+        violation = jnp.where(found.feasible, 0, local.size_of(local.violation))
+        progress = jnp.where(usable, primal * (1 - ratio(local.size_of(unmet), violation)), 0)
+        restoration = iterate.restoration.after(violation, progress, local.penalty, found.left)
+        relaxes = restoration.active & hard
+        afresh = self._centred(self._barrier(iterate), local.evaluated)
+        # Damping cannot shorten a step towards feasibility; that is left to the restoration.
+        short = ~usable | (search.share < _SHORT) & (search.for_objective | found.feasible)
+        return self._at(
+            iterate, select(relaxes, afresh, select(usable, point, local.point))
+        )._replace(
+            curved_down=found.convexifying > 0,
+            convexifying=jnp.where(
+                found.convexifying > 0, found.convexifying, iterate.convexifying
+            ),
+            caution=jnp.where(relaxes, 0, _next_caution(iterate.caution, short)),
+            funnel=jnp.where(hard, search.funnel, jnp.maximum(search.funnel, 2 * violation)),
+            restoration=restoration,
+            closing=found.closing,
+        )
+
+    def record_like(self, iterate: Iterate, goal: Goal) -> Record:
+        record, sums = super().record_like(iterate, goal), (3, len(self.program.summed))
+        return record._replace(point=record.point._replace(sums=jnp.zeros(sums, self.model.dtype)))
+
+    def prefers(self, new: Record, old: Record, tol: Array) -> Any:
+        """Near the end, rounding may spoil a point that nearly passed."""
+        near = default_tolerance(self.model.dtype) ** 0.5
+        lower = new.objective < old.objective - near * jnp.abs(old.objective)
+        return (new.residuals.worst <= old.residuals.worst) | ~(old.residuals.worst < near) | lower
+
+    def may_be_saddle(self, iterate: Iterate) -> Array:
+        return iterate.curved_down
+
+
+def _next_caution(caution: Array, short: Array) -> Array:
+    relieved = jnp.where(caution > _LEAST_CAUTION, caution / _CAUTION_FACTOR, 0)
+    return jnp.where(short, jnp.maximum(_CAUTION_FACTOR * caution, _LEAST_CAUTION), relieved)

@@ -1,0 +1,90 @@
+"""Newton's system for the barrier problem: its inertia, its factors and its directions.
+
+    [ H + W + damping    J'          ] [ dx ]
+    [ J                  -1/W - give ] [ dy ]
+
+`give` is 0, except where the rows are relaxed to a quadratic penalty.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from iadmmn_jax._sparse._inertia import negative_eigenvalues
+from iadmmn_jax._sparse._saddle_point import SaddlePoint
+from iadmmn_jax._util._trees import eps_of
+from iadmmn_jax._util._vectors import greatest
+
+from ._barrier import Point
+from ._local import Local
+
+# The damping is a share of the diagonal that H lacks to be dominant, so it follows the multipliers.
+_FIRST_SHARE, _RAISE, _RELIEF = 1e-2, 4, 4
+_MOST_SHARE = 2  # at 1, H is semidefinite
+
+
+class Direction(NamedTuple):
+    move: Point
+    unmet: Array  # the violation of each row that the linearisation leaves after the whole move
+
+
+class System:
+    def __init__(self, local: Local) -> None:
+        self.barrier, self.point, self.hessian = local.barrier, local.point, local.hessian
+        self.rows, self.residual, self.give = local.program.is_row, local.residual, local.give
+        self.W = local.barrier.stiffness(local.point)
+
+    def _matrix(self, damping: Array) -> SaddlePoint:
+        diagonal = jnp.where(self.rows, -1 / self.W - self.give, self.W + damping)
+        return SaddlePoint(self.hessian, diagonal, self.rows, self.barrier.units.stiffness)
+
+    def convexified(self, least: Array, last: Array) -> tuple[Array, Array]:
+        """A damping of `least` or more under which the step leads to a minimum, and its share.
+
+        `last` is the most recent share that was needed, or 0.
+        """
+        lacking = self._lack_of_dominance()
+
+        def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            share = carry[0]
+            negative = negative_eigenvalues(self._matrix(least + share * lacking).for_inertia())
+            wrong = negative > self.rows.sum()
+            first = jnp.where(last > 0, last / _RELIEF, _FIRST_SHARE)
+            raised = jnp.minimum(jnp.maximum(_RAISE * share, first), _MOST_SHARE)
+            return jnp.where(wrong, raised, share), wrong & (raised < _MOST_SHARE)
+
+        start = jnp.zeros_like(last), greatest(lacking) > 0
+        share = lax.while_loop(lambda carry: carry[1], attempt, start)[0]
+        return least + share * lacking, share
+
+    def _lack_of_dominance(self) -> Array:
+        """By Gershgorin's theorem, H is semidefinite with this on its diagonal."""
+        lengths = self.barrier.units.lengths
+        sums = abs(self.hessian).times(jnp.where(self.rows, 0, lengths)) / lengths
+        lack = sums * (1 - 4 * eps_of(sums)) - 2 * self.hessian.diagonal()
+        return jnp.where(self.rows, 0, jnp.maximum(lack, 0))
+
+    def factor(self, damping: Array) -> None:
+        self.damping, self.solve = damping, self._matrix(damping).solver()
+
+    def directions(self, changes: Array) -> Direction:
+        """One for each set of wanted `changes` in the products of gap and force."""
+        right = jax.vmap(self._right_side)(changes)
+        solution = self.solve(right)
+        return jax.vmap(self._completed)(changes, solution, self.hessian.times(solution))
+
+    def _right_side(self, changes: Array) -> Array:
+        rest, preload = self.barrier.rest_and_preload(self.point, changes)
+        return (
+            jnp.where(self.rows, rest - preload / self.W, self.W * rest - preload) - self.residual
+        )
+
+    def _completed(self, changes: Array, solution: Array, image: Array) -> Direction:
+        barrier, rows = self.barrier, self.rows
+        extra = jnp.where(rows, -self.give, self.damping)
+        other = self.residual + image + extra * solution
+        values, multipliers = jnp.where(rows, other, solution), jnp.where(rows, solution, -other)
+        move = barrier.direction(self.point, changes, values, multipliers)
+        return Direction(move, jnp.where(rows, values - barrier.values(move), 0))

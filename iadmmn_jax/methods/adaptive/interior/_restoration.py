@@ -1,0 +1,61 @@
+"""Where Newton's steps jam against the bounds, the rows give way to a quadratic penalty.
+
+The penalty then stiffens each time that its problem is solved. Either the violation falls, and the
+rows are hard again, or the objective is dwarfed at a point where the violation is stationary.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from iadmmn_jax._stopping._goal import default_tolerance
+
+_LONG_STEP = 0.3  # of the linearised violation, which such a step removes
+_ENOUGH_FALL = 0.9  # of the violation since the last sign of progress
+_JAMMED_STEPS = 8  # in a row
+_RAISE = 100  # of the penalty
+_RESTORED = 0.1  # of the violation at which the steps jammed
+_SOLVED = 0.01  # of the penalty: the most that may be left to gain
+
+
+class Restoration(NamedTuple):
+    stiffness: Array  # of the penalty, in the program's units; 0 while the rows are hard
+    target: Array  # the violation at which they are hard again
+    jammed: Array  # short steps in a row
+    mark: Array  # the violation before them
+
+    @classmethod
+    def none(cls, zero: Array) -> "Restoration":
+        return cls(zero, zero + jnp.inf, jnp.int32(0), zero + jnp.inf)
+
+    @property
+    def active(self) -> Array:
+        return self.stiffness > 0
+
+    def least_gap(self, penalty: Array) -> Array:
+        """Complementarity is kept up, as the next penalty will move the point again."""
+        return _SOLVED / 10 * penalty
+
+    def shows_infeasibility(self, penalty: Array, left: Array, objective: Array) -> Array:
+        dwarfs = penalty * default_tolerance(penalty.dtype) ** 0.5 > objective
+        return self.active & dwarfs & (left < _SOLVED * penalty)
+
+    def after(
+        self, violation: Array, progress: Array, penalty: Array, left: Array
+    ) -> "Restoration":
+        """`violation` is 0 at a feasible point, and `left` is what a step may gain."""
+        slow = (
+            ~self.active
+            & (violation > 0)
+            & (progress < _LONG_STEP)
+            & (violation > _ENOUGH_FALL * self.mark)
+        )
+        jammed = jnp.where(slow, self.jammed + 1, 0)
+        begins = jammed >= _JAMMED_STEPS
+        stiffer = jnp.where(left < _SOLVED * penalty, _RAISE, 1) * self.stiffness
+        stiffness = jnp.where(begins, _RAISE, jnp.where(violation > self.target, stiffer, 0))
+        target = jnp.where(begins, _RESTORED * jnp.minimum(violation, self.target), self.target)
+        return Restoration(
+            stiffness, target, jnp.where(begins, 0, jammed), jnp.where(slow, self.mark, violation)
+        )

@@ -1,0 +1,179 @@
+"""The interior form: bounds, equalities and kinks at sizes that the nested form cannot reach."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import isotonic_regression, linprog
+
+import iadmmn_jax as ia
+from benchmarks.cases import programs
+from benchmarks.tools import program_peers as peers
+from benchmarks.verdicts import claims_with_g
+from iadmmn_jax import prox
+from iadmmn_jax._engine._solve import prepare
+from tests.common import assert_same, close_to
+
+pytestmark = pytest.mark.usefixtures("x64")
+STEPS = 60
+X0 = np.zeros((STEPS + 1, 2)), np.zeros(STEPS)
+
+
+def defects(x, goal):
+    states, u = x
+    moves = 3 / STEPS * jnp.stack([states[:-1, 1], u], 1)
+    return states[0], states[-1] - jnp.array([goal, 0]), jnp.diff(states, axis=0) - moves
+
+
+def effort(x, _):
+    return jnp.sum(x[1] ** 2)
+
+
+def cart(goal=2.0, limit=1.1):
+    return ia.Problem(
+        F=effort, h=defects, g=prox.equal_to(0.0), f=(None, prox.box(-limit, limit)), args=goal
+    )
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        programs.pendulum(40),
+        programs.steering(90),
+        programs.chain(60),
+        programs.trend(600, 3, 1e4),
+        programs.svm(450, 5),
+        programs.transport(22),
+    ],
+    ids=["nonconvex", "border", "chain", "ill-conditioned", "dense", "redundant row"],
+)
+def test_it_ends_no_higher_than_ipopt(case):
+    solution = ia.solve(case.problem(), case.x0, max_steps=150)
+    assert solution.form == "interior" and solution.converged
+    best, _ = case.judge(peers.ipopt(peers.Symbolic(case))()[0])
+    objective, violation = case.judge(solution.x)
+    assert objective < best + 1e-6 * abs(best) and violation < 1e-9
+    assert solution.objective == close_to(objective, 1e-6)
+
+
+@pytest.mark.parametrize("form", claims_with_g.VARIANTS)
+def test_no_offset_or_unit_brings_a_false_claim(form):
+    counts = claims_with_g.tally(form, "float32", range(8), ["trend"])
+    assert counts["false claims"] == 0 and counts["solved and converged"] > 0
+
+
+def test_a_long_rising_fit_has_the_pooled_means_and_exact_ties():
+    seen = np.linspace(0, 3, 5000) + np.random.default_rng(0).normal(size=5000)
+    problem = ia.Problem(
+        F=lambda x, _: jnp.sum((x - seen) ** 2), h=lambda x, _: jnp.diff(x), g=prox.nonnegative()
+    )
+    solution, expected = ia.solve(problem, seen), isotonic_regression(seen).x
+    assert solution.converged and solution.steps < 40
+    np.testing.assert_allclose(solution.x, expected, atol=1e-6)
+    assert np.count_nonzero(solution.y) == close_to(np.count_nonzero(np.diff(expected)), 0.1)
+
+
+def test_kinks_fixed_entries_and_a_simplex_in_f():
+    """The start lies outside the bounds."""
+    rng = np.random.default_rng(0)
+    A, cost, b = rng.normal(size=(30, 120)), rng.random(20), rng.normal(size=30)
+    lower, upper = np.r_[0.3, -np.ones(19)], np.r_[0.3, np.ones(19)]
+    problem = ia.Problem(
+        F=lambda x, _: cost @ (x[1] + x[2]),
+        f=(prox.l1(), prox.box(lower, upper), prox.simplex()),
+        h=lambda x, _: A @ jnp.concatenate(x),
+        g=prox.equal_to(b),
+    )
+    solution = ia.solve(problem, (np.zeros(80), np.full(20, 7.0), np.zeros(20)))
+    rows = np.block([[-A[:, :80], A], [np.zeros(180), np.ones(20)]])
+    bounds = [(0, None)] * 160 + [*zip(lower, upper, strict=True)] + [(0, None)] * 20
+    best = linprog(np.r_[np.ones(160), cost, cost], A_eq=rows, b_eq=np.r_[b, 1], bounds=bounds)
+    assert solution.form == "interior" and solution.converged
+    assert solution.objective == close_to(best.fun, 1e-9) and solution.x[1][0] == 0.3
+    assert np.count_nonzero(solution.x[0]) == np.count_nonzero(best.x[:160])
+
+
+def test_an_empty_interior_and_a_ridge_in_g():
+    seen = np.random.default_rng(0).normal(size=80)
+    problem = ia.Problem(
+        h=lambda x, _: (x - seen, jnp.diff(x), -jnp.diff(x)),
+        g=(prox.elastic_net(0.5, 2.0), prox.nonnegative(), prox.nonnegative()),
+    )
+    solution = ia.solve(problem, seen)
+    misfit = np.linspace(-1, 1, 20_001)[:, None] - seen
+    assert solution.converged and np.ptp(solution.x) < 1e-9
+    assert solution.objective == close_to((np.abs(misfit) / 2 + misfit**2).sum(1).min(), 1e-6)
+
+
+def test_an_infeasible_problem_shows_its_rows():
+    assert ia.solve(cart(limit=0.5), X0).status == ia.Status.INFEASIBLE
+    floor, ceiling = np.zeros(70), np.ones(70)
+    ceiling[[5, 40]] = -1
+    problem = ia.Problem(
+        F=lambda x, _: jnp.sum((x - 3) ** 2),
+        h=lambda x, _: (x, x),
+        g=(prox.box(floor), prox.box(upper=ceiling)),
+    )
+    solution = ia.solve(problem, np.zeros(70))
+    assert solution.status == ia.Status.INFEASIBLE
+    assert np.flatnonzero(np.abs(solution.x - solution.y[1]) > 0.01).tolist() == [5, 40]
+
+
+def test_an_unbounded_program_says_so():
+    ray = ia.Problem(F=lambda x, _: -x[0], h=lambda x, _: jnp.diff(x), g=prox.nonnegative())
+    assert ia.solve(ray, np.ones(80)).status == ia.Status.UNBOUNDED
+
+
+def test_warm_starts_are_shorter_and_a_resumed_run_is_the_same():
+    first, cold = ia.solve(cart(), X0), ia.solve(cart(2.02), X0)
+    for warm in (
+        ia.solve(cart(2.02), first),
+        ia.solve(cart(2.02), first.x, multiplier0=first.multiplier),
+    ):
+        assert warm.converged and warm.steps < cold.steps
+        assert_same(warm.x, cold.x, atol=1e-6)
+    resumed = ia.solve(cart(), ia.solve(cart(), X0, max_steps=3))
+    assert resumed.steps == first.steps
+    assert_same(resumed.x, first.x, atol=1e-12)
+
+
+def test_gradients_in_a_batch():
+    def outcome(parameters):
+        solution = ia.solve(cart(*parameters), X0)
+        return solution.x[1][20] + solution.objective + solution.multiplier[1][0]
+
+    points = np.array([[2.0, 1.1], [1.0, 1.1]])  # the limit binds, and does not
+    for point, slope in zip(points, jax.jit(jax.vmap(jax.grad(outcome)))(points), strict=True):
+        expected = [(outcome(point + e) - outcome(point - e)) / 2e-5 for e in 1e-5 * np.eye(2)]
+        np.testing.assert_allclose(slope, expected, rtol=1e-4, atol=1e-4)
+
+
+def on_graph(seen, ends):
+    problem = ia.Problem(
+        F=lambda x, args: jnp.sum((x - args[0]) ** 2) / 2,
+        h=lambda x, args: x[args[1][0]] - x[args[1][1]],
+        g=prox.l1(0.7),
+        args=(seen, ends),
+    )
+    return ia.solve(problem, seen)
+
+
+def test_indices_give_the_pattern_and_traced_ones_the_same_answer(compilations):
+    rng = np.random.default_rng(0)
+    seen, orders = rng.normal(size=(2, 70)), [rng.permutation(70) for _ in range(2)]
+    paths = [np.stack([order[1:], order[:-1]]) for order in orders]
+    for ends in paths:
+        known, traced = on_graph(seen[0], ends), jax.jit(on_graph)(seen[0], ends)
+        assert known.converged and traced.converged and known.form == "interior"
+        assert_same(known.x, traced.x, atol=1e-6)
+    compilations.clear()
+    assert on_graph(seen[1], paths[1].copy()).converged and not compilations
+
+
+def test_a_pose_graph_is_factored_and_agrees_with_a_sparse_peer():
+    case = programs.pose_graph(250)
+    solution = ia.solve(case.problem(), case.x0)
+    assert solution.form == "joint" and solution.converged and solution.steps < 25
+    assert prepare(case.problem(), case.x0, None)[0].sparsity.ordering.width < 60
+    best, _ = case.judge(peers.levenberg_marquardt(peers.Symbolic(case))()[0])
+    assert solution.objective == close_to(best, 1e-8)
