@@ -21,9 +21,10 @@ SPECIALISTS = {
 
 def _timed(case, solve):
     """A peer's seconds, objective and steps. One that ends infeasible takes for ever."""
-    x, steps = solve()
-    objective, violation = case.judge(x)
-    return (seconds(solve), objective, steps) if violation < 1e-6 else (np.inf, np.inf, steps)
+    results = []
+    first = once(lambda: results.extend(solve()))
+    (objective, violation), took = case.judge(results[0]), first if first > 1 else seconds(solve)
+    return (took, objective, results[1]) if violation < 1e-6 else (np.inf, np.inf, results[1])
 
 
 def _row(name, case):

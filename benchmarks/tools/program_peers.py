@@ -24,7 +24,10 @@ class Symbolic:
     def __init__(self, case):
         self.case, self.start = case, np.concatenate([block.ravel() for block in case.x0])
         self.x = casadi.SX.sym("x", self.start.size)
-        blocks = self.blocks(np.array(casadi.vertsplit(self.x), object))
+        symbols = np.empty(self.start.size, object)
+        for k, symbol in enumerate(casadi.vertsplit(self.x)):
+            symbols[k] = symbol
+        blocks = self.blocks(symbols)
         rows = [np.asarray(part, object) for part in case.rows(blocks, np)]
         self.rows, self.cost = _column(rows), casadi.SX(case.cost(blocks, np))
         self.lbx, self.ubx = (

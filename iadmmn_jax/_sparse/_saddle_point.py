@@ -13,7 +13,8 @@ from ._matrix import Matrix
 
 # The shifts that keep the equilibrated matrix regular, as powers of the rounding unit. Without
 # pivoting, as between the band and the border, a shift d costs the later pivots a factor 1 / d.
-_WITH_PIVOTING, _WITHOUT_PIVOTING = 0.9, 0.65
+# With it, the shift must stay under the least singular value of a long horizon in float32.
+_WITH_PIVOTING, _WITHOUT_PIVOTING = 1.3, 0.65
 _LEAST_ROW = 0.25  # the same for a row's size; below it, all the row's unknowns are held fast
 
 

@@ -10,7 +10,7 @@ from iadmmn_jax._util._trees import eps_of
 from iadmmn_jax._util._vectors import summed
 
 from ._feasibility import row_weight
-from ._goal import floor_weight
+from ._goal import default_tolerance, floor_weight
 
 _SHARE = 0.1  # of tol times the objective, which a Newton step may still gain
 
@@ -53,3 +53,12 @@ def decrement(slope: Array, move: Array, x: Array) -> Array:
 def remaining(gap: Array, decrement: Array, objective: Array) -> Array:
     """The complementarity `gap` and Newton's `decrement`, as one residual."""
     return relative(jnp.maximum(gap / row_weight(gap.dtype), decrement / _SHARE), objective)
+
+
+def spoilt_by_rounding(excess: Array, smooth: Array, objective: Array) -> Array:
+    """Whether rounding x adds so much `excess` to the kinked losses that it is no answer.
+
+    A fit that is exact has nothing but such rounding in its objective, and so is excused.
+    """
+    share = default_tolerance(objective.dtype) ** 0.5
+    return (excess > share * objective) & (jnp.abs(smooth) > share * excess)

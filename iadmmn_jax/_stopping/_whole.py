@@ -109,6 +109,8 @@ def _whole_test(model: Reduced, x: Blocks, goal: Goal) -> Residuals:
     test = WholeTest(local, tmap(jnp.reciprocal, local.metric), evidence, goal)
 
     def second(problem: Subproblem) -> Array:
-        return test.remaining(local.minimise(problem, model.scalar(1)), _OTHERS_ROUNDINGS)
+        # An envelope's curvature is only a penalty, under which many roundings would excuse much.
+        roundings = _OTHERS_ROUNDINGS if model.envelope is None else 1
+        return test.remaining(local.minimise(problem, model.scalar(1)), roundings)
 
     return test.residuals(only_if(test.passes_first, second, test.undamped(), model.scalar(0)))

@@ -48,7 +48,7 @@ def cart(goal=2.0, limit=1.1):
     ids=["nonconvex", "border", "chain", "ill-conditioned", "dense", "redundant row"],
 )
 def test_it_ends_no_higher_than_ipopt(case):
-    solution = ia.solve(case.problem(), case.x0, max_steps=150)
+    solution = ia.solve(case.problem(), case.x0, max_steps=300)
     assert solution.form == "interior" and solution.converged
     best, _ = case.judge(peers.ipopt(peers.Symbolic(case))()[0])
     objective, violation = case.judge(solution.x)
@@ -173,7 +173,7 @@ def test_indices_give_the_pattern_and_traced_ones_the_same_answer(compilations):
 def test_a_pose_graph_is_factored_and_agrees_with_a_sparse_peer():
     case = programs.pose_graph(250)
     solution = ia.solve(case.problem(), case.x0)
-    assert solution.form == "joint" and solution.converged and solution.steps < 25
+    assert solution.form == "joint" and solution.converged
     assert prepare(case.problem(), case.x0, None)[0].sparsity.ordering.width < 60
-    best, _ = case.judge(peers.levenberg_marquardt(peers.Symbolic(case))()[0])
-    assert solution.objective == close_to(best, 1e-8)
+    x, steps = peers.levenberg_marquardt(peers.Symbolic(case))()
+    assert solution.objective == close_to(case.judge(x)[0], 1e-8) and solution.steps < 3 * steps

@@ -28,6 +28,7 @@ from ._restoration import Restoration
 from ._units import Units, units_at
 
 _WARM = 1e-4  # the first mu where the multipliers are known, over that of a cold start
+_GROWTH = 10  # of the gap in one step, for a quadratic program whose start understated its scale
 _DAMPED = 0.3  # of the gap, which stays after a step that had to be made convex
 _BEYOND = 1e-3  # of the gap that the stopping test allows; no step aims lower
 _SHORT = 0.2  # a search that ends under this share of its step raises the caution
@@ -53,7 +54,7 @@ class Findings(NamedTuple):
     predictor: Direction
     convexifying: Array
     least_gap: Array  # for the step to aim at
-    left: Array  # to gain; infinite where the damping hides that
+    left: Array  # to gain under the penalty; infinite where that must not rise
     closing: Array
     feasible: Array
 
@@ -139,7 +140,9 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         barrier, predictor = local.barrier, _mehrotra.predict(system)
         decrement = local.decrement(barrier.values(predictor.move))
         lag = decrement + local.worth(barrier.multipliers(predictor.move))
-        scale = local.objective_scale(iterate.units.cost)
+        scale = _optimality.objective_scale(
+            local.objective, iterate.units.cost * self.program.entries
+        )
         tol = jnp.where(goal.tol > 0, goal.tol, default_tolerance(self.model.dtype))
         remaining = _optimality.remaining(local.gap, decrement, scale)
         closing = iterate.closing + (remaining < tol)
@@ -148,19 +151,27 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         record = Record(shown, self.objective(shown), residuals.with_failure(remaining), steps)
 
         # A gap that closes ahead of the other residuals would jam the steps against the bounds.
-        least_gap = jnp.maximum(jnp.minimum(local.gap, lag), _DAMPED * local.gap * (share > 0))
+        least_gap = jnp.maximum(
+            jnp.minimum((_GROWTH if self.quadratic else 1) * local.gap, lag),
+            _DAMPED * local.gap * (share > 0),
+        )
         least_gap = jnp.maximum(least_gap, _BEYOND * _optimality.allowed_gap(tol, scale))
         least_gap = jnp.maximum(least_gap, iterate.restoration.least_gap(local.penalty))
-        left = jnp.where(iterate.caution > 1, jnp.inf, local.gap + lag)
         objective = jnp.abs(record.objective) + iterate.units.cost * self.program.entries
-        infeasible = iterate.restoration.shows_infeasibility(local.penalty, left, objective)
+        dwarfed, telling = iterate.restoration.dwarfs(local.penalty, objective), iterate.caution < 1
+        left = jnp.where(telling & ~dwarfed, local.gap + lag, jnp.inf)
+        infeasible = iterate.restoration.is_stationary(local.penalty, local.gap, lag)
+        infeasible &= dwarfed & telling & (share == 0)
         finite = jnp.isfinite(local.smooth + greatest(jnp.abs(local.residual)))
         feasible = residuals.feasibility < tol
         return Check(
             record=record,
             finite=finite,
             beta=local.gap / barrier.pairs,
-            failed=~finite | local.has_run_away(goal.start) | (iterate.caution * local.eps > 1),
+            failed=~finite
+            | local.has_run_away(goal.start)
+            | (iterate.caution * local.eps > 1)
+            | (closing > self.patience),
             infeasible=infeasible & (residuals.feasibility > tol**0.5),
             findings=Findings(local, system, predictor, share, least_gap, left, closing, feasible),
         )
@@ -182,7 +193,9 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
 
         violation = jnp.where(found.feasible, 0, local.size_of(local.violation))
         progress = jnp.where(usable, primal * (1 - ratio(local.size_of(unmet), violation)), 0)
-        restoration = iterate.restoration.after(violation, progress, local.penalty, found.left)
+        restoration = iterate.restoration.after(
+            violation, progress, local.penalty, found.left, self.program.entries
+        )
         relaxes = restoration.active & hard
         afresh = self._centred(self._barrier(iterate), local.evaluated)
         # Damping cannot shorten a step towards feasibility; that is left to the restoration.

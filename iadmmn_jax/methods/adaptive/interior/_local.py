@@ -1,5 +1,7 @@
 """What holds at a point of the barrier problem, and what the stopping test makes of it."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,7 +9,7 @@ from jax import Array, lax
 from iadmmn_jax._model._program import Program
 from iadmmn_jax._stopping import _optimality
 from iadmmn_jax._stopping._feasibility import ROUNDINGS, RowScales, row_weight, spread_of
-from iadmmn_jax._stopping._goal import Residuals
+from iadmmn_jax._stopping._goal import Residuals, default_tolerance
 from iadmmn_jax._util._rounding import magnitude
 from iadmmn_jax._util._trees import Blocks, eps_of, fill, ratio
 from iadmmn_jax._util._vectors import greatest, summed
@@ -84,13 +86,15 @@ class Local:
             > 1
         )
 
-    def objective_scale(self, first_cost: Array) -> Array:
-        model, x = self.program.model, self.program.blocks(self.values)
+    def _losses(self, values: Array) -> Array:
         lower, upper, ridge, kinked = self.barrier.limits
-        losses = jnp.maximum(lower * self.values, upper * self.values) + ridge * self.values**2 / 2
-        F = model.F(x)
-        objective = magnitude((F, self.smooth - F, summed(losses, kinked)))
-        return _optimality.objective_scale(objective, first_cost * self.program.entries)
+        return summed(jnp.maximum(lower * values, upper * values) + ridge * values**2 / 2, kinked)
+
+    @functools.cached_property
+    def objective(self) -> Array:
+        """The size of its parts."""
+        F = self.program.model.F(self.program.blocks(self.values))
+        return magnitude((F, self.smooth - F, self._losses(self.values)))
 
     def shown(self, scale: Array, tol: Array, insists: Array) -> tuple[PrimalDual, Residuals]:
         """The point to return, with its active entries exact, and its residuals."""
@@ -115,6 +119,11 @@ class Local:
         scales = RowScales.of(terms, self.spread[n:], units.lengths[n:], units.stiffness[n:], scale)
         worth = scales.worth(self.worth(0), self.multipliers[n:], scale)
         feasibility = jnp.maximum(greatest(scales.errors((evaluated - z)[n:])), worth)
+
+        if barrier.kinked.any():
+            excess = self._losses(evaluated) - self._losses(self.values)
+            spoilt = _optimality.spoilt_by_rounding(excess, self.smooth, self.objective)
+            feasibility = jnp.maximum(feasibility, 2 * default_tolerance(model.dtype) * spoilt)
 
         y = model.h(x)
         subgradient = program.as_y(self.multipliers, fill(y, 0))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from iadmmn_jax._stopping._goal import default_tolerance
+from iadmmn_jax._util._trees import eps_of, ratio
 
 _LONG_STEP = 0.3  # of the linearised violation, which such a step removes
 _ENOUGH_FALL = 0.9  # of the violation since the last sign of progress
@@ -37,14 +38,20 @@ class Restoration(NamedTuple):
         """Complementarity is kept up, as the next penalty will move the point again."""
         return _SOLVED / 10 * penalty
 
-    def shows_infeasibility(self, penalty: Array, left: Array, objective: Array) -> Array:
-        dwarfs = penalty * default_tolerance(penalty.dtype) ** 0.5 > objective
-        return self.active & dwarfs & (left < _SOLVED * penalty)
+    def dwarfs(self, penalty: Array, objective: Array) -> Array:
+        return self.active & (penalty * default_tolerance(penalty.dtype) ** 0.5 > objective)
+
+    def is_stationary(self, penalty: Array, gap: Array, lag: Array) -> Array:
+        """`lag` is what the slope and the rows' residuals are worth."""
+        return (gap < _SOLVED * penalty) & (lag < _SOLVED**2 * penalty)
 
     def after(
-        self, violation: Array, progress: Array, penalty: Array, left: Array
+        self, violation: Array, progress: Array, penalty: Array, left: Array, entries: int
     ) -> "Restoration":
-        """`violation` is 0 at a feasible point, and `left` is what a step may gain."""
+        """`violation` is 0 at a feasible point, and `left` is what a step may gain.
+
+        The first penalty makes the violation cost about as much as a move of all the `entries`.
+        """
         slow = (
             ~self.active
             & (violation > 0)
@@ -53,8 +60,9 @@ class Restoration(NamedTuple):
         )
         jammed = jnp.where(slow, self.jammed + 1, 0)
         begins = jammed >= _JAMMED_STEPS
+        first = jnp.clip(ratio(entries, violation**2), _RAISE, eps_of(violation) ** -0.5)
         stiffer = jnp.where(left < _SOLVED * penalty, _RAISE, 1) * self.stiffness
-        stiffness = jnp.where(begins, _RAISE, jnp.where(violation > self.target, stiffer, 0))
+        stiffness = jnp.where(begins, first, jnp.where(violation > self.target, stiffer, 0))
         target = jnp.where(begins, _RESTORED * jnp.minimum(violation, self.target), self.target)
         return Restoration(
             stiffness, target, jnp.where(begins, 0, jammed), jnp.where(slow, self.mark, violation)

@@ -36,7 +36,8 @@ def units_at(program: Program, values: Array, gradient: Array, hessian: Matrix) 
     sizes = abs(hessian)
     shape = _equilibrated(sizes, rows)
     violation = jnp.where(kinked, 0, jnp.abs(values - jnp.clip(values, lower, upper)))
-    room = jnp.where(kinked, jnp.abs(values), jnp.minimum(values - lower, upper - values))
+    nearer = jnp.minimum(values - lower, upper - values)
+    room = jnp.where(kinked, jnp.abs(values), jnp.where(nearer == 0, upper - lower, nearer))
     spread = jnp.pad(flat(spread_of(program.blocks(values))), (0, int(rows.sum())))
     seen = (
         greatest(violation / shape),
