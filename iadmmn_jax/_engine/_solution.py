@@ -78,8 +78,8 @@ class Solution:
         residuals: The scaled `stationarity_x`, `stationarity_y` and `feasibility`.
         history: A `History`, if one was asked for.
         state: The `State` to resume from.
-        form: The form of the method that ran: "alternating", "joint", "secant", "nested" or
-            "splitting" for `Adaptive`, and "published" for `IADMMn`.
+        form: The form of the method that ran: "alternating", "joint", "secant", "interior",
+            "nested" or "splitting" for `Adaptive`, and "published" for `IADMMn`.
     """
 
     x: Any

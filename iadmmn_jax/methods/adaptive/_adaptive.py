@@ -35,7 +35,8 @@ class Adaptive(Method):
     and G is elementwise, it is an over-relaxed ADMM with exact block steps and an adaptive beta.
     On any other problem the penalty is the curvature of G itself, which keeps y = h(x), and all
     blocks move together by a damped Gauss-Newton or Newton step; or, in a large factorization, by a
-    quasi-Newton step. docs/methods.md gives the steps, the safeguard and what is guaranteed.
+    quasi-Newton step. With a g it is an interior-point method, or a method of multipliers.
+    docs/methods.md gives the steps, the safeguard and what is guaranteed.
     """
 
     def _inspect(self, bound: Bound, x: Blocks, resumed: str | None) -> Bound:
