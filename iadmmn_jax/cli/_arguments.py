@@ -20,10 +20,12 @@ _EXAMPLES = {
     "top": (
         "iadmmn top model.npz -k 5\n"
         "iadmmn top model.npz --row hsa2099 --exclude D00066 --format csv\n"
+        "iadmmn top model.npz --liked D00066 D00067\n"
         "iadmmn top model.npz --similar columns --column D00066"
     ),
     "evaluate": (
         "iadmmn evaluate interactions.csv\n"
+        "iadmmn evaluate train.csv --auto --test test.csv -k 20\n"
         "iadmmn evaluate interactions.csv --over rows --c 2 5 10 --reg 0.125 0.5 2"
     ),
 }
@@ -60,7 +62,7 @@ def _add_run(command: argparse.ArgumentParser, starts: int) -> None:
 def _add_reading(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "file",
-        help="a matrix, pairs or lists: text, JSON Lines, Parquet, xlsx, npy, npz or mtx",
+        help="a matrix, pairs or lists: text, JSON Lines, Parquet, xlsx, npy, npz, mat or mtx",
     )
     add = command.add_argument_group("reading the file (detected unless given)").add_argument
     add("--threshold", type=number, metavar="T", help="count values >= T as 1, the rest as 0")
@@ -80,7 +82,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--item-column", metavar="COLUMN", help="the same, for the items")
     add("--value-column", metavar="COLUMN", help="the same, for the values; or none")
     add("--member", metavar="NAME", help="the file to read in a zip or tar archive")
-    add("--sheet", help="the sheet of a workbook, or the array of an .npz file")
+    add("--sheet", help="the sheet of a workbook, or the array of an .npz or .mat file")
 
 
 def _add_model(command: argparse.ArgumentParser, several: bool) -> None:
@@ -146,6 +148,8 @@ def parser() -> argparse.ArgumentParser:
     labels: dict[str, Any] = {"action": "extend", "nargs": "+", "metavar": "LABEL"}
     top.add_argument("--column", **labels, help="only these columns")
     top.add_argument("--exclude", **labels, help="never these columns")
+    top.add_argument("--liked", **labels, help="rank for a new row that likes these columns")
+    top.add_argument("--keep-known", action="store_true", help="also rank the known columns")
     top.add_argument(
         "--similar",
         choices=("rows", "columns"),
@@ -163,7 +167,9 @@ def parser() -> argparse.ArgumentParser:
     _add_run(evaluate, 1)
     add = evaluate.add_argument
     add("--over", choices=("pairs", "rows", "columns"), default="pairs", help="what to hold out")
+    add("--test", metavar="FILE", help="fit all the data, and rank the ones of this file")
+    add("--measure", choices=("ndcg", "recall", "precision"), help="with --test (default: all)")
     add("--folds", type=int, default=10, help="the number of folds (default %(default)s)")
     add("--repeats", type=int, default=1, help="how many different splits (default %(default)s)")
-    add("-k", "--k", type=int, default=10, help="the depth of NDCG (default %(default)s)")
+    add("-k", "--k", type=int, default=10, help="the depth of the ranking (default %(default)s)")
     return root

@@ -63,9 +63,13 @@ def demo(options: Namespace) -> None:
     _report(options, facts, Status(int(runs.best.status)), began)
 
 
-def _read(options: Namespace) -> tuple[Interactions, Any, Any]:
+def _reading(options: Namespace) -> Options:
     names = [field.name for field in dataclasses.fields(Options) if field.name != "note"]
-    reading = Options(**{name: getattr(options, name) for name in names}, note=tell)
+    return Options(**{name: getattr(options, name) for name in names}, note=tell)
+
+
+def _read(options: Namespace) -> tuple[Interactions, Any, Any]:
+    reading = _reading(options)
     table = read_file(options.file, reading)
     if not np.any(table.values == 1):
         tell(f"warning: {options.file} holds no 1, so there is nothing to learn")
@@ -135,7 +139,29 @@ def fit(options: Namespace) -> None:
     _report(options, facts, model.status_, began)
 
 
+def _test(options: Namespace) -> None:
+    _checks.count("k", options.k)
+    for name in {"c", "reg"} & options.given:
+        value, *others = getattr(options, name)
+        if others:
+            raise ValueError(f"--test fits one model, so --{name} takes one value")
+        setattr(options, name, value)
+    model, (table, *similarities) = _estimator(options), _read(options)
+    held_out = read_file(options.test, _reading(options))
+    model.fit(table, None, *similarities, progress=sys.stderr.isatty())
+    measures = [options.measure] if options.measure else ["ndcg", "recall", "precision"]
+    scores = {name: model.score(held_out, k=options.k, measure=name) for name in measures}
+    if options.json:
+        print(_output.as_json({"k": options.k, **scores, "columns": table.taken}))
+    else:
+        print(_output.as_table([f"{name}@{options.k}" for name in scores], [list(scores.values())]))
+
+
 def evaluate(options: Namespace) -> None:
+    if options.test is not None:
+        return _test(options)
+    if options.measure is not None:
+        raise ValueError("--measure goes with --test")
     model = _estimator(options, "c", "reg")
     table, *similarities = _read(options)
     plan = {name: getattr(options, name) for name in ("over", "folds", "repeats", "k")}

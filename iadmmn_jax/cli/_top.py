@@ -11,8 +11,13 @@ from . import _output
 
 def _lists(model: LogisticMF, options: Namespace) -> tuple[tuple[str, ...], Any, Any]:
     """The header, the label that each list is for, and the lists."""
+    if options.liked and (options.row or options.similar):
+        raise ValueError("--liked makes a new row, so it takes no --row or --similar")
+    if options.liked:
+        model = model.fold_in({"new": options.liked})
     if options.similar is None:
-        lists = model.top_k(options.k, options.row, columns=options.column, exclude=options.exclude)
+        among = {"columns": options.column, "exclude": options.exclude}
+        lists = model.top_k(options.k, options.row, **among, keep_known=options.keep_known)
         return ("row", "rank", "column", "probability"), options.row or model.row_labels_, lists
     own, other = ("row", "column") if options.similar == "rows" else ("column", "row")
     if options.exclude or getattr(options, other):

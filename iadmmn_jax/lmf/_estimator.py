@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import IO, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,9 @@ from iadmmn_jax._engine._status import Status
 from iadmmn_jax._util._plain_checks import choice, count
 
 from . import _ranking
-from ._inputs import as_interactions, positions, selection
+from ._fold_in import fold_in
+from ._inputs import positions, selection
+from ._new_rows import new_rows, oriented
 from ._settings import AUTO, CHOOSABLE, Settings, left_open
 from .storage import _model_file
 from .storage._model_file import Fitted
@@ -134,6 +136,7 @@ class LogisticMF(Settings):
             steps=best.steps,
             curves=[record.curve for record in saved.starts],
             chosen=tuple(left_open(self.get_params())),
+            pair_names=table.pair_names,
         )
         if best.status != Status.CONVERGED and self.tol != 0:
             warnings.warn(f"the fit did not converge. {Status(best.status).message}", stacklevel=2)
@@ -179,7 +182,13 @@ class LogisticMF(Settings):
         return pd.DataFrame(probabilities, [self.row_labels_[i] for i in chosen], self.col_labels_)
 
     def predict_pairs(self, pairs: Any) -> np.ndarray:
-        """The probability of each (row label, column label), from a list or two columns."""
+        """The probability of each (row label, column label), from a list or two columns.
+
+        A data frame's columns are matched by the names that they had in `fit`, if it has those.
+        """
+        names = self._fitted.pair_names
+        if isinstance(pairs, pd.DataFrame) and names and set(names) <= set(pairs.columns):
+            pairs = pairs[list(names)]
         pairs = list(pairs.itertuples(index=False) if isinstance(pairs, pd.DataFrame) else pairs)
         if not all(hasattr(p, "__len__") and len(p) == 2 and not isinstance(p, str) for p in pairs):
             raise ValueError("pairs must be (row label, column label) pairs, or two such columns")
@@ -196,17 +205,19 @@ class LogisticMF(Settings):
         *,
         columns: Sequence[Any] | None = None,
         exclude: Sequence[Any] | None = None,
+        keep_known: bool = False,
     ) -> _ranking.Lists:
         """For each row, its k best (column label, probability) pairs, without known positives.
 
         `columns` are the only candidates, and `exclude` are none. Like `rows`, each is labels or a
-        boolean mask. A row with fewer than k candidates gets a shorter list.
+        boolean mask. A row with fewer than k candidates gets a shorter list. `keep_known` also
+        ranks the known positives.
         """
         count("k", k)
         chosen, labels = selection("rows", rows, self._labels(0)), self._labels(1)
         unwanted = selection("exclude", [] if exclude is None else exclude, labels)
         candidates = np.setdiff1d(selection("columns", columns, labels), unwanted)
-        return _ranking.top_columns(self._fitted, chosen, candidates, labels, k)
+        return _ranking.top_columns(self._fitted, chosen, candidates, labels, k, keep_known)
 
     def similar_rows(self, k: int = 10, rows: Sequence[Any] | None = None) -> _ranking.Lists:
         """For each row, the k others whose factors are nearest, as (label, cosine) pairs."""
@@ -228,24 +239,25 @@ class LogisticMF(Settings):
         Args:
             Y: A list of the labels that one new row likes, or a dict of such lists by row; every
                 other column is then a 0. Or one row as a Series or an array, or what `fit` takes.
-                Columns that a Series or a data frame's matrix lacks are missing, not 0.
+                Columns that a Series or a data frame's matrix lacks are missing, not 0. A label
+                that the model does not know is skipped with a warning, unless all are.
             mask: True where an entry of a matrix is observed.
             similarity: A row for each new row and a column for each fitted row.
         """
-        from ._fold_in import fold_in, new_rows
-
         fitted = fold_in(self._fitted, new_rows(self._fitted, Y, mask), similarity)
         return type(self)(**fitted.params)._adopt(dataclasses.replace(fitted, chosen=()))
 
-    def score(self, Y: Any, y: None = None) -> float:
-        """The mean NDCG@10 of the ones in Y, for scikit-learn's searches. Higher is better.
+    def score(self, Y: Any, y: None = None, *, k: int = 10, measure: str = "ndcg") -> float:
+        """How well the ones in Y rank: the mean "ndcg", "recall" or "precision" of the first k.
 
         Where Y holds further ones of the model's own rows, the model ranks those. Any other row is
         folded in from four fifths of its ones, and ranks the rest.
         """
         from .selection._score import score
 
-        return score(self._fitted, as_interactions(Y, None, self._fitted.settings["confidence"]))
+        count("k", k)
+        choice("measure", measure, ("ndcg", "recall", "precision"))
+        return score(self._fitted, oriented(self._fitted, Y), k, measure)
 
     def evaluate(
         self,
@@ -274,12 +286,12 @@ class LogisticMF(Settings):
         task = Task.of(self.get_params(), Y, mask, row_similarity, col_similarity)
         return cross_validate(task, over, folds, repeats, k, c, reg, progress)
 
-    def save(self, path: str | Path) -> None:
-        """Write the fitted model, atomically and without pickle."""
+    def save(self, path: str | Path | IO[bytes]) -> None:
+        """Write the fitted model without pickle: to a path, atomically, or to a binary file."""
         _model_file.save(path, self._fitted)
 
     @classmethod
-    def load(cls, path: str | Path) -> Self:
+    def load(cls, path: str | Path | IO[bytes]) -> Self:
         """Read a model that `save` or `iadmmn fit --out` wrote."""
         fitted = _model_file.load(path)
         params: dict[str, Any] = fitted.params | dict.fromkeys(fitted.chosen, AUTO)

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from iadmmn_jax._util._notes import tell
 from iadmmn_jax.tables._arrays import from_array
 from iadmmn_jax.tables._read import read_interactions
-from iadmmn_jax.tables._records import holds_pairs, labels_of, values_of
+from iadmmn_jax.tables._records import holds_pairs, is_grouped, labels_of, values_of
 from iadmmn_jax.tables._table import (
     NOT_BINARY,
     Interactions,
@@ -81,24 +82,29 @@ def aligned(name: str, frame: pd.DataFrame, rows: Labels, columns: Labels) -> np
     return values
 
 
-def as_interactions(Y: Any, mask: Any = None, confidence: str | None = None) -> Interactions:
+def as_interactions(
+    Y: Any, mask: Any = None, confidence: str | None = None, width: int | None = None
+) -> Interactions:
+    """A table with the `width` of a fitted model needs no check that it is a matrix."""
+    if isinstance(Y, pd.Series) and Y.index.nlevels == 2:
+        Y = Y.to_frame(Y.name or "value")
     try:
-        if isinstance(Y, pd.DataFrame) and holds_pairs(Y, Options()):
+        if isinstance(Y, pd.DataFrame) and (is_grouped(Y) or holds_pairs(Y, Options())):
             Y = read_interactions(Y, confidence=confidence)
         if not isinstance(Y, Interactions):
-            return _from_matrix(Y, mask, confidence)
+            return _from_matrix(Y, mask, confidence, width)
     except TableError as error:
-        message = str(error).replace(with_keywords(NOT_BINARY), _NOT_BINARY)
+        message = with_keywords(str(error)).replace(with_keywords(NOT_BINARY), _NOT_BINARY)
         message = re.sub(
             r"pass (row_column=|layout=)", r"call read_interactions(Y) with \1", message
         )
-        raise ValueError(message.replace(NOT_BINARY, _NOT_BINARY)) from None
+        raise ValueError(message) from None
     if mask is not None:
         raise ValueError("mask goes with a matrix; in a list of pairs, give a missing pair NaN")
     return Y
 
 
-def _from_matrix(Y: Any, mask: Any, confidence: str | None) -> Interactions:
+def _from_matrix(Y: Any, mask: Any, confidence: str | None, width: int | None) -> Interactions:
     rows = columns = None
     if isinstance(Y, pd.DataFrame):
         rows, columns = labels_of("Y", Y.index), labels_of("Y", Y.columns)
@@ -116,5 +122,8 @@ def _from_matrix(Y: Any, mask: Any, confidence: str | None) -> Interactions:
         if not np.all((mask == 0) | (mask == 1)):
             raise ValueError("mask must hold only True and False")
         mask = mask.astype(bool)
-    options = Options(confidence=confidence)
+    layout = "matrix" if Y.shape[1:] == (width,) else None
+    options = Options(
+        layout=layout, confidence=confidence, note=lambda text: tell(with_keywords(text))
+    )
     return from_array("Y", Y, options, mask, row_labels=rows, column_labels=columns)

@@ -26,7 +26,12 @@ def _best(
 
 
 def top_columns(
-    fitted: Fitted, rows: np.ndarray, columns: np.ndarray, labels: Sequence[Any], k: int
+    fitted: Fitted,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    labels: Sequence[Any],
+    k: int,
+    keep_known: bool,
 ) -> Lists:
     if not len(columns):
         return [[] for _ in rows]
@@ -34,7 +39,8 @@ def top_columns(
 
     def logits_of(part: np.ndarray) -> np.ndarray:
         logits = fitted.predictor.logits(part, among)
-        logits[fitted.known[part][:, among].nonzero()] = -np.inf
+        if not keep_known:
+            logits[fitted.known[part][:, among].nonzero()] = -np.inf
         return logits
 
     return [

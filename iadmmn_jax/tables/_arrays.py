@@ -1,5 +1,6 @@
-"""Arrays: in .npy, .npz and .mtx files, or in memory."""
+"""Arrays: in .npy, .npz, .mat and .mtx files, or in memory."""
 
+import dataclasses
 import io
 import zipfile
 import zlib
@@ -9,7 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.io
 from scipy import sparse
+from scipy.io.matlab import MatReadError
 
+from ._plausible import check_matrix
 from ._source import Source
 from ._table import (
     Interactions,
@@ -23,6 +26,8 @@ from ._table import (
 
 MOST_ENTRIES = 2**31
 _CHUNK = 2**24  # entries that are converted at a time
+_NOT_NUMBERS = ("char", "cell", "struct", "object")  # of MATLAB's classes
+_FAULTS = ValueError, EOFError, TypeError, LookupError
 
 
 def _readable(source: Source) -> Any:
@@ -40,19 +45,35 @@ def _from_archive(source: Source, options: Options) -> Any:
         return archive[name]
 
 
+def _from_matlab(source: Source, options: Options) -> Any:
+    if b"MATLAB 7.3" in source.read(20):
+        raise TableError(f"{source.name}: this is MATLAB's HDF5 form; save it with '-v7'")
+    listed = scipy.io.whosmat(_readable(source))
+    names = [name for name, shape, kind in listed if min(shape) > 1 and kind not in _NOT_NUMBERS]
+    name = options.sheet or (names[0] if len(names) == 1 else "Y")
+    shapes = {name: shape for name, shape, _ in listed}
+    if name not in shapes:
+        raise TableError(f"{source.name}: it holds the arrays {shapes}; choose one with --sheet")
+    return scipy.io.loadmat(_readable(source), variable_names=[name], spmatrix=False)[name]
+
+
 def load_array(source: Source, options: Options) -> Any:
     try:
         if source.suffix == ".npz":
             return _from_archive(source, options)
+        if source.suffix == ".mat":
+            return _from_matlab(source, options)
         if source.suffix == ".npy":
             mapped: Any = None if isinstance(source.content, bytes) else "r"
             return np.load(_readable(source), mmap_mode=mapped, allow_pickle=False)
         if scipy.io.mminfo(_readable(source))[2] > source.size:
             raise ValueError("it declares more entries than it holds")
-        return scipy.io.mmread(_readable(source))
+        return scipy.io.mmread(_readable(source), spmatrix=False)
     except TableError:
         raise
-    except (ValueError, EOFError, TypeError, KeyError, zipfile.BadZipFile, zlib.error) as error:
+    except (PermissionError, MemoryError):
+        raise
+    except (*_FAULTS, OSError, zipfile.BadZipFile, zlib.error, MatReadError) as error:
         reason = "it is damaged, or holds objects" if "pickle" in str(error) else error
         raise TableError(f"{source.name}: not a readable {source.suffix} file: {reason}") from None
 
@@ -72,6 +93,16 @@ def from_array(
 ) -> Interactions:
     """A dense or SciPy sparse matrix. NaN, or False in `observed`, marks a missing entry."""
     check_array(name, array)
+    if options.threshold is not None and array.dtype.kind == "f":  # as NumPy would compare them
+        options = dataclasses.replace(options, threshold=float(array.dtype.type(options.threshold)))
+    if not sparse.issparse(array) and observed is None:
+        down, across = labels.get("row_labels"), labels.get("column_labels")
+        kept = check_matrix(name, array, down, across, options)
+        labels = {
+            "row_labels": down and down[kept.rows],
+            "column_labels": across and across[kept.columns],
+        }
+        array = array[kept.rows, kept.columns]
     if sparse.issparse(array) and observed is None:
         return _from_sparse(name, sparse.coo_array(array), options, **labels)
     (m, n), array = array.shape, array.tocsr() if sparse.issparse(array) else array

@@ -84,6 +84,32 @@ def find(sheet: Sheet, options: Options) -> Frame:
     return Frame(sheet, trimmed, left, right - left)
 
 
+def without_pivot_rows(sheet: Sheet, options: Options) -> Sheet:
+    """pandas heads a pivot table with the name of its values, the labels, and the index's name."""
+    head = list(itertools.islice(sheet.rows(), 4))
+    if len(head) < 4 or len(head[0].cells) < 3 or head[0].cells[0]:
+        return sheet
+    over = set(filter(None, head[0].cells))
+    if len(over) > 1 or not is_word(over.pop()) or not all(head[1].cells[1:]):
+        return sheet
+    skipped = {head[0].line, *([] if any(head[2].cells[1:]) else [head[2].line])}
+    options.note(f"{sheet.place(head[0].line)}: skipped as a pivot table's heading")
+
+    def rows() -> Iterator[Row]:
+        for row in sheet.rows():
+            if row.line not in skipped:
+                yield Row(row.line, ["", *row.cells[1:]]) if row.line == head[1].line else row
+
+    return Sheet(sheet.name, rows, delimiter=sheet.delimiter)
+
+
+def with_corner(frame: Frame) -> Frame:
+    """R writes no name for its column of row names."""
+    (line, cells), *rest = frame.head
+    short = len(cells) == frame.width - 1
+    return dataclasses.replace(frame, head=[Row(line, ["", *cells]), *rest]) if short else frame
+
+
 def names_a_pair(names: list[str], body: list[list[str]]) -> bool:
     """Whether a header names two columns as ids, wherever they stand."""
     ids = [k for k, name in enumerate(names) if names_an_id(name)]

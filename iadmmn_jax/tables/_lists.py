@@ -10,11 +10,12 @@ import numpy as np
 from ._cells import is_binary, share
 from ._names import names_an_id
 from ._sheet import SAMPLE_ROWS, Row, Sheet
-from ._table import Interactions, Options, TableError, from_counts, from_entries
+from ._table import Interactions, Options, TableError, binarise, from_counts, from_entries
 from .pairs._columns import column_of
 
 LAYOUTS = ("lists", "counted-lists")
 _ID = re.compile(r"[^\s,;]*\d[^\s,;]*")
+_WITH_VALUE = re.compile(r"\d+:\d+(\.\d+)?")  # as in the LDA-C and LIBSVM forms
 _INNER = re.compile(r"[,;|\s]+")  # between the items, where they share the second cell
 
 
@@ -23,14 +24,14 @@ def _sample(sheet: Sheet) -> list[list[str]]:
     return [cells for cells in rows if not cells[0].startswith("#")]
 
 
-def _is_packed(lines: list[list[str]]) -> bool:
+def _is_packed(lines: list[list[str]], asked: bool = False) -> bool:
     """Whether each line is a new label and then one cell, which holds several ids."""
     if len(lines) < 3 or any(len(cells) > 2 for cells in lines):
         return False
     inner = [_INNER.split(cells[-1].strip("[]")) for cells in lines[1:]]
     several = sum(len(items) > 1 for items in inner) > len(inner) / 2
     ids = all(_ID.fullmatch(item) for items in inner for item in items if item)
-    return several and ids and len({cells[0] for cells in lines}) == len(lines)
+    return several and (ids or asked) and len({cells[0] for cells in lines}) == len(lines)
 
 
 def _is_counted(lines: list[list[str]]) -> bool:
@@ -85,10 +86,12 @@ def _has_labels(sheet: Sheet, firsts: list[str], items: list[str], options: Opti
 
 
 def _lines(sheet: Sheet, options: Options, packed: bool) -> list[Row]:
-    rows = []
+    rows, ids = [], _is_packed(_sample(sheet))  # other labels may hold spaces
     for line, cells in sheet.rows():
         if packed:
-            cells = [cells[0], *_INNER.split("".join(cells[1:]).strip("[]"))]
+            inner = "".join(cells[1:]).strip("[]")
+            items = _INNER.split(inner) if ids else re.split("[,;|]", inner)
+            cells = [cells[0], *(item.strip(" '\"") for item in items)]
         if not cells[0].startswith("#"):
             rows.append(Row(line, list(filter(None, cells))))
     named = len(rows) > 1 and names_an_id(rows[0].cells[0]) and not _ID.fullmatch(rows[0].cells[0])
@@ -110,7 +113,7 @@ def _check_counts(sheet: Sheet, rows: list[Row], at: int) -> None:
 
 
 def read_lists(sheet: Sheet, layout: str, options: Options) -> Interactions:
-    packed = _is_packed(_sample(sheet))
+    packed = _is_packed(_sample(sheet), asked=options.layout == "lists")
     rows, counted = _lines(sheet, options, packed), layout == "counted-lists"
     firsts, lengths = [row.cells[0] for row in rows], np.array([len(row.cells) for row in rows])
     after_label = len(rows) > 2 and all(c[1:2] == [str(len(c) - 2)] for _, c in rows)
@@ -125,6 +128,10 @@ def read_lists(sheet: Sheet, layout: str, options: Options) -> Interactions:
     items = [item for row in rows for item in row.cells[skip:]]
     if not items:
         raise TableError(f"{sheet.name}: no line has an item")
+    values = None
+    if all(map(_WITH_VALUE.fullmatch, items)):
+        items, texts = map(list, zip(*(item.split(":") for item in items), strict=True))
+        values = np.array(texts, float)
     owners, labels = np.arange(len(rows)), None
     if labelled:
         owners, labels = column_of(np.array([first.removesuffix(":") for first in firsts], object))
@@ -143,6 +150,12 @@ def read_lists(sheet: Sheet, layout: str, options: Options) -> Interactions:
     }
     entries = shape, np.repeat(owners, lengths - skip), columns
     known: dict[str, Any] = {"row_labels": labels, "column_labels": item_labels, "taken": taken}
+
+    def place(k: int) -> str:
+        return sheet.place(rows[np.searchsorted(np.cumsum(lengths - skip), k, "right")].line)
+
+    counts = np.ones(len(items)) if values is None else values
     if options.confidence is not None:
-        return from_counts(*entries, np.ones(len(items)), options.threshold, str, **known)
-    return from_entries(*entries, np.ones(len(items), np.int8), lambda *_: "", **known)
+        return from_counts(*entries, counts, options.threshold, place, **known)
+    codes = binarise(counts, None if values is None else options.threshold, place)
+    return from_entries(*entries, codes, lambda k, _: f"{place(k)}: two values", **known)

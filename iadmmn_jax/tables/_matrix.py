@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ._cells import is_binary, is_word, numbers, share
+from ._cells import is_binary, is_word, number, numbers, share
 from ._frame import Frame
 from ._table import Labels, Options, TableError
 
@@ -16,6 +16,23 @@ class Matrix(NamedTuple):
     row_labels: Labels
     column_labels: Labels
     place: Callable[[int], str]  # describes a flat index of `values`
+
+    def part(self, kept: tuple[slice, slice]) -> "Matrix":
+        return self._at(
+            *(np.arange(n)[part] for n, part in zip(self.values.shape, kept, strict=True))
+        )
+
+    def _at(self, rows: np.ndarray, columns: np.ndarray) -> "Matrix":
+        if (len(rows), len(columns)) == self.values.shape:
+            return self
+
+        def place(index: int) -> str:
+            row, column = divmod(index, len(columns))
+            return self.place(rows[row] * self.values.shape[1] + columns[column])
+
+        pairs = (self.row_labels, rows), (self.column_labels, columns)
+        down, across = (labels and [labels[k] for k in kept] for labels, kept in pairs)
+        return Matrix(self.values[np.ix_(rows, columns)], down, across, place)
 
 
 def _look_like_labels(cells: list[str], body_is_binary: bool) -> bool:
@@ -96,6 +113,23 @@ def read_matrix(frame: Frame, options: Options) -> Matrix:
     def place(index: int) -> str:
         return sheet.place(rows[index // width].line, left + index % width)
 
-    codes, texts = pd.factorize(np.array([row.cells[labelled:] for row in rows], object).ravel())
+    body = np.array([row.cells[labelled:] for row in rows], object)
+    remarks = _remarks(body) if header else []
+    for k in remarks:
+        options.note(f"{sheet.place(line, left + k)}: this column holds text, and is left out")
+    body[:, remarks] = ""
+    codes, texts = pd.factorize(body.ravel())
     values = numbers(codes.reshape(len(rows), width), list(texts), options.decimal, place)
-    return Matrix(values, row_labels, column_labels, place)
+    matrix = Matrix(values, row_labels, column_labels, place)
+    return matrix._at(np.arange(len(rows)), np.setdiff1d(np.arange(width), remarks))
+
+
+def _remarks(cells: np.ndarray) -> list[int]:
+    """The columns of words in a table of numbers. A single word may be a typing error."""
+
+    def is_text(column: np.ndarray) -> bool:
+        filled = list(filter(None, column))
+        return len(filled) > 1 and all(number(cell) is None for cell in filled)
+
+    found = [k for k, column in enumerate(cells.T) if is_text(column)]
+    return found if 2 * len(found) < cells.shape[1] else []

@@ -11,7 +11,7 @@ from scipy import sparse
 from iadmmn_jax._util._notes import tell
 from iadmmn_jax._util._plain_checks import choice
 
-from . import _arrays, _frame, _lists, _records, _sheet
+from . import _arrays, _frame, _json, _lists, _plausible, _records, _sheet
 from ._matrix import Matrix, read_matrix
 from ._source import ARRAY_SUFFIXES, Source, open_source
 from ._table import Interactions, Options, TableError, binarise, from_dense_counts, with_keywords
@@ -25,8 +25,8 @@ def _open_table(source: Source, options: Options) -> _sheet.Sheet | pd.DataFrame
     if _sheet.is_workbook(source):
         return _sheet.workbook_sheet(source, options)
     text = _sheet.decode(source, options)
-    if _records.is_json(text):
-        return _records.load_json(source.name, text)
+    if _json.is_json(text):
+        return _json.load_json(source.name, text)
     return _sheet.text_sheet(source.name, text, options)
 
 
@@ -45,12 +45,13 @@ def _check_it_is_a_matrix(name: str, matrix: Matrix) -> None:
 def _from_sheet(sheet: _sheet.Sheet, options: Options) -> Interactions:
     if layout := _lists.detect(sheet, options):
         return _lists.read_lists(sheet, layout, options)
-    frame = _frame.find(sheet, options)
-    if _frame.is_pairs(frame, options):
-        return read_pairs(columns_of(frame, options), options)
+    frame = _frame.find(_frame.without_pivot_rows(sheet, options), options)
+    if _frame.is_pairs(cornered := _frame.with_corner(frame), options):
+        return read_pairs(columns_of(cornered, options), options)
     matrix = read_matrix(frame, options)
     if options.layout is None:
         _check_it_is_a_matrix(sheet.name, matrix)
+    matrix = matrix.part(_plausible.check_matrix(sheet.name, *matrix[:3], options))
     labels = {"row_labels": matrix.row_labels, "column_labels": matrix.column_labels}
     if options.confidence is not None:
         return from_dense_counts(matrix.values, options.threshold, matrix.place, **labels)
@@ -61,7 +62,11 @@ def _from_sheet(sheet: _sheet.Sheet, options: Options) -> Interactions:
 def read_file(name: str | Path, options: Options) -> Interactions:
     source = open_source(name, options)
     if source.suffix in ARRAY_SUFFIXES:
-        return _arrays.from_array(source.name, _arrays.load_array(source, options), options)
+        array = _arrays.load_array(source, options)
+        if options.layout != "pairs" or sparse.issparse(array):
+            return _arrays.from_array(source.name, array, options)
+        _arrays.check_array(source.name, array)
+        return _records.read_frame(source.name, pd.DataFrame(array), options, from_file=True)
     table = _open_table(source, options)
     if isinstance(table, pd.DataFrame):
         return _records.read_frame(source.name, table, options, from_file=True)
@@ -72,7 +77,7 @@ def read_interactions(source: str | Path | pd.DataFrame, **options: Any) -> Inte
     """Read a file or a data frame as `iadmmn fit` does. `LogisticMF` takes the result as Y.
 
     Args:
-        source: A path, or a data frame of pairs or of a matrix.
+        source: A path, or a data frame or an array of pairs or of a matrix.
         **options: The command's flags for reading: `threshold`, `confidence`, `layout`,
             `row_column`, `item_column`, `value_column`, `header`, `row_labels`, `delimiter`,
             `encoding`, `decimal`, `sheet` and `member`. A column is a name, or a number from 1.
@@ -95,6 +100,8 @@ def read_interactions(source: str | Path | pd.DataFrame, **options: Any) -> Inte
             options[name] = str(options[name])
     settings = Options(**options, note=lambda message: tell(with_keywords(message)))
     try:
+        if isinstance(source, np.ndarray | pd.Series):
+            source = pd.DataFrame(source)
         if isinstance(source, pd.DataFrame):
             return _records.read_frame("the data frame", source, settings, from_file=False)
         return read_file(source, settings)

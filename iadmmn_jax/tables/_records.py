@@ -1,24 +1,19 @@
-"""Tables whose cells have types: Parquet, JSON Lines and data frames."""
+"""Tables whose cells have types: Parquet and data frames."""
 
-import io
-import json
-import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ._arrays import from_array
-from ._cells import is_binary, is_word, share
+from ._cells import is_binary, is_word, number, share
 from ._frame import WIDEST_PAIRS, names_a_pair
-from ._names import names_a_row, names_an_item
-from ._sheet import SAMPLE_ROWS, lines_of
+from ._sheet import SAMPLE_ROWS
 from ._source import Source
 from ._table import Interactions, Options, TableError
 from .pairs._columns import of_frame
 from .pairs._pairs import read_pairs
 
-_LINES_AT_ONCE = 20_000
 _BYTES_A_CELL = 4  # about what a number takes as text, for the size limit
 
 
@@ -47,48 +42,6 @@ def load_parquet(source: Source) -> pd.DataFrame:
             return parquet.ParquetFile(file, read_dictionary=names).read().to_pandas()
     except (pa.ArrowException, OSError) as error:
         raise TableError(f"{source.name}: not a readable Parquet file: {error}") from None
-
-
-def is_json(text: str) -> bool:
-    return (
-        re.match(r"\s*(\[\s*)?\{\s*[\"']|\s*\[\s*(\[|\"|-?\d[\d.]*\s*,.*\]\s*$)", text, re.M)
-        is not None
-    )
-
-
-def _json_fault(name: str, text: str, error: Exception) -> TableError:
-    for number, line in enumerate(lines_of(text), 1):
-        try:
-            json.loads(line if line.strip() else "0")
-        except json.JSONDecodeError as fault:
-            return TableError(f"{name}, line {number}: not one record of JSON: {fault.msg}")
-    return TableError(f"{name}: not JSON Lines, or a JSON array of records: {error}")
-
-
-def load_json(name: str, text: str) -> pd.DataFrame:
-    """A record's keys have no order, so one that names a row goes before one for an item."""
-    frame = _parse_json(name, text)
-    names = list(frame.columns)
-    rows, items = (
-        [k for k, v in enumerate(names) if test(str(v))] for test in (names_a_row, names_an_item)
-    )
-    if rows and items and items[0] < rows[0]:
-        names.insert(items[0], names.pop(rows[0]))
-    return frame[names]
-
-
-def _parse_json(name: str, text: str) -> pd.DataFrame:
-    exact: Any = {"dtype": False, "convert_axes": False}
-    try:
-        if re.match(r"\s*\[\s*[\[{]", text):
-            return pd.read_json(io.StringIO(text), precise_float=True, **exact)
-        stream = io.BytesIO(text.encode())
-        parts = pd.read_json(
-            stream, lines=True, chunksize=_LINES_AT_ONCE, precise_float=True, **exact
-        )
-        return pd.concat(parts, ignore_index=True)
-    except (ValueError, TypeError, AttributeError) as error:
-        raise _json_fault(name, text, error) from None
 
 
 def holds_pairs(frame: pd.DataFrame, options: Options) -> bool:
@@ -129,17 +82,57 @@ def with_labels_as_index(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.set_index(frame.columns[0]) if labelled else frame
 
 
+def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Where the index may hold the pair, as after a `groupby`."""
+    grouped = is_grouped(frame)
+    indexed = any(frame.index.names) and frame.shape[1] <= WIDEST_PAIRS
+    if grouped and not any(frame.index.names):
+        frame = frame.rename_axis(["row", "item"])
+    return frame.reset_index(allow_duplicates=True) if grouped or indexed else frame
+
+
+def is_grouped(frame: pd.DataFrame) -> bool:
+    return frame.index.nlevels == 2 and frame.shape[1] == 1
+
+
+def _meeting(frame: pd.DataFrame, threshold: float | None) -> pd.DataFrame:
+    """A float32 that equals the threshold in its own precision must still do so when widened."""
+    narrow = [k for k, dtype in enumerate(frame.dtypes) if dtype.kind == "f" and dtype.itemsize < 8]
+    if threshold is None or not narrow:
+        return frame
+    frame = frame.copy()
+    for k in narrow:
+        cells = frame.iloc[:, k].to_numpy(f"f{frame.dtypes.iloc[k].itemsize}", na_value=np.nan)
+        frame.isetitem(
+            k, np.where(cells == cells.dtype.type(threshold), threshold, cells.astype(float))
+        )
+    return frame
+
+
+def _without_text(name: str, frame: pd.DataFrame, options: Options) -> pd.DataFrame:
+    def is_text(k: int) -> bool:
+        cells = [str(cell) for cell in frame.iloc[:, k].dropna()]
+        return bool(cells) and all(number(cell) is None for cell in cells)
+
+    texts = [k for k, dtype in enumerate(frame.dtypes) if dtype.kind == "O" and is_text(k)]
+    if not texts or 2 * len(texts) >= frame.shape[1]:
+        return frame
+    for k in texts:
+        options.note(f"{name}: the column {frame.columns[k]!r} holds text, and is left out")
+    return frame.iloc[:, np.setdiff1d(np.arange(frame.shape[1]), texts)]
+
+
 def read_frame(name: str, frame: pd.DataFrame, options: Options, from_file: bool) -> Interactions:
     if frame.empty:
         raise TableError(f"{name}: the table is empty")
-    indexed = any(frame.index.names) and frame.shape[1] <= WIDEST_PAIRS
-    flat = frame.reset_index(allow_duplicates=True) if indexed else frame
-    for candidate in (frame, flat):
-        if holds_pairs(candidate, options):
-            return read_pairs(of_frame(name, flat, SAMPLE_ROWS, from_file), options)
+    frame = _meeting(frame, options.threshold)
+    flat = with_index_as_columns(frame)
+    grouped = is_grouped(frame) and options.layout is None
+    if grouped or holds_pairs(frame, options) or holds_pairs(flat, options):
+        return read_pairs(of_frame(name, flat, SAMPLE_ROWS, from_file), options)
     if options.layout not in (None, "matrix"):
         raise TableError(f"{name}: --layout {options.layout} is for text files")
-    frame = with_labels_as_index(frame)
+    frame = _without_text(name, with_labels_as_index(frame), options)
     labels = {"row_labels": labels_of(name, frame.index)}
     labels["column_labels"] = labels_of(name, frame.columns)
     values = values_of(name, frame)

@@ -7,6 +7,7 @@ import datetime
 import itertools
 import re
 import zipfile
+import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -25,6 +26,9 @@ _MARKS = (
 _NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _LONG_SEPARATOR = re.compile(r"(?i:<sep>)|[-=]>|[:|;~^#@$*!]{2,}")
 _STAND_IN = "\x01"  # for a long separator, as the fast parsers take one character
+# openpyxl has no error of its own for a workbook that it does not understand.
+_WORKBOOK_FAULTS = zipfile.BadZipFile, zlib.error, LookupError, SyntaxError, OSError, EOFError
+_WORKBOOK_FAULTS += TypeError, AttributeError, ValueError  # type: ignore[assignment]
 
 
 class Row(NamedTuple):
@@ -122,12 +126,14 @@ def _delimiter(name: str, text: str) -> str:
     if separator := _long_separator(lines):
         return separator
     head = "".join(lines)
-    shares = {}
+    shares, regular = {}, set()
     for delimiter in "\t;|, ":
         try:
             rows = list(_text_rows(name, head, delimiter))
         except TableError:
             continue
+        if len(rows) > 2 and len({len(row.cells) for row in rows}) == 1 < len(rows[0].cells):
+            regular.add(delimiter)
         rows = rows[len(rows) // 2 :]  # past any title
         widths = Counter(len(row.cells) for row in rows)
         shares[delimiter] = 1 - widths[1] / max(len(rows), 1)
@@ -135,6 +141,8 @@ def _delimiter(name: str, text: str) -> str:
     decimals = all(re.fullmatch(r"[^,]*|-?\d+,\d+", word) for line in words[1:] for word in line)
     if words and decimals and shares.get(" ") == 1 and len(words[-1]) > 2:
         shares.pop(",", None)  # "0,5 1,0 0,5": decimal commas between spaces
+    if "," in regular and not regular & set("\t;|") and not re.search("[\t;|]", lines[0]):
+        shares = {d: share for d, share in shares.items() if d in ", "}  # the others are in cells
     best = max(shares.values(), default=0)
     return next((d for d, share in shares.items() if share >= 0.75 * best), ",") if best else ","
 
@@ -161,27 +169,56 @@ def _cell_text(cell: Any) -> str:
     return "" if value is None else str(value).strip()
 
 
-def workbook_sheet(source: Source, options: Options) -> Sheet:
+def _worksheets(source: Source, wanted: str | None, values: bool) -> Iterator[tuple[str, Any]]:
+    """The title and the cells of each, with their stored values or with their formulas."""
     import openpyxl
 
-    path, filled = source.name, {}
     try:
         with source.open() as stream:
-            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-            if options.sheet is not None and options.sheet not in book.sheetnames:
-                raise TableError(f"{path}: no sheet {options.sheet!r} among {book.sheetnames}")
-            for sheet in book.worksheets if options.sheet is None else [book[options.sheet]]:
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=values)
+            titles = [sheet.title for sheet in book.worksheets]
+            if wanted is not None and wanted not in titles:
+                raise TableError(f"{source.name}: no sheet {wanted!r} among {titles}")
+            for sheet in book.worksheets if wanted is None else [book[wanted]]:
                 sheet.reset_dimensions()
-                texts = ([_cell_text(cell) for cell in row] for row in sheet.iter_rows())
-                if rows := [Row(k, cells) for k, cells in enumerate(texts, 1) if any(cells)]:
-                    filled[sheet.title] = rows
-    except (zipfile.BadZipFile, KeyError, SyntaxError, OSError, EOFError) as error:
-        raise TableError(f"{path}: not a readable .xlsx workbook ({error})") from None
+                yield sheet.title, list(sheet.iter_rows())
+    except TableError:
+        raise
+    except _WORKBOOK_FAULTS as error:
+        raise TableError(f"{source.name}: not a readable .xlsx workbook ({error})") from None
+
+
+def _check_formulas(source: Source, title: str, cells: Any) -> None:
+    """A formula that no spreadsheet has worked out reads as an empty cell."""
+    empty = [
+        (i, j)
+        for i, row in enumerate(cells)
+        for j, cell in enumerate(row)
+        if cell.value is None and cell.data_type == "n" and hasattr(cell, "row")
+    ]
+    for _, formulas in _worksheets(source, title, values=False) if empty else ():
+        if found := next(
+            (formulas[i][j] for i, j in empty if formulas[i][j].data_type == "f"), None
+        ):
+            raise TableError(
+                f"{source.name}, cell {found.coordinate}: this formula has no stored value; open "
+                "the workbook in a spreadsheet, and save it again"
+            )
+
+
+def workbook_sheet(source: Source, options: Options) -> Sheet:
+    path, filled, sheets = source.name, {}, dict(_worksheets(source, options.sheet, values=True))
+    for title, cells in sheets.items():
+        texts = ([_cell_text(cell) for cell in row] for row in cells)
+        if rows := [Row(k, line) for k, line in enumerate(texts, 1) if any(line)]:
+            filled[title] = rows
     tables = {
         t: rows for t, rows in filled.items() if max(len(r.cells) for r in rows) > 1
     } or filled
     if len(tables) > 1:
         raise TableError(f"{path}: the sheets {list(tables)} all hold data; pass --sheet")
+    for title in tables:
+        _check_formulas(source, title, sheets[title])
     rows = next(iter(tables.values()), [])
     width = max((len(row.cells) for row in rows), default=0)
     padded = [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in rows]

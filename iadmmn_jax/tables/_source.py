@@ -15,7 +15,7 @@ import psutil
 from ._table import Options, TableError
 
 LARGEST_TEXT = 2**30  # bytes, for a text file or a workbook
-ARRAY_SUFFIXES = (".npy", ".npz", ".mtx")
+ARRAY_SUFFIXES = (".npy", ".npz", ".mtx", ".mat")
 _MEMORY_PER_BYTE = 20  # a text matrix has a cell in every two bytes, and some 40 bytes a cell
 _MEMORY_PER_ARRAY_BYTE = 2
 _CHUNK = 2**20

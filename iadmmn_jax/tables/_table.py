@@ -86,6 +86,12 @@ class Interactions:
         entries = np.where(table.values == 1, ones, np.nan), (table.rows, table.columns)
         return sparse.csr_array(entries, shape=self.shape)
 
+    @property
+    def pair_names(self) -> tuple[str, ...] | None:
+        """Of the columns that gave the rows and the items, if both have one."""
+        names = tuple(self.taken[role]["name"] for role in ("row", "item")) if self.taken else ()
+        return names if names and all(names) else None
+
     def __repr__(self) -> str:
         return f"<{self.shape[0]} by {self.shape[1]} interactions, {len(self.positives[0])} ones>"
 

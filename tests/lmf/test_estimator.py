@@ -217,8 +217,8 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
         path.write_bytes(content[:length])
         with pytest.raises(ValueError, match=r"m\.npz: truncated"):
             LogisticMF.load(path)
-    _archive.write(path, "iadmmn model", 3, {}, {})
-    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
+    _archive.write(path, "iadmmn model", 4, {}, {})
+    with pytest.raises(ValueError, match=r"version 4.*upgrade"):
         LogisticMF.load(path)
 
 

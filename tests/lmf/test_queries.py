@@ -1,6 +1,9 @@
 """What a fitted estimator is asked: neighbours, subsets, pairs, new rows and a score."""
 
+import io
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -12,6 +15,7 @@ from sklearn.model_selection import GridSearchCV
 
 from iadmmn_jax import LogisticMF
 
+from ..common import FIXTURES
 from .test_estimator import FRAME, GROUPS, Y
 
 PAIRS = FRAME.stack().loc[lambda ones: ones > 0].index.to_frame(False, ["user", "item"])
@@ -61,6 +65,7 @@ def test_every_form_of_a_new_row_folds_in_alike(model, compilations):
     for row in (
         liked,
         set(liked),
+        pd.array(liked, "string"),
         {"new": liked},
         FRAME.iloc[0],
         Y[0],
@@ -72,8 +77,10 @@ def test_every_form_of_a_new_row_folds_in_alike(model, compilations):
     assert len(compilations) == count
     with pytest.warns(UserWarning, match="no 0"):
         model.fold_in(FRAME[liked][:1])
+    with pytest.warns(UserWarning, match="skipped 'c99'"):
+        np.testing.assert_allclose(model.fold_in([*liked, "c99"]).predict_proba(), expected)
     with pytest.raises(ValueError, match="no label 'c99'"):
-        model.fold_in(["c1", "c99"])
+        model.fold_in(["c99"])
 
 
 def test_a_frame_of_pairs_fits_as_its_matrix(model):
@@ -92,3 +99,49 @@ def test_score_ranks_held_out_ones_and_serves_a_grid_search():
     for data in (Y, FRAME):
         grid = GridSearchCV(LogisticMF(rank=4), {"reg": [1e3, 1.0]}, cv=2, error_score="raise")
         assert grid.fit(data).best_params_ == {"reg": 1.0} and grid.best_score_ > 0.5
+
+
+def test_recall_precision_and_known_columns(model, cli, tmp_path):
+    hidden = PAIRS[PAIRS.duplicated("user")].sample(frac=0.2, random_state=0)
+    fitted = LogisticMF(rank=4).fit(PAIRS.drop(hidden.index))
+    wanted = hidden.groupby("user").item.agg(set)
+    lists = fitted.top_k(3, wanted.index)
+    hits = np.array([len(w & dict(best).keys()) for w, best in zip(wanted, lists, strict=True)])
+    recall = np.mean(hits / wanted.map(len))
+    for frame in (hidden, hidden[["item", "user"]]):
+        assert fitted.score(frame, k=3, measure="recall") == pytest.approx(recall)
+        assert fitted.score(frame, k=3, measure="precision") == pytest.approx(hits.mean() / 3)
+        assert fitted.predict_pairs(frame).tolist() == fitted.predict_pairs(hidden.values).tolist()
+    PAIRS.drop(hidden.index).to_csv(train := tmp_path / "train.csv", index=False)
+    hidden.to_csv(test := tmp_path / "test.csv", index=False)
+    out = cli("evaluate", train, "--rank", 4, "--test", test, "-k", 3, "--json")[1]
+    assert json.loads(out)["recall"] == pytest.approx(recall)
+    assert {len(best) for best in model.top_k(99, keep_known=True)} == {Y.shape[1]}
+
+
+def test_a_model_in_a_stream_serves_a_new_row_without_jax(model, tmp_path):
+    model.save(stream := io.BytesIO())
+    assert LogisticMF.load(io.BytesIO(stream.getvalue())).top_k(2) == model.top_k(2)
+    (path := tmp_path / "m").write_bytes(stream.getvalue())
+    script = (
+        "import sys; from iadmmn_jax.cli import main; main(sys.argv[1:]); "
+        "assert 'jax' not in sys.modules"
+    )
+    command = [sys.executable, "-c", script, "top", path, "--liked", "c1", "c2", "--json"]
+    served = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
+    assert served["predictions"][0]["column"] == model.fold_in(["c1", "c2"]).top_k(1)[0][0][0]
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"biases": True, "count_power": 0.5, "confidence": "log"}]
+)
+def test_a_few_new_rows_fold_in_as_many_do(settings):
+    fitted = LogisticMF(rank=4, **settings).fit(FRAME)
+    few, many = (fitted.fold_in(FRAME[:count]).predict_proba()[:3] for count in (3, 30))
+    np.testing.assert_allclose(few, many, atol=2e-3)
+
+
+def test_the_model_file_of_version_3_opens():
+    stored = LogisticMF.load(FIXTURES / "model-v3.npz")
+    swapped = pd.DataFrame({"item": ["x", "z"], "user": ["a", "a"]})
+    assert stored.predict_pairs(swapped).tolist() == stored.predict_proba(["a"])[0, [0, 2]].tolist()

@@ -9,6 +9,7 @@ import numpy as np
 
 from iadmmn_jax._util._trees import tmap
 from iadmmn_jax.lmf._objective import Data, Ridges
+from iadmmn_jax.lmf._weights import confidences, ridge_scales
 from iadmmn_jax.problems._logistic_entries import sample_unlisted
 from iadmmn_jax.problems._logistic_mf import settings
 from iadmmn_jax.problems._logistic_tiles import (
@@ -22,7 +23,7 @@ from iadmmn_jax.tables._table import MISSING
 
 from . import _memory
 from ._placement import Placement
-from ._task import Task, confidences, ridge_scales
+from ._task import Task
 
 LARGE = 2**24  # entries; the dense form would take 0.6 GiB
 _SPARSE = 0.1  # the share of ones and missing entries, above which tiles save little

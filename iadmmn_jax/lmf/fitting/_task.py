@@ -13,7 +13,7 @@ from iadmmn_jax.lmf._graph import Graph, as_similarity, fill_in, laplacian_graph
 from iadmmn_jax.lmf._inputs import as_interactions
 from iadmmn_jax.lmf._predictor import Predictor
 from iadmmn_jax.lmf._settings import DEFAULTS, left_open
-from iadmmn_jax.problems._logistic_mf import confidence_of, logistic_mf_start, settings
+from iadmmn_jax.problems._logistic_mf import logistic_mf_start, settings
 from iadmmn_jax.tables._table import MISSING, Interactions
 
 
@@ -37,18 +37,6 @@ def check_settings(params: dict[str, Any]) -> None:
 def is_even(params: dict[str, Any]) -> bool:
     """Whether there is one weight for all ones, and one ridge for each block."""
     return all(params[name] == DEFAULTS[name] for name in ("bias_reg", "count_power", "confidence"))
-
-
-def confidences(table: Interactions, confidence: str | None) -> np.ndarray:
-    """For each listed entry, its weight if it is a 1. A count of 1 weighs 1."""
-    if confidence is None or table.counts is None:
-        return np.ones(len(table.values), np.float32)
-    return confidence_of(table.counts, confidence)
-
-
-def ridge_scales(counts: np.ndarray, mean: float, power: float) -> np.ndarray:
-    """The factor on each row's ridge. Adding the mean count keeps a rare row from overfitting."""
-    return ((counts + mean) / (2 * mean) if mean else np.ones(len(counts))) ** power
 
 
 class Task(NamedTuple):

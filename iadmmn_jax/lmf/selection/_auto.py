@@ -10,8 +10,9 @@ from tqdm import tqdm
 from iadmmn_jax._util._notes import tell
 from iadmmn_jax._util._trees import Blocks
 from iadmmn_jax.lmf._settings import DEFAULTS, left_open
+from iadmmn_jax.lmf._weights import confidences
 from iadmmn_jax.lmf.fitting import _fit
-from iadmmn_jax.lmf.fitting._task import Task, confidences
+from iadmmn_jax.lmf.fitting._task import Task
 from iadmmn_jax.lmf.storage._checkpoint import Checkpoint
 from iadmmn_jax.tables._table import MISSING
 

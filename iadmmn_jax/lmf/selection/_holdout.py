@@ -20,21 +20,24 @@ def marked(table: Interactions, which: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array(entries, shape=table.shape)
 
 
-def ndcg_of_rows(
+def gains_of_rows(
     predictor: Predictor,
     rows: np.ndarray,
     wanted: sparse.csr_array,
     excluded: sparse.csr_array,
     depth: int,
+    measure: str = "ndcg",
 ) -> np.ndarray:
-    """For each of the predictor's `rows`, the NDCG of its `wanted` columns. A tie counts against.
+    """For each of the `rows`, the measure of its `wanted` columns. A tie counts against.
 
     The two matrices have a row for each of `rows`.
     """
     n, gains = wanted.shape[1], []
-    depth = min(depth, n)
+    asked, depth = depth, min(depth, n)
     kept, height = min(depth + 1, n), max(1, _SCORES_AT_ONCE // n)
-    discounts = np.r_[1 / np.log2(np.arange(2, depth + 2)), 0]
+    discounts = np.r_[
+        1 / np.log2(np.arange(2, depth + 2)) if measure == "ndcg" else np.ones(depth), 0
+    ]
     for part in (slice(at, at + height) for at in range(0, len(rows), height)):
         logits = predictor.logits(rows[part])
         logits[excluded[part].nonzero()] = -np.inf
@@ -43,8 +46,9 @@ def ndcg_of_rows(
         logits.partition(n - kept)
         ranks = np.sum(~(logits[owners, n - kept :] < scores[:, None]), 1) - 1
         gains.append(np.bincount(owners, discounts[ranks], len(logits)))
-    ideal = discounts.cumsum()[np.minimum(np.diff(wanted.indptr), depth) - 1]
-    return np.concatenate(gains) / ideal
+    counts = np.diff(wanted.indptr)
+    ideal = discounts.cumsum()[np.minimum(counts, depth) - 1]
+    return np.concatenate(gains) / {"ndcg": ideal, "recall": counts, "precision": asked}[measure]
 
 
 class Holdout(NamedTuple):
@@ -55,7 +59,7 @@ class Holdout(NamedTuple):
     excluded: sparse.csr_array
 
     def gains(self, predictor: Predictor) -> np.ndarray:
-        return ndcg_of_rows(predictor, self.rows, self.wanted, self.excluded, _DEPTH)
+        return gains_of_rows(predictor, self.rows, self.wanted, self.excluded, _DEPTH)
 
 
 def holdouts(table: Interactions, seed: int) -> list[Holdout]:

@@ -10,9 +10,8 @@ from iadmmn_jax.lmf._inputs import found_at
 from iadmmn_jax.lmf.storage._model_file import Fitted
 from iadmmn_jax.tables._table import MISSING, Interactions
 
-from ._holdout import marked, ndcg_of_rows
+from ._holdout import gains_of_rows, marked
 
-_DEPTH = 10
 _HIDDEN_SHARE = 0.2  # of a new row's ones, and at least one of them
 
 
@@ -40,7 +39,12 @@ def _own_rows(fitted: Fitted, table: Interactions) -> np.ndarray:
 
 
 def _gains(
-    model: Fitted, rows: np.ndarray, ones: sparse.csr_array, gaps: sparse.csr_array
+    model: Fitted,
+    rows: np.ndarray,
+    ones: sparse.csr_array,
+    gaps: sparse.csr_array,
+    k: int,
+    measure: str,
 ) -> np.ndarray:
     known = model.known[rows]
     wanted = ones > known
@@ -48,7 +52,7 @@ def _gains(
     if not len(scored):
         return np.zeros(0)
     excluded = (known + gaps)[scored]
-    return ndcg_of_rows(model.predictor, rows[scored], wanted[scored], excluded, _DEPTH)
+    return gains_of_rows(model.predictor, rows[scored], wanted[scored], excluded, k, measure)
 
 
 def _hidden(table: Interactions) -> np.ndarray:
@@ -61,18 +65,20 @@ def _hidden(table: Interactions) -> np.ndarray:
     return hidden
 
 
-def score(fitted: Fitted, table: Interactions) -> float:
+def score(fitted: Fitted, table: Interactions, k: int, measure: str) -> float:
     table = _on_the_model_s_columns(fitted, table)
     rows, ones = _own_rows(fitted, table), marked(table, table.values == 1)
     gaps, own = marked(table, table.values == MISSING), rows >= 0
-    gains = [_gains(fitted, rows[own], ones[own], gaps[own])]
+    gains = [_gains(fitted, rows[own], ones[own], gaps[own], k, measure)]
     if len(new := np.flatnonzero(~own)):
         shown = table.kept(~own[table.rows] & ~_hidden(table))
         renumbered = np.searchsorted(new, shown.rows)
         shape = len(new), table.shape[1]
         shown = dataclasses.replace(shown, rows=renumbered, shape=shape, row_labels=None)
         gains.append(
-            _gains(fold_in(fitted, shown, None), np.arange(len(new)), ones[new], gaps[new])
+            _gains(
+                fold_in(fitted, shown, None), np.arange(len(new)), ones[new], gaps[new], k, measure
+            )
         )
     if not sum(map(len, gains)):
         raise ValueError("Y has no 1 in the model's columns, so there is nothing to rank")

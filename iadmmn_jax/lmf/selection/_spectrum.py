@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from iadmmn_jax._util._trees import Blocks
-from iadmmn_jax.lmf.fitting._task import confidences, ridge_scales
+from iadmmn_jax.lmf._weights import confidences, ridge_scales
 from iadmmn_jax.tables._table import Interactions
 
 _SWEEPS_FOR_NORM, _SWEEPS_FOR_START = 12, 3

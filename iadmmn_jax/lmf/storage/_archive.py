@@ -14,6 +14,21 @@ from typing import IO, Any
 import numpy as np
 
 Arrays = dict[str, np.ndarray]
+Target = str | Path | IO[bytes]
+
+
+def name_of(target: Target) -> Any:
+    return (
+        target if isinstance(target, str | os.PathLike) else getattr(target, "name", "the stream")
+    )
+
+
+def _as_stream(target: Any, verb: str) -> IO[bytes] | None:
+    if isinstance(target, str | os.PathLike):
+        return None
+    if isinstance(target, io.TextIOBase) or not hasattr(target, verb):
+        raise TypeError(f"a path or a file opened in binary mode is needed, got {target!r}")
+    return target
 
 
 def _scratch_for(path: Path) -> Path:
@@ -60,15 +75,22 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
-def write(path: str | Path, kind: str, version: int, facts: dict[str, Any], arrays: Arrays) -> None:
+def write(path: Any, kind: str, version: int, facts: dict[str, Any], arrays: Arrays) -> None:
     text = json.dumps({"format": kind, "version": version, **facts}, default=_plain)
+    arrays = {"meta": np.frombuffer(text.encode(), np.uint8), **arrays}
+    if (stream := _as_stream(path, "write")) is not None:
+        np.savez(whole := io.BytesIO(), allow_pickle=False, **arrays)  # the stream may not seek
+        stream.write(whole.getvalue())
+        return
     with replacing(path) as file:
-        np.savez(file, allow_pickle=False, meta=np.frombuffer(text.encode(), np.uint8), **arrays)
+        np.savez(file, allow_pickle=False, **arrays)
 
 
 def read(
-    path: str | Path, kind: str, version: int, content: bytes | None = None
+    path: Any, kind: str, version: int, content: bytes | None = None
 ) -> tuple[dict[str, Any], Arrays]:
+    if (stream := _as_stream(path, "read")) is not None:
+        path, content = name_of(path), stream.read()
     if content is None:
         if not Path(path).is_file():
             raise FileNotFoundError(f"{path}: no such file")

@@ -1,7 +1,6 @@
 """A fitted model, and its file. docs/files.md describes the format."""
 
 import dataclasses
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from iadmmn_jax.tables._table import Labels
 
 from . import _archive
 
-KIND, VERSION = "iadmmn model", 2
+KIND, VERSION = "iadmmn model", 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +28,7 @@ class Fitted:
     curves: list[Any]  # for each start, (steps, objective) pairs
     chosen: tuple[str, ...] = ()  # the names of the `params` that `auto` chose
     mean_ones: float | None = None  # of a row of the table that was fitted, where rows are new
+    pair_names: tuple[str, ...] | None = None  # of the columns that a list of pairs was read from
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -38,12 +38,12 @@ class Fitted:
 
 _ARRAYS = ("U", "V", "row_lift", "col_lift")
 _FACTS = ("params", "row_labels", "col_labels", "objective", "status", "steps", "curves")
-_SINCE_VERSION_2 = {"chosen": (), "mean_ones": None}
+_LATER = {"chosen": (), "mean_ones": None, "pair_names": None}  # what older files lack
 
 
-def save(path: str | Path, fitted: Fitted) -> None:
+def save(path: _archive.Target, fitted: Fitted) -> None:
     known = {"known_indptr": fitted.known.indptr, "known_indices": fitted.known.indices}
-    facts = {name: getattr(fitted, name) for name in (*_FACTS, *_SINCE_VERSION_2)}
+    facts = {name: getattr(fitted, name) for name in (*_FACTS, *_LATER)}
     arrays = {name: getattr(fitted.predictor, name) for name in _ARRAYS}
     _archive.write(path, KIND, VERSION, facts, {**arrays, **known})
 
@@ -53,7 +53,7 @@ def _tuples(value: Any) -> Any:
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
-def load(path: str | Path) -> Fitted:
+def load(path: _archive.Target) -> Fitted:
     facts, arrays = _archive.read(path, KIND, VERSION)
     try:
         U, V, row_lift, col_lift = (arrays[name] for name in _ARRAYS)
@@ -71,7 +71,7 @@ def load(path: str | Path) -> Fitted:
         if U.shape[1] != len(V) or row_lift.shape + col_lift.shape != known.shape:
             raise ValueError("the arrays do not fit each other")
         fields = {name: facts[name] for name in _FACTS}
-        fields |= {name: _tuples(facts.get(name, old)) for name, old in _SINCE_VERSION_2.items()}
+        fields |= {name: _tuples(facts.get(name, old)) for name, old in _LATER.items()}
         return Fitted(predictor=predictor, known=known, **fields)
     except (KeyError, ValueError, IndexError, TypeError, AttributeError) as error:
-        raise ValueError(f"{path}: the model file is damaged: {error}") from None
+        raise ValueError(f"{_archive.name_of(path)}: the model file is damaged: {error}") from None

@@ -77,7 +77,7 @@ def of_frame(name: str, frame: pd.DataFrame, sample: int, from_file: bool) -> Co
 
     def load(k: int) -> Column:
         cells = frame.iloc[:, k]
-        if cells.dtype == object and not all(map(pd.api.types.is_scalar, cells.iloc[:sample])):
+        if cells.dtype == object and not all(map(pd.api.types.is_scalar, cells)):
             cells = cells.map(_as_text)
         codes, distinct = pd.factorize(cells, use_na_sentinel=False)
         if not from_file:

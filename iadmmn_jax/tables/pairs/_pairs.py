@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from iadmmn_jax.tables._cells import numbers
+from iadmmn_jax.tables._cells import is_word, numbers, share
+from iadmmn_jax.tables._names import names_a_row, names_an_item
+from iadmmn_jax.tables._plausible import check_pairs
 from iadmmn_jax.tables._table import (
     Interactions,
     Options,
@@ -37,9 +39,28 @@ def _report(table: Columns, roles: Roles, loaded: dict[int, Column], options: Op
     return {"pairs": pairs, **taken}
 
 
+def _check(reader: Reader, roles: Roles, options: Options) -> None:
+    table, rows, items = reader.table, reader.loaded[roles.row], reader.loaded[roles.item]
+    if "[nested]" in items.labels or "[nested]" in rows.labels:
+        raise TableError(
+            f"{table.name}: a label is a list; put each item on a line of its own, as pandas' "
+            "explode does"
+        )
+    unused = [cells for k, cells in enumerate(reader.cells) if k not in roles and cells]
+    numeric = sum(share(is_word, cells) == 0 for cells in unused)
+    check_pairs(table.name, len(rows.codes), rows.labels, items.labels, numeric, options)
+    first, second = table.title(roles.row), table.title(roles.item)
+    if names_an_item(first) and names_a_row(second) and reader.row is reader.item is None:
+        options.note(
+            f"warning: {table.name}: {first!r} stands first, so it gives the rows; to rank it for "
+            f"each {second!r}, name that with --row-column"
+        )
+
+
 def read_pairs(table: Columns, options: Options) -> Interactions:
     reader = Reader(table, options)
     roles, loaded = reader.roles(), reader.loaded
+    _check(reader, roles, options)
     for k in (roles.row, roles.item):
         if "" in loaded[k].labels:
             index = int(np.argmax(loaded[k].codes == loaded[k].labels.index("")))

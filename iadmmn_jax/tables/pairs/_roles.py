@@ -149,6 +149,8 @@ class Reader:
         return sorted(kept)
 
     def _ask(self, reason: str) -> TableError:
+        if any("[nested]" in cells for cells in self.cells):
+            reason += "; where a cell is a list of items, put each on a line of its own"
         known = "; ".join(
             f"{self.table.describe(k)}: {''.join(self.cells[k][:1])[:20]}" for k in self.every
         )

@@ -93,7 +93,7 @@ def _read_regular(frame: Frame, header: bool, wanted: list[int]) -> list[Column]
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             table = read(io.BytesIO(raw)) if plain else None
-        if table is None or any(table[k].dtype != np.int64 for k in wanted[:2]):
+        if table is None or any(table[k].dtype != np.int64 for k in wanted):
             # With all columns read, the parser itself refuses a row that is too long.
             kinds = {k: str if k in wanted else "S1" for k in range(width)}
             table = read(io.BytesIO(raw), dtype=kinds, low_memory=False)

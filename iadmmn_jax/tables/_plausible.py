@@ -1,0 +1,113 @@
+"""Whether what a reader found is plausible as interactions. `--layout` overrides each refusal."""
+
+import itertools
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._table import Labels, Options, TableError
+
+_TOTAL = re.compile(r"(grand |row |column )?(all|totals?|sum|mean|average)|.* total", re.IGNORECASE)
+_WIDEST, _FEWEST_ROWS = 12, 8  # of an array that may be a list of pairs
+_MOSTLY = 0.9
+_FEWEST_PAIRS = 20  # before it means anything that no label repeats
+_SEPARATORS = re.compile(r"\s*[;|,]\s*")
+
+
+class Kept(NamedTuple):
+    """The part of a matrix that is data."""
+
+    rows: slice
+    columns: slice
+
+
+def check_matrix(
+    name: str, values: np.ndarray, rows: Labels, columns: Labels, options: Options
+) -> Kept:
+    """Refuse a list of pairs, and find the totals in the margins."""
+    if options.layout is None and _may_be_pairs(values):
+        raise TableError(
+            f"{name}: its {values.shape[1]} columns look like a list of pairs, as two of them hold "
+            "ids; pass --layout pairs, or --layout matrix if they are values"
+        )
+    if values.shape[1] == 1 and len(values) > 1 and options.layout is None:
+        options.note(f"warning: {name} has a single column, so there is nothing to rank")
+    in_both = all(labels and _TOTAL.fullmatch(str(labels[-1])) for labels in (rows, columns))
+    return Kept(
+        _without_totals(name, "row", values, rows, in_both, options),
+        _without_totals(name, "column", values.T, columns, in_both, options),
+    )
+
+
+def _may_be_pairs(values: np.ndarray) -> bool:
+    """Two columns of whole numbers that repeat, though they hardly ever do so together."""
+    count, width = values.shape
+    if not 2 <= width <= _WIDEST or count < max(_FEWEST_ROWS, 2 * width):
+        return False
+    ids = [column for column in values.T if np.all((column % 1 == 0) & (column >= 0))]
+    distinct = [len(np.unique(column)) for column in ids]
+    return any(
+        2 < min(distinct[a], distinct[b]) < _MOSTLY * count
+        and len(np.unique(ids[a] + 1j * ids[b])) > _MOSTLY * count
+        for a, b in itertools.combinations(range(min(len(ids), 3)), 2)
+    )
+
+
+def _without_totals(
+    name: str, kind: str, lines: np.ndarray, labels: Labels, in_both: bool, options: Options
+) -> slice:
+    if len(lines) < 3:
+        return slice(None)
+    for at, others in ((len(lines) - 1, slice(None, -1)), (0, slice(1, None))):
+        named = labels is not None and _TOTAL.fullmatch(str(labels[at])) is not None
+        line, which = lines[at], f"the {kind} {labels[at]!r}" if labels else f"{kind} {at + 1}"
+        if not named and not np.any(line > 1):
+            continue
+        sums = np.nansum(lines[others], 0, float)
+        is_sum = np.allclose(sums, np.nan_to_num(line), rtol=1e-3)
+        if named:
+            means = sums / np.maximum(np.sum(~np.isnan(lines[others]), 0), 1)
+            if is_sum or (in_both and at) or np.allclose(means, line, atol=0.01):
+                options.note(f"{name}: {which} holds totals, and is left out")
+                return others
+            options.note(f"warning: {name}: {which} is fitted as data; remove it if it is a total")
+        elif is_sum and len(lines) > 3 and len(line) > 2 and options.layout is None:
+            raise TableError(
+                f"{name}: {which} is the sum of the others; remove it if it is a total, or pass "
+                "--layout matrix to keep it"
+            )
+    return slice(None)
+
+
+def check_pairs(
+    name: str, pairs: int, rows: list[Any], items: list[Any], unused_numbers: int, options: Options
+) -> None:
+    """`unused_numbers` counts the columns of numbers that were set aside."""
+    chosen = options.layout is not None or options.row_column or options.item_column
+    if not chosen and len(rows) == pairs > 2 and unused_numbers > 1:
+        raise TableError(
+            f"{name}: no row label repeats, and several columns hold numbers, so this may be a "
+            "matrix with a column of text; pass --layout matrix, or --layout pairs"
+        )
+    if not chosen and len(rows) == pairs and (example := _list_in_a_cell(items)):
+        raise TableError(
+            f"{name}: the item {example!r} looks like a list; pass --layout lists for a text "
+            "file, put each item on a line of its own, or pass --layout pairs if it is one label"
+        )
+    for kind, labels in (("row", rows), ("item", items)):
+        if pairs >= _FEWEST_PAIRS and len(labels) > _MOSTLY * pairs:
+            options.note(
+                f"warning: {name}: almost every {kind} is seen once, which leaves little to learn; "
+                f"see that --{kind}-column is the right one"
+            )
+
+
+def _list_in_a_cell(labels: list[Any]) -> str | None:
+    """A label of several parts, if many are so and the parts recur."""
+    texts = [label for label in labels[:1000] if isinstance(label, str)]
+    lists = [_SEPARATORS.split(text.strip("[]")) for text in texts]
+    parts, several = [part for cell in lists for part in cell], [len(cell) > 1 for cell in lists]
+    if 3 * sum(several) > len(lists) > 2 and len(set(parts)) < 0.7 * len(parts):
+        return texts[several.index(True)]
+    return None
