@@ -1,7 +1,7 @@
 """The local model of a large sparse fit: conjugate gradients, from its Gauss-Newton factors."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from optax import tree as ot
 
@@ -21,10 +21,11 @@ class Preconditioned(MatrixFree):
 
     def _gauss_newton_diagonal(self, memory: Diagonals, count: Array) -> tuple[Blocks, Diagonals]:
         model, self.unravel = self.model, ravel_pytree(self.x)[1]
-        forward = push_forward(model.h, self.x)
+        # Without the barrier, XLA would compute the sines in h again for each direction.
+        forward, back = lax.optimization_barrier((push_forward(model.h, self.x), self.pull_back))
 
         def product(move: Array) -> Array:
-            return _flat(self.pull_back(ot.mul(self.row_weights, forward(self.unravel(move))))[0])
+            return _flat(back(ot.mul(self.row_weights, forward(self.unravel(move))))[0])
 
         assert model.bound.sparsity is not None
         self.matrix = Matrix.from_products(model.bound.sparsity, product, model.dtype)

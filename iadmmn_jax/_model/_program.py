@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from iadmmn_jax._sparse._matrix import Matrix
@@ -84,6 +84,8 @@ class Program:
     def linearised(self, point: Array) -> tuple[Array, Matrix]:
         """The Lagrangian's gradient, ending with the rows, and its Hessian [[H, J'], [J, 0]]."""
         gradient, product = jax.linearize(jax.grad(self.lagrangian), point)
+        # Without the barrier, XLA would compute the sines in h again for each direction.
+        product = lax.optimization_barrier(product)
         assert self.model.bound.sparsity is not None
         return gradient, Matrix.from_products(self.model.bound.sparsity, product, point.dtype)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 
 NARROW = 32  # up to this width, a block of the band costs more in calls than in arithmetic
 _LOOP = 4  # a pass of a loop over the columns costs as much as this much more width
@@ -15,6 +15,8 @@ _ALL_DENSE = (
     400  # rows: up to here, pivoting over the whole matrix is worth more than a border saves
 )
 _FEW_NEIGHBOURS = 4  # a column with no more is never moved to the border
+_DRIFTS = 16  # sweeps; more seldom narrow the band
+_MOSTLY_FULL = 0.8  # such a band has no better order
 
 
 class Ordering(NamedTuple):
@@ -61,11 +63,37 @@ def _with_border(pattern: Any, border: np.ndarray) -> Ordering:
     (rest,) = np.nonzero(~border)
     if not len(rest):
         return Ordering(np.arange(len(border)), 0, 0)
-    inner = pattern[rest][:, rest]
-    order = reverse_cuthill_mckee(inner, symmetric_mode=True)
-    position, entries = np.argsort(order), inner.tocoo()
-    width = np.abs(position[entries.row] - position[entries.col]).max(initial=0)
-    return Ordering(np.r_[rest[order], np.nonzero(border)[0]], len(rest), int(width))
+    order, width = _as_band(pattern[rest][:, rest])
+    return Ordering(np.r_[rest[order], np.nonzero(border)[0]], len(rest), width)
+
+
+def _as_band(pattern: Any) -> tuple[np.ndarray, int]:
+    """The narrowest of some orders, and its width.
+
+    SciPy's Cuthill-McKee starts at a node of least degree. In the middle of a grid that doubles the
+    width, so a search from a far corner is tried too. Each node then drifts towards its neighbours.
+    """
+
+    def neighbours(order: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        position = np.argsort(order)
+        places, starts = position[pattern.indices], pattern.indptr[:-1]
+        return position, np.minimum.reduceat(places, starts), np.maximum.reduceat(places, starts)
+
+    def width(order: np.ndarray) -> int:
+        position, _, last = neighbours(order)
+        return int(np.max(last - position))
+
+    first = reverse_cuthill_mckee(pattern, symmetric_mode=True)
+    if width(first) <= _LOOP or pattern.nnz > _MOSTLY_FULL * len(first) * width(first):
+        return first, width(first)
+    searched = first[len(first) // 2, None]
+    for _ in range(3):
+        searched = breadth_first_order(pattern, searched[-1], return_predecessors=False)
+    orders = [min(first, np.r_[searched, first[~np.isin(first, searched)]], key=width)]
+    for _ in range(_DRIFTS):
+        position, lowest, highest = neighbours(orders[-1])
+        orders.append(np.argsort(2 * position + lowest + highest, kind="stable"))
+    return (best := min(orders, key=width)), width(best)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

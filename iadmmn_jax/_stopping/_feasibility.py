@@ -81,14 +81,17 @@ class RowScales(NamedTuple):
 
         return tmap(entry, violation, *self)
 
+    def excused(self, multiplier: Tree) -> Array:
+        """What rounding x may do to the objective through the rows; it errs by half a unit."""
+        return dot(tmap(jnp.abs, multiplier), self.rounding) / 2
+
     def worth(self, gain: Array, multiplier: Tree, objective: Array) -> Array:
         """The `gain` in the objective that the violation may have bought, over the objective.
 
         Under large multipliers, rows that each pass can add up to much.
         """
-        sizes = tmap(jnp.abs, multiplier)
-        excess = jnp.maximum(gain - dot(sizes, self.rounding) / 2, 0)  # x errs by half a rounding
-        return relative(excess, objective + _WORTH_FLOOR * dot(sizes, self.scale))
+        floor = _WORTH_FLOOR * dot(tmap(jnp.abs, multiplier), self.scale)
+        return relative(jnp.maximum(gain - self.excused(multiplier), 0), objective + floor)
 
 
 def error_of_term(

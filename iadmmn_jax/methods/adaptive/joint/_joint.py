@@ -151,6 +151,10 @@ class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
         stationary = test.first.residuals.worst < default_tolerance(self.model.dtype)
         return telling & (left < allowance) | stationary | check.failed
 
+    def with_noise_under(self, limit: Array, check: Check[Proposal], after: Iterate) -> Iterate:
+        noise = jnp.minimum(after.evidence.noise, check.findings.local.model.magnify(limit))
+        return after._replace(evidence=after.evidence._replace(noise=noise))
+
     def for_new_objective(self, iterate: Iterate, stiffer: Array) -> Iterate:
         """Forget the last objective's values. Its curvature has grown by up to `stiffer`."""
         return iterate._replace(

@@ -34,10 +34,11 @@ from iadmmn_jax.methods._base import Check, PrimalDual, Record, Stepwise
 from iadmmn_jax.methods.adaptive._constrained import Constrained
 from iadmmn_jax.methods.adaptive.joint import _joint
 
-from ._penalties import first_penalty, sharpened
+from ._penalties import first_penalty, resolving_penalty, sharpened
 
 _RAISE = 10
 _STIFFER = 100  # than a record's penalty, under which a minimum may still be a saddle
+_MOST_NOISE = 10  # tolerances on the objective; a short step across a kink of g looks like more
 _RUNAWAY = 100  # times the penalty at the subproblem's start: it is probably unbounded
 
 
@@ -72,6 +73,8 @@ class Findings(NamedTuple):
     seen: Tree
     errors: Tree  # of each row
     tol: Array
+    most_penalty: Tree
+    most_noise: Array
 
 
 class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
@@ -133,6 +136,9 @@ class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
             steps=ot.scale(growth if convex else 1, inner.record.steps),
         )
         work = dot(subgradient, violation)
+        stake = objective + _energy(penalty, violation) + eps_of(work) * iterate.cost
+        most = resolving_penalty(iterate.first_penalty, scales.rounding, stake)
+        noise = _MOST_NOISE * default_tolerance(model.dtype) * stake + scales.excused(subgradient)
         return Check(
             record=record,
             finite=inner.finite,
@@ -141,12 +147,13 @@ class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
             infeasible=iterate.violations.show_infeasibility(
                 work, objective + iterate.cost, residuals
             ),
-            findings=Findings(inner, seen, scales.errors(violation), goal.tol),
+            findings=Findings(inner, seen, scales.errors(violation), goal.tol, most, noise),
         )
 
     def step(self, iterate: Iterate, check: Check[Findings]) -> Iterate:
         findings, subproblem = check.findings, self._subproblem(iterate.multiplier, iterate.penalty)
         inner = subproblem.step(iterate.inner, findings.inner)
+        inner = subproblem.with_noise_under(findings.most_noise, findings.inner, inner)
         iterate = iterate._replace(inner=inner, seen=findings.seen)
 
         y = self.model.h(inner.x)
@@ -181,6 +188,7 @@ class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
             return jnp.where(slow, _RAISE, 1).astype(root.dtype)
 
         raised = ot.mul(iterate.penalty, tmap(factor, roots, violation, findings.errors))
+        raised = tmap(jnp.minimum, raised, findings.most_penalty)
         return self._with_penalty(iterate, self.g.allowed(raised))._replace(
             multiplier=subgradient,
             violation=violation,

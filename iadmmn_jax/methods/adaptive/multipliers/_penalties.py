@@ -10,6 +10,7 @@ from iadmmn_jax._model._curvature import hessian_product
 from iadmmn_jax._model._diagonals import row_reach
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._model._y_terms import TermsOnY
+from iadmmn_jax._stopping._goal import default_tolerance
 from iadmmn_jax._util._trees import Blocks, Tree, fill, norm, probe, ratio, size, tmap, total
 from iadmmn_jax.prox import Term
 
@@ -62,6 +63,20 @@ def sharpened(model: Reduced, g: TermsOnY, y: Tree, penalty: Tree) -> Tree:
         return tmap(lambda r: jnp.maximum(r, least), rho)
 
     return g.replace(part, penalty, y)
+
+
+def resolving_penalty(first: Tree, rounding: Tree, objective: Array) -> Tree:
+    """The most at which the multipliers are still accurate enough; at least the `first`.
+
+    A multiplier errs by the penalty times its row's rounding. That costs its square, over the
+    problem's own curvature, for which the first penalty stands.
+    """
+    allowed = default_tolerance(objective.dtype) * objective / size(rounding)
+
+    def entry(first: Array, rounding: Array) -> Array:
+        return jnp.maximum(first, ratio(jnp.sqrt(allowed) * jnp.sqrt(first), rounding, jnp.inf))
+
+    return tmap(entry, first, rounding)
 
 
 def _with_values(term: Term, rows: Tree, y: Tree) -> Tree:
