@@ -1,6 +1,7 @@
 """A matrix [[H, J'], [J, 0]] plus a diagonal, whose entries may be huge or tiny."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +14,8 @@ from ._matrix import Matrix
 
 # The shifts that keep the equilibrated matrix regular, as powers of the rounding unit. Without
 # pivoting, as between the band and the border, a shift d costs the later pivots a factor 1 / d.
-# With it, the shift must stay under the least singular value of a long horizon in float32.
-_WITH_PIVOTING, _WITHOUT_PIVOTING = 1.3, 0.65
+_WITH_PIVOTING, _WITHOUT_PIVOTING = 0.9, 0.65
+_BOLD_SHIFT = 1e-9  # under the least singular value of a long horizon, but lost in float32's sums
 _LEAST_ROW = 0.25  # the same for a row's size; below it, all the row's unknowns are held fast
 
 
@@ -34,9 +35,14 @@ class SaddlePoint:
     def for_inertia(self) -> Matrix:
         return self.matrix.plus_diagonal(self.signs * self.eps**_WITHOUT_PIVOTING)
 
-    def solver(self) -> Callable[[Array], Array]:
-        """Factor the matrix. The result solves for each vector along a last axis."""
-        ordering = self.matrix.layout.ordering
-        power = _WITHOUT_PIVOTING if ordering.banded and ordering.border else _WITH_PIVOTING
-        factor = Factor(self.matrix, self.signs * self.eps**power)
+    def solver(self, bold: Any = False) -> Callable[[Array], Array]:
+        """Factor the matrix. The result solves for each vector along a last axis.
+
+        If `bold`, redundant rows may give a zero pivot in float32, and so NaN.
+        """
+        ordering, safe = self.matrix.layout.ordering, self.eps**_WITH_PIVOTING
+        shift = jnp.where(bold, min(safe, _BOLD_SHIFT), safe).astype(self.signs.dtype)
+        if ordering.banded and ordering.border:
+            shift = jnp.full_like(shift, self.eps**_WITHOUT_PIVOTING)
+        factor = Factor(self.matrix, self.signs * shift)
         return lambda right: self.scales * factor.solve(self.scales * right)

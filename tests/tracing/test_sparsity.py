@@ -30,7 +30,7 @@ def grid(x):
 
 FUNCTIONS = {
     "slices": lambda x, _: (
-        jnp.diff(jnp.pad(grid(x), 1, constant_values=1)[::-1].T, 2) * jnp.roll(x, 5)[:6]
+        jnp.diff(jnp.pad(grid(x), 1, constant_values=1)[::-1].T, 2) + jnp.roll(x, 5)[:6]
     ),
     "stack": lambda x, _: jnp.stack([jnp.tile(x[:3], 2), *jnp.split(jnp.sin(x), 4)], 1),
     "gather": lambda x, i: x[i] * grid(x)[i % 6, 2],

@@ -31,6 +31,7 @@ _WARM = 1e-4  # the first mu where the multipliers are known, over that of a col
 _GROWTH = 10  # of the gap in one step, for a quadratic program whose start understated its scale
 _DAMPED = 0.3  # of the gap, which stays after a step that had to be made convex
 _BEYOND = 1e-3  # of the gap that the stopping test allows; no step aims lower
+_LONGEST = 1e4  # a step, over the way so far; along a ray, Newton's has no limit
 _SHORT = 0.2  # a search that ends under this share of its step raises the caution
 _LEAST_CAUTION, _CAUTION_FACTOR = 1e-6, 10
 _INSISTING = 4  # checks near the end at which a point must pass with its active entries exact
@@ -43,6 +44,7 @@ class Iterate(NamedTuple):
     curved_down: Array  # whether the last step had to be made convex
     convexifying: Array  # the last share of damping that did so
     caution: Array  # the damping after short searches, in the program's units
+    singular: Array  # whether a step has come out as NaN
     funnel: Array
     restoration: Restoration
     closing: Array  # checks with nothing left to gain
@@ -57,6 +59,7 @@ class Findings(NamedTuple):
     left: Array  # to gain under the penalty; infinite where that must not rise
     closing: Array
     feasible: Array
+    travelled: Array  # from the start, in lengths
 
 
 class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
@@ -107,6 +110,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
             curved_down=jnp.bool_(False),
             convexifying=zero,
             caution=zero,
+            singular=jnp.bool_(False),
             funnel=_search.first_funnel(violation, program.entries - program.unknowns),
             restoration=Restoration.none(zero),
             closing=jnp.int32(0),
@@ -132,7 +136,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         system, damping, share = System(local), iterate.caution * units.stiffness, 0 * units.cost
         if not self.linear:
             damping, share = system.convexified(damping, iterate.convexifying)
-        system.factor(damping)
+        system.factor(damping, bold=~iterate.singular)
         return local, system, share
 
     def check(self, iterate: Iterate, goal: Goal) -> Check[Findings]:
@@ -140,6 +144,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         barrier, predictor = local.barrier, _mehrotra.predict(system)
         decrement = local.decrement(barrier.values(predictor.move))
         lag = decrement + local.worth(barrier.multipliers(predictor.move))
+        lag += local.penalty_on(local.residual)
         scale = _optimality.objective_scale(
             local.objective, iterate.units.cost * self.program.entries
         )
@@ -163,17 +168,20 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         infeasible = iterate.restoration.is_stationary(local.penalty, local.gap, lag)
         infeasible &= dwarfed & telling & (share == 0)
         finite = jnp.isfinite(local.smooth + greatest(jnp.abs(local.residual)))
-        feasible = residuals.feasibility < tol
+        feasible, start = residuals.feasibility < tol, (goal.start, fill(self.model.y_like, 0))
+        travelled = local.extent(local.values - self.program.joined(*start))
         return Check(
             record=record,
             finite=finite,
             beta=local.gap / barrier.pairs,
             failed=~finite
-            | local.has_run_away(goal.start)
+            | (travelled * local.eps > 1)
             | (iterate.caution * local.eps > 1)
             | (closing > self.patience),
             infeasible=infeasible & (residuals.feasibility > tol**0.5),
-            findings=Findings(local, system, predictor, share, least_gap, left, closing, feasible),
+            findings=Findings(
+                local, system, predictor, share, least_gap, left, closing, feasible, travelled
+            ),
         )
 
     def step(self, iterate: Iterate, check: Check[Findings]) -> Iterate:
@@ -184,6 +192,8 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         (move, unmet), primal, dual = _mehrotra.correct(
             local, found.system, found.predictor, mu, searched
         )
+        reach = _LONGEST * (1 + found.travelled)
+        primal = jnp.minimum(primal, ratio(reach, local.extent(barrier.values(move)), 1))
         search = _search.Found(self.model.scalar(1), iterate.funnel, jnp.bool_(True))
         if searched:
             search = _search.backtrack(local, move, mu, primal, iterate.funnel, hard)
@@ -209,6 +219,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
             ),
             caution=jnp.where(relaxes, 0, _next_caution(iterate.caution, short)),
             funnel=jnp.where(hard, search.funnel, jnp.maximum(search.funnel, 2 * violation)),
+            singular=iterate.singular | ~usable,
             restoration=restoration,
             closing=found.closing,
         )

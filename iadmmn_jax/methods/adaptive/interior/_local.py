@@ -11,7 +11,7 @@ from iadmmn_jax._stopping import _optimality
 from iadmmn_jax._stopping._feasibility import ROUNDINGS, RowScales, row_weight, spread_of
 from iadmmn_jax._stopping._goal import Residuals, default_tolerance
 from iadmmn_jax._util._rounding import magnitude
-from iadmmn_jax._util._trees import Blocks, eps_of, fill, ratio
+from iadmmn_jax._util._trees import eps_of, fill, ratio
 from iadmmn_jax._util._vectors import greatest, summed
 from iadmmn_jax.methods._base import PrimalDual
 
@@ -76,15 +76,10 @@ class Local:
             self.point, move, mu
         )
 
-    def has_run_away(self, start: Blocks) -> Array:
-        """Whether x has gone so far that its first lengths are rounding."""
-        program = self.program
-        path = self.values - program.joined(start, fill(program.model.y_like, 0))
-        return (
-            greatest(jnp.where(program.is_row, 0, jnp.abs(path)) / self.barrier.units.lengths)
-            * self.eps
-            > 1
-        )
+    def extent(self, change: Array) -> Array:
+        """The most that it moves an unknown, in that one's length."""
+        sizes = jnp.where(self.program.is_row, 0, jnp.abs(change))
+        return greatest(sizes / self.barrier.units.lengths)
 
     def _losses(self, values: Array) -> Array:
         lower, upper, ridge, kinked = self.barrier.limits

@@ -66,8 +66,8 @@ class System:
         lack = sums * (1 - 4 * eps_of(sums)) - 2 * self.hessian.diagonal()
         return jnp.where(self.rows, 0, jnp.maximum(lack, 0))
 
-    def factor(self, damping: Array) -> None:
-        self.damping, self.solve = damping, self._matrix(damping).solver()
+    def factor(self, damping: Array, bold: Array) -> None:
+        self.damping, self.solve = damping, self._matrix(damping).solver(bold)
 
     def directions(self, changes: Array) -> Direction:
         """One for each set of wanted `changes` in the products of gap and force."""
