@@ -65,14 +65,14 @@ def _without_totals(
         if not named and not np.any(line > 1):
             continue
         sums = np.nansum(lines[others], 0, float)
-        is_sum = np.allclose(sums, np.nan_to_num(line), rtol=1e-3)
+        agreeing = np.mean(np.isclose(sums, np.nan_to_num(line), rtol=1e-3))
         if named:
             means = sums / np.maximum(np.sum(~np.isnan(lines[others]), 0), 1)
-            if is_sum or (in_both and at) or np.allclose(means, line, atol=0.01):
+            if agreeing > 0.5 or (in_both and at) or np.allclose(means, line, atol=0.01):
                 options.note(f"{name}: {which} holds totals, and is left out")
                 return others
             options.note(f"warning: {name}: {which} is fitted as data; remove it if it is a total")
-        elif is_sum and len(lines) > 3 and len(line) > 2 and options.layout is None:
+        elif agreeing == 1 and len(lines) > 3 and len(line) > 2 and options.layout is None:
             raise TableError(
                 f"{name}: {which} is the sum of the others; remove it if it is a total, or pass "
                 "--layout matrix to keep it"

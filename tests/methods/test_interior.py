@@ -156,6 +156,12 @@ def test_gradients_in_a_batch():
         np.testing.assert_allclose(slope, expected, rtol=1e-4, atol=1e-4)
 
 
+def test_a_solve_and_its_gradient_lower_for_cuda():
+    gradient = jax.jit(jax.grad(lambda goal: ia.solve(cart(goal), X0).x[1][20]))
+    text = gradient.trace(2.0).lower(lowering_platforms=("cuda",)).as_text()
+    assert "while" in text and "lapack" not in text and "callback" not in text
+
+
 def on_graph(seen, ends):
     problem = ia.Problem(
         F=lambda x, args: jnp.sum((x - args[0]) ** 2) / 2,

@@ -54,6 +54,9 @@ TEXTS = {
     "grand total": PAIRS.pivot_table(
         "rating", "user", "item", "sum", 0, margins=True, margins_name="Grand Total"
     ).to_csv(),
+    "a stale total": pd.concat(
+        [MATRIX, (MATRIX.sum() + np.eye(16)[0]).to_frame("Total").T]
+    ).to_csv(),
     "remarks": MATRIX.assign(remarks="checked").to_csv(),
 }
 
