@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from iadmmn_jax._model._model import Bound
 from iadmmn_jax._util._hardware import full_precision
-from iadmmn_jax._util._trees import Blocks, Tree, flatten, leaves, select, tmap
+from iadmmn_jax._util._trees import Blocks, flatten, leaves, member, select, tmap
 
 from . import _progress
 from ._implicit import differentiable_solve
@@ -43,11 +43,7 @@ class Plan(NamedTuple):
         return jnp.where(usable, rank, jnp.inf)
 
     def best_of(self, solutions: Solution) -> Solution:
-        return _member(solutions, jnp.argmin(self.rank(solutions)))
-
-
-def _member(tree: Tree, k: Any) -> Tree:
-    return tmap(lambda leaf: leaf[k], tree)
+        return member(solutions, jnp.argmin(self.rank(solutions)))
 
 
 class _Lanes(NamedTuple):
@@ -68,7 +64,7 @@ def solve_batch(plan: Plan, bound: Bound, method: Any, xs: Blocks, limits: Limit
 
 def _solve_batch(plan: Plan, bound: Bound, method: Any, xs: Blocks, limits: Limits) -> Any:
     count, token, limits = len(leaves(xs)[0]), limits.progress, limits._replace(progress=None)
-    loop = Loop(bound, Start(method, _member(xs, 0)))
+    loop = Loop(bound, Start(method, member(xs, 0)))
 
     def begin(x: Blocks) -> Run:
         return loop.begin(loop.init(Start(method, x)))
@@ -78,13 +74,13 @@ def _solve_batch(plan: Plan, bound: Bound, method: Any, xs: Blocks, limits: Limi
 
     def hand_over(s: _Lanes) -> _Lanes:
         lane = jnp.argmax(finished(s))
-        number, solution = s.holding[lane], loop.finish(_member(s.runs, lane), limits.tol)
+        number, solution = s.holding[lane], loop.finish(member(s.runs, lane), limits.tol)
         if token is not None:
             _progress.report(token, number, solution.objective, solution.residuals.worst, False)
         ours, theirs = plan.rank(solution), plan.rank(s.best)
         better = (s.best_number == count) | (ours < theirs)
         better |= (ours == theirs) & (number < s.best_number)
-        fresh = begin(_member(xs, jnp.minimum(s.waiting, count - 1)))
+        fresh = begin(member(xs, jnp.minimum(s.waiting, count - 1)))
         fresh = fresh._replace(done=s.waiting >= count)
         return _Lanes(
             runs=tmap(lambda lanes, new: lanes.at[lane].set(new), s.runs, fresh),
@@ -97,7 +93,7 @@ def _solve_batch(plan: Plan, bound: Bound, method: Any, xs: Blocks, limits: Limi
 
     def advance(s: _Lanes) -> _Lanes:
         if plan.lanes == 1:  # without `vmap`, which would slow the matrix products
-            run = loop.complete(_member(s.runs, 0), limits)
+            run = loop.complete(member(s.runs, 0), limits)
             return hand_over(s._replace(runs=tmap(lambda leaf: leaf[None], run)))
         runs = lax.while_loop(
             lambda runs: ~jnp.any(finished(s._replace(runs=runs))),
@@ -108,7 +104,7 @@ def _solve_batch(plan: Plan, bound: Bound, method: Any, xs: Blocks, limits: Limi
         return lax.while_loop(lambda s: jnp.any(finished(s)), hand_over, s._replace(runs=runs))
 
     runs = jax.vmap(begin)(tmap(lambda leaf: leaf[: plan.lanes], xs))
-    shapes = jax.eval_shape(lambda: loop.finish(_member(runs, 0), limits.tol))
+    shapes = jax.eval_shape(lambda: loop.finish(member(runs, 0), limits.tol))
     lanes = _Lanes(
         runs=runs,
         holding=jnp.arange(plan.lanes, dtype=jnp.int32),
@@ -138,7 +134,7 @@ def _solve_batch_jvp(plan: Plan, primals: Any, tangents: Any) -> Any:
 
         best = jnp.argmin(plan.rank(solutions := lax.map(solve, xs, batch_size=plan.lanes)))
         # Solving the best again keeps a failed start's NaN out of the best one's derivative.
-        return tmap(lambda leaf: leaf[None], solve(_member(xs, best))), plan.kept(solutions)
+        return tmap(lambda leaf: leaf[None], solve(member(xs, best))), plan.kept(solutions)
 
     return jax.jvp(solve_all, ({k: values[k] for k in moving},), (moving,))
 

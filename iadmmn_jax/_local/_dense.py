@@ -10,7 +10,7 @@ from optax import tree as ot
 
 from iadmmn_jax._model._curvature import as_matrix, hessian_product
 from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._util._trees import Blocks, LinearMap, Tree, eps_of
+from iadmmn_jax._util._trees import Blocks, LinearMap, Tree, eps_of, ravelled
 
 from ._evaluation import PullBack
 from ._quadratic import Hessian, Quadratic, Step, Subproblem
@@ -38,66 +38,66 @@ class Dense(Quadratic):
             h, pull_back = jax.vjp(plain.h, point)
             multiplier = jax.grad(magnified(here := lax.stop_gradient(h)).G)(here)
             # JAX cannot differentiate a linear solve inside h whose right side has no tangent.
-            return h, _flat(pull_back(ot.add_scale(multiplier, 0.0, h))[0])
+            return h, ravelled(pull_back(ot.add_scale(multiplier, 0.0, h))[0])
 
         (h, pulled), linear = jax.linearize(lagrangian_gradient, x)
         units = jax.vmap(self.unravel)(jnp.eye(self.flat.size, dtype=self.flat.dtype))
         # Without the barrier, XLA would compute the sines in h again for each direction.
         self.images, second = jax.vmap(lax.optimization_barrier(linear))(units)
         self.second = jnp.where(jnp.isfinite(second), second, 0)
-        self.rows = jax.vmap(_flat)(self.images)
+        self.rows = jax.vmap(ravelled)(self.images)
         return h, lambda multiplier: (self.unravel(pulled),)  # asked for no other
 
     def _set_diagonals(self, hessian: Hessian) -> None:
         model, x, images = self.model, self.x, self.images
         self.rest = as_matrix(hessian_product(model.F, x), x)
         if not model.G_elementwise:
-            self.rest += jax.vmap(lambda image: _flat(self.G_hessian(image)))(images) @ self.rows.T
+            self.rest += (
+                jax.vmap(lambda image: ravelled(self.G_hessian(image)))(images) @ self.rows.T
+            )
         diagonal = jnp.sum(self._factor(hessian) ** 2, 1) + jnp.abs(jnp.diagonal(self.rest))
         self.gauss_newton = self.unravel(diagonal)
         self.second_order = self.unravel(jnp.abs(jnp.diagonal(self.second)))
 
     def _factor(self, hessian: Hessian) -> Array:
-        return self.rows * jnp.sqrt(_flat(self.weights(hessian)))
+        return self.rows * jnp.sqrt(ravelled(self.weights(hessian)))
 
     def scales(self, curvature: Blocks, steps: Blocks) -> Scales:
         slopes, x = jnp.abs(self.rows), jnp.abs(self.flat)
-        cancelling = slopes @ jnp.abs(_flat(self.multiplier)) + jnp.abs(_flat(self.F_gradient))
-        in_h = _flat(self.G_weights) * (x @ slopes + jnp.abs(_flat(self.h)))
+        cancelling = slopes @ jnp.abs(ravelled(self.multiplier)) + jnp.abs(
+            ravelled(self.F_gradient)
+        )
+        in_h = ravelled(self.G_weights) * (x @ slopes + jnp.abs(ravelled(self.h)))
         sensitivity = slopes @ in_h + (jnp.abs(self.rest) + jnp.abs(self.second)) @ x
         return Scales(curvature, self.unravel(cancelling), self.unravel(sensitivity), steps)
 
     def reach(self, sizes: Blocks) -> Tree:
-        return ravel_pytree(self.h)[1](jnp.abs(_flat(sizes)) @ jnp.abs(self.rows))
+        return ravel_pytree(self.h)[1](jnp.abs(ravelled(sizes)) @ jnp.abs(self.rows))
 
     def minimise(self, problem: Subproblem, mistrust: Array) -> Step:
-        factor, damping = self._factor(problem.hessian), _flat(problem.damping)
+        factor, damping = self._factor(problem.hessian), ravelled(problem.damping)
         rest = self.rest + jnp.where(problem.hessian.newton, self.second, 0)
         if not self.constrained:
-            point = self.flat - _solve(factor, rest, damping, _flat(self.gradient))
+            point = self.flat - _solve(factor, rest, damping, ravelled(self.gradient))
             move = point - self.flat
             curvature = jnp.sum((move @ factor) ** 2) + move @ rest @ move
             return Step(self.unravel(point), curvature)
 
         def hessian(move: Blocks) -> Blocks:
-            return self.unravel(factor @ (_flat(move) @ factor) + rest @ _flat(move))
+            return self.unravel(factor @ (ravelled(move) @ factor) + rest @ ravelled(move))
 
         def solve_free(system: LinearMap, right: Blocks, P: LinearMap, steps: Blocks) -> Blocks:
             free = as_matrix(P, right)
-            scaled = free * jnp.sqrt(_flat(steps))
+            scaled = free * jnp.sqrt(ravelled(steps))
             others = scaled @ (rest + jnp.diag(damping)) @ scaled.T + (free - free @ free)
             # The right side lies in the range of P, so any curvature will do outside it.
             held = jnp.eye(len(free), dtype=free.dtype) - free
             mixing = any(term is not None and not term.separable for term in self.model.terms)
             ridge = len(free) * eps_of(free) if mixing else 0
             shift = jnp.where(jnp.diagonal(held) == 1, 1, ridge).astype(free.dtype)
-            return self.unravel(_solve(scaled @ factor, others, shift, _flat(right)))
+            return self.unravel(_solve(scaled @ factor, others, shift, ravelled(right)))
 
         return self._with_terms(hessian, problem, solve_free)
-
-
-def _flat(tree: Tree) -> Array:
-    return ravel_pytree(tree)[0]
 
 
 def _solve(factor: Array, rest: Array, damping: Array, right: Array) -> Array:

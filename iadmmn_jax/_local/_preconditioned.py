@@ -8,7 +8,7 @@ from optax import tree as ot
 from iadmmn_jax._model._curvature import gradient_and_diagonal, push_forward
 from iadmmn_jax._sparse._cholesky import cholesky_solver
 from iadmmn_jax._sparse._matrix import Matrix
-from iadmmn_jax._util._trees import Blocks, LinearMap, eps_of, tmap
+from iadmmn_jax._util._trees import Blocks, LinearMap, eps_of, ravelled, tmap
 
 from ._matrix_free import Diagonals, MatrixFree
 from ._quadratic import Subproblem
@@ -25,7 +25,7 @@ class Preconditioned(MatrixFree):
         forward, back = lax.optimization_barrier((push_forward(model.h, self.x), self.pull_back))
 
         def product(move: Array) -> Array:
-            return _flat(back(ot.mul(self.row_weights, forward(self.unravel(move))))[0])
+            return ravelled(back(ot.mul(self.row_weights, forward(self.unravel(move))))[0])
 
         assert model.bound.sparsity is not None
         self.matrix = Matrix.from_products(model.bound.sparsity, product, model.dtype)
@@ -33,11 +33,7 @@ class Preconditioned(MatrixFree):
         return ot.add(self.unravel(self.matrix.diagonal()), self.ridge), memory
 
     def _preconditioner(self, problem: Subproblem) -> LinearMap:
-        scales = jnp.sqrt(_flat(problem.steps))
-        added = _flat(ot.add(self.ridge, problem.damping)) * scales**2 + _SHIFT * eps_of(scales)
+        scales = jnp.sqrt(ravelled(problem.steps))
+        added = ravelled(ot.add(self.ridge, problem.damping)) * scales**2 + _SHIFT * eps_of(scales)
         solve = cholesky_solver(self.matrix.scaled(scales).plus_diagonal(added))
-        return lambda right: self.unravel(scales * solve(scales * _flat(right)))
-
-
-def _flat(x: Blocks) -> Array:
-    return ravel_pytree(x)[0]
+        return lambda right: self.unravel(scales * solve(scales * ravelled(right)))

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from iadmmn_jax._sparse._matrix import Matrix
-from iadmmn_jax._util._trees import Blocks, Tree, fill, leaves, size, structure_of, total
+from iadmmn_jax._util._trees import Blocks, Tree, fill, ravelled, size, structure_of, total
 from iadmmn_jax.prox._pieces import Pieces, PiecewiseTerm
 from iadmmn_jax.prox._term import each_leaf
 
@@ -40,10 +40,6 @@ def is_program(bound: Bound) -> bool:
     return bound.g.separable and all(isinstance(term, PiecewiseTerm) for term in terms)
 
 
-def flat(tree: Tree) -> Array:
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves(tree)])
-
-
 class Program:
     def __init__(self, model: Reduced, x: Blocks) -> None:
         """`x` gives shapes only, and has the block for a wide B."""
@@ -68,13 +64,19 @@ class Program:
         return self.g.replace(lambda *_: next(parts), otherwise)
 
     def joined(self, x: Blocks, y: Tree, of_sums: Any = 0.0) -> Array:
-        return flat((x, self._with_terms(y), jnp.full(len(self.summed), of_sums, self.model.dtype)))
+        return ravelled(
+            (x, self._with_terms(y), jnp.full(len(self.summed), of_sums, self.model.dtype))
+        )
+
+    def of_unknowns(self, x: Blocks) -> Array:
+        """With a 0 for each row."""
+        return self.joined(x, fill(self.model.y_like, 0))
 
     def evaluate(self, entries: Array) -> tuple[Array, Array]:
         """At these entries' unknowns: F + G, and the values of all the entries."""
         model, x = self.model, self.blocks(entries)
         y, sums = model.h(x), [total(x[i]) for i in self.summed]
-        return model.F(x) + model.G(y), flat((x, self._with_terms(y), sums))
+        return model.F(x) + model.G(y), ravelled((x, self._with_terms(y), sums))
 
     def lagrangian(self, point: Array) -> Array:
         """`point` holds the unknowns, and then the multipliers of the rows."""
@@ -103,7 +105,7 @@ class Program:
                     return jnp.broadcast_to(jnp.ravel(value), size(like))
                 return each_leaf(lambda leaf, v: jnp.broadcast_to(v, leaf.shape), like, value)
 
-            return flat([of_part(*part) for part in parts]).astype(self.model.dtype)
+            return ravelled([of_part(*part) for part in parts]).astype(self.model.dtype)
 
         kinked = np.repeat([p.kinked for p, _ in parts], [size(like) for _, like in parts])
         return Limits(spread("lower"), spread("upper"), spread("ridge"), kinked)

@@ -13,7 +13,7 @@ from iadmmn_jax.prox import Term
 
 from ._goal import Residuals, default_tolerance
 
-ROUNDINGS = 4  # of a row: so much violation is excused
+_ROUNDINGS = 4  # of a row: so much violation is excused
 _WORTH_FLOOR = 0.01  # of the rows' scales, for an objective that vanishes: a rounding in float32
 _LEAST_FALL = 0.9  # of the violation's square, to count as progress
 _STUCK = 3  # updates without it, before a point may be called infeasible
@@ -53,6 +53,10 @@ def spread_of(x: Tree) -> Tree:
     return tmap(lambda v: jnp.minimum(jnp.abs(v), jnp.std(v)), x)
 
 
+def beyond_rounding(violation: Array, rounding: Array) -> Array:
+    return jnp.maximum(jnp.abs(violation) - _ROUNDINGS * rounding, 0)
+
+
 class RowScales(NamedTuple):
     """What each row's violation is compared with. Only `rounding` follows the size of its terms."""
 
@@ -77,7 +81,7 @@ class RowScales(NamedTuple):
 
     def errors(self, violation: Tree) -> Tree:
         def entry(violation: Array, rounding: Array, scale: Array) -> Array:
-            return relative(jnp.maximum(jnp.abs(violation) - ROUNDINGS * rounding, 0), scale)
+            return relative(beyond_rounding(violation, rounding), scale)
 
         return tmap(entry, violation, *self)
 

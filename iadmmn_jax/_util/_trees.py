@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 Tree = Any
 Blocks = tuple[Any, ...]
@@ -75,6 +76,15 @@ def fill(like: Tree, value: Any) -> Tree:
 
 def select(condition: Any, yes: Tree, no: Tree) -> Tree:
     return tmap(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def member(tree: Tree, k: Any) -> Tree:
+    """Of a batch along the first axis."""
+    return tmap(lambda leaf: leaf[k], tree)
+
+
+def ravelled(tree: Tree) -> Array:
+    return ravel_pytree(tree)[0]
 
 
 def with_block(x: Blocks, i: int, block: Tree) -> Blocks:

@@ -87,13 +87,13 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
 
     def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
         barrier, program = self._barrier(iterate), self.program
-        values = program.evaluate(program.joined(x, fill(self.model.y_like, 0)))[1]
+        values = program.evaluate(program.of_unknowns(x))[1]
         return self._at(iterate, self._centred(barrier, values))
 
     def _first_iterate(self, x: Blocks, multipliers: Array | None, warm: Any = True) -> Iterate:
         """Of the `multipliers`, only those of the rows are read."""
         program, zero = self.program, self.model.scalar(0)
-        unknowns = program.joined(x, fill(self.model.y_like, 0))
+        unknowns = program.of_unknowns(x)
         (_, values), gradient = jax.value_and_grad(program.evaluate, has_aux=True)(unknowns)
         units = units_at(program, values, gradient, program.linearised(unknowns)[1])
         barrier = Barrier(program.limits, units)
@@ -168,8 +168,8 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         infeasible = iterate.restoration.is_stationary(local.penalty, local.gap, lag)
         infeasible &= dwarfed & telling & (share == 0)
         finite = jnp.isfinite(local.smooth + greatest(jnp.abs(local.residual)))
-        feasible, start = residuals.feasibility < tol, (goal.start, fill(self.model.y_like, 0))
-        travelled = local.extent(local.values - self.program.joined(*start))
+        feasible = residuals.feasibility < tol
+        travelled = local.extent(local.values - self.program.of_unknowns(goal.start))
         return Check(
             record=record,
             finite=finite,

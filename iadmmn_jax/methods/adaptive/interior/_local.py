@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from iadmmn_jax._model._program import Program
 from iadmmn_jax._stopping import _optimality
-from iadmmn_jax._stopping._feasibility import ROUNDINGS, RowScales, row_weight, spread_of
+from iadmmn_jax._stopping._feasibility import RowScales, beyond_rounding, row_weight, spread_of
 from iadmmn_jax._stopping._goal import Residuals, default_tolerance
 from iadmmn_jax._util._rounding import magnitude
 from iadmmn_jax._util._trees import eps_of, fill, ratio
@@ -39,7 +39,7 @@ class Local:
         self.penalty, self.gap = self.penalty_on(self.violation), barrier.gap(point)
 
         x = program.blocks(self.values)
-        spread = program.joined(spread_of(x), fill(program.model.y_like, 0))
+        spread = program.of_unknowns(spread_of(x))
         sizes = jnp.where(rows, 0, self.values), spread, jnp.where(rows, self.multipliers, 0)
         self.reach, self.spread, self.pull = abs(self.hessian).times(jnp.abs(jnp.stack(sizes)))
         self.rounding = self.eps * jnp.where(rows, self.reach + jnp.abs(self.values), 0)
@@ -52,15 +52,12 @@ class Local:
     def penalty_on(self, violation: Array) -> Array:
         return summed(ratio(violation**2, self.give)) / 2
 
-    def _beyond_rounding(self, violation: Array) -> Array:
-        return jnp.maximum(jnp.abs(violation) - ROUNDINGS * self.rounding, 0)
-
     def size_of(self, violation: Array) -> Array:
-        return summed(self._beyond_rounding(violation) / self.barrier.units.lengths)
+        return summed(beyond_rounding(violation, self.rounding) / self.barrier.units.lengths)
 
     def worth(self, change: Array | float) -> Array:
         """Of the rows' residuals, by their multipliers after this `change`."""
-        left = jnp.where(self.program.is_row, self._beyond_rounding(self.residual), 0)
+        left = jnp.where(self.program.is_row, beyond_rounding(self.residual, self.rounding), 0)
         return summed(jnp.abs(self.multipliers + change) * left)
 
     def decrement(self, change: Array) -> Array:
@@ -102,7 +99,7 @@ class Local:
             # Without the barrier, XLA would compile these formulas again for each block.
             snapped = lax.optimization_barrier(barrier.snapped(self.point, self.values, within))
             x = model.into_domain(program.blocks(snapped))
-            point = jnp.where(rows, self.multipliers, program.joined(x, fill(model.y_like, 0)))
+            point = jnp.where(rows, self.multipliers, program.of_unknowns(x))
             gradient = jax.grad(program.lagrangian)(point)
             evaluated, slope = jnp.where(rows, gradient, point), gradient + self.multipliers
         z = jnp.where(rows, barrier.snapped(self.point, evaluated, within), evaluated)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from iadmmn_jax._util._trees import Tree, ratio, select, tmap
+from iadmmn_jax._util._trees import member, ratio, select
 from iadmmn_jax._util._vectors import summed
 
 from ._local import Local
@@ -22,13 +22,9 @@ class Proposal(NamedTuple):
     dual: Array
 
 
-def _member(tree: Tree, k: int) -> Tree:
-    return tmap(lambda leaf: leaf[k], tree)
-
-
 def predict(system: System) -> Direction:
     """The direction for mu = 0."""
-    return _member(system.directions(-(system.point.gaps * system.point.forces)[None]), 0)
+    return member(system.directions(-(system.point.gaps * system.point.forces)[None]), 0)
 
 
 def wanted_gap(local: Local, predictor: Direction) -> Array:
@@ -57,4 +53,4 @@ def correct(
         slopes = jax.vmap(lambda move: local.slope_along(move, mu))(both.move)
         helps &= (slopes[1] < 0) | (slopes[0] >= 0)
     proposals = Proposal(both, primal, dual)
-    return select(helps, _member(proposals, 1), _member(proposals, 0))
+    return select(helps, member(proposals, 1), member(proposals, 0))

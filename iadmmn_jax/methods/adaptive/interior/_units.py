@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from iadmmn_jax._model._program import Program, flat
+from iadmmn_jax._model._program import Program
 from iadmmn_jax._sparse._matrix import Matrix
 from iadmmn_jax._stopping._feasibility import spread_of
 from iadmmn_jax._util._trees import ratio
@@ -38,7 +38,7 @@ def units_at(program: Program, values: Array, gradient: Array, hessian: Matrix) 
     violation = jnp.where(kinked, 0, jnp.abs(values - jnp.clip(values, lower, upper)))
     nearer = jnp.minimum(values - lower, upper - values)
     room = jnp.where(kinked, jnp.abs(values), jnp.where(nearer == 0, upper - lower, nearer))
-    spread = jnp.pad(flat(spread_of(program.blocks(values))), (0, int(rows.sum())))
+    spread = program.of_unknowns(spread_of(program.blocks(values)))
     seen = (
         greatest(violation / shape),
         _typical(room / shape, room < _FAR),
