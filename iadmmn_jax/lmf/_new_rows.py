@@ -16,8 +16,10 @@ from .storage._model_file import Fitted
 
 def _is_liked_list(Y: Any, n: int) -> bool:
     """Labels do not repeat, so a full row of numbers is not a list of them."""
-    if isinstance(Y, set | frozenset | pd.Index | pd.api.extensions.ExtensionArray | range | str):
+    if isinstance(Y, set | frozenset | pd.Index | range | str):
         return True
+    if isinstance(Y, pd.api.extensions.ExtensionArray):
+        return Y.dtype.kind in "UO"
     if isinstance(Y, np.ndarray):
         return Y.ndim == 1 and Y.dtype.kind in "UO"
     if not isinstance(Y, list | tuple) or any(isinstance(v, list | np.ndarray) for v in Y):

@@ -69,6 +69,7 @@ def test_every_form_of_a_new_row_folds_in_alike(model, compilations):
         {"new": liked},
         FRAME.iloc[0],
         Y[0],
+        pd.array(Y[0].astype(int), "Int64"),
         list(Y[0]),
         PAIRS[PAIRS.user == "r0"],
     ):
