@@ -1,6 +1,7 @@
 """Inertial ADMM for nonconvex problems with nonlinear coupling constraints, in JAX."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -50,6 +51,11 @@ _HOMES = {
     "methods.published._published": ("IADMMn",),
     "tables._read": ("read_interactions",),
 }
+
+# From JAX 0.12, importing `jax.extend` changes the key of every compiled function. If that happened
+# inside the caller's `jit`, its second call would compile again.
+if "jax" in sys.modules:
+    importlib.import_module("jax.extend")
 
 
 def __getattr__(name: str) -> Any:

@@ -18,7 +18,7 @@ import iadmmn_jax as ia
 
 SHARE = {"float32": 1e-3, "float64": 1e-6}  # of the objective, and of the data's spread in a row
 # The form that each gets: a term of the user's own is not known to be piecewise linear.
-VARIANTS = {"nested": (20, False), "interior": (300, False), "splitting": (300, True)}
+VARIANTS = {"nested": (20, True), "interior": (300, False), "splitting": (300, True)}
 SEEDS = 67  # about 2,000 problems in all
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ._layout import NARROW
+from ._leaves import Pruned
 from ._matrix import Matrix
 
 Solver = Callable[[Array], Array]  # for each column
@@ -28,7 +29,20 @@ def permuted(rows: Array, permutation: Array) -> Array:
 
 
 def band_solver(matrix: Matrix) -> Solver:
+    if matrix.layout.core:
+        return _leaves_first(matrix)
     return (_by_columns if matrix.layout.ordering.width <= NARROW else _by_blocks)(matrix)
+
+
+def _leaves_first(matrix: Matrix) -> Solver:
+    pruned = Pruned(matrix)
+    core, solve_core = pruned.core, band_solver(pruned.core)
+
+    def solve(right: Array) -> Array:
+        in_core = solve_core(core.ordered(pruned.right_of_core(right.T)).T)
+        return pruned.completed(right.T, core.unordered(in_core.T)).T
+
+    return solve
 
 
 def _row(rows: Array, number: Array) -> Array:

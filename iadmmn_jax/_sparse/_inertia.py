@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._leaves import Pruned
 from ._matrix import Matrix
 
 
@@ -12,6 +13,10 @@ def negative_eigenvalues(matrix: Matrix) -> Array:
 
     A small pivot costs the later ones as many digits, so the diagonal should be kept off 0.
     """
+    if matrix.layout.core:
+        pruned = Pruned(matrix)
+        in_leaves = jnp.sum(pruned.is_leaf & (pruned.pivots < 0), dtype=jnp.int32)
+        return in_leaves + negative_eigenvalues(pruned.core)
     ordering = matrix.layout.ordering
     schur, count = matrix.border[:, ordering.banded :], jnp.int32(0)
     if ordering.banded:
@@ -24,6 +29,20 @@ def negative_eigenvalues(matrix: Matrix) -> Array:
             ~(jnp.linalg.eigvalsh(schur * scales * scales[:, None]) > 0), dtype=jnp.int32
         )
     return count
+
+
+def leads_to_minimum(matrix: Matrix, rows: np.ndarray) -> Array:
+    """Whether only the `rows` of a saddle-point matrix give it negative eigenvalues.
+
+    Their own block is diagonal and negative. So without a band they can go first, and Cholesky's
+    method tests what is left, ten times faster than its eigenvalues would.
+    """
+    if matrix.layout.ordering.banded:
+        return negative_eigenvalues(matrix) <= rows.sum()
+    unknowns = int(np.sum(~rows))
+    across, corner = jnp.split(matrix.border[unknowns:], [unknowns], axis=1)
+    condensed = matrix.border[:unknowns, :unknowns] - (across.T / jnp.diag(corner)) @ across
+    return lax.linalg.cholesky(condensed, symmetrize_input=False)[-1, -1] > 0
 
 
 def _eliminate_band(matrix: Matrix) -> tuple[Array, Array]:

@@ -138,6 +138,25 @@ class Layout:
         partners[self.colours[entries.col], entries.row] = entries.col
         return partners
 
+    @functools.cached_property
+    def core(self) -> "Core | None":
+        """What is left of a wide band without its leaves, if that halves the work."""
+        if self.ordering.border or self.ordering.width <= NARROW:
+            return None
+        is_end = np.diff(self._band.indptr) == 2
+        is_leaf = is_end & (self._band @ ~is_end)
+        if not is_leaf.any():
+            return None
+        pattern = self._band[~is_leaf][:, ~is_leaf]
+        ordering = _with_border(pattern, np.zeros(pattern.shape[0], bool))
+        pays = ordering.work < self.ordering.work / 2
+        return Core(is_leaf, Layout(pattern, ordering)) if pays else None
+
+
+class Core(NamedTuple):
+    is_leaf: np.ndarray  # for each column, in the order of the whole
+    layout: Layout
+
 
 def symmetric(pattern: Any) -> Any:
     """With its transpose and its diagonal, in canonical form."""

@@ -33,11 +33,13 @@ class Stationarity(NamedTuple):
     sensitivity: Array  # |H| |x|
     lengths: Array
 
-    def residual(self, objective: Array) -> Array:
+    def residual(self, objective: Array, first_scale: Array) -> Array:
         """The root mean square of the slopes' relative errors.
 
-        An unknown whose terms all vanish borrows a floor from the others.
+        An unknown whose terms all vanish borrows a floor from the others, or from the objective.
+        Where that vanishes too, slopes fall like its root.
         """
+        objective = jnp.maximum(objective, jnp.sqrt(objective) * jnp.sqrt(first_scale))
         typical = (summed(self.cancelling * self.lengths) + objective) / self.slope.size
         floor = floor_weight(objective.dtype) * (self.sensitivity + typical / self.lengths)
         return jnp.sqrt(

@@ -10,7 +10,6 @@ from iadmmn_jax._util._trees import Blocks, size
 
 from ._choice import Facts, choose_form
 
-_SMALL_PROGRAM = 100  # unknowns and rows; up to here, the nested form's steps are few enough
 _MOST_WORK, _MOST_ENTRIES = 1e11, 1e8  # of one factorization: seconds, and under a gigabyte
 # A fit also converges by conjugate gradients, so its factors must be cheap, and mostly a band.
 _MOST_WORK_IN_A_FIT, _LARGEST_BORDER = 5e9, 0.25
@@ -21,7 +20,7 @@ def sparsity_to_factor(bound: Bound, x: Blocks) -> Layout | None:
 
 
 def _of_program(bound: Bound, x: Blocks) -> Layout | None:
-    if not is_program(bound) or size(x) + size(bound.h.output) <= _SMALL_PROGRAM:
+    if not is_program(bound):
         return None
     layout = layout_of(bound, x, lambda *_: True)
     fits = (

@@ -150,6 +150,16 @@ class Barrier:
             )
         )
 
+    def surplus(self, violation: Array) -> Array:
+        """That part of it by which a one-sided row is further from its bound than its slack is."""
+        one_sided = self.has_end & ~self.has_end[::-1] & ~self.kinked
+        return jnp.where(jnp.any(one_sided & (self.signs * violation > 0), 0), violation, 0)
+
+    def slackened(self, point: Point, surplus: Array) -> Point:
+        """The slack reset of Byrd, Hribar and Nocedal. It lowers the barrier and the violation."""
+        gaps = point.gaps + jnp.where(self.has_end, self.signs * surplus, 0)
+        return point._replace(inner=point.inner + surplus, gaps=gaps)
+
     def slope_along(self, point: Point, move: Point, mu: Array) -> Array:
         """Of the kinked losses and the barrier together."""
         return self._slope_of_losses(point, move) - mu * summed(self._shares(point, move)[0])

@@ -194,11 +194,12 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         )
         reach = _LONGEST * (1 + found.travelled)
         primal = jnp.minimum(primal, ratio(reach, local.extent(barrier.values(move)), 1))
-        search = _search.Found(self.model.scalar(1), iterate.funnel, jnp.bool_(True))
+        search = _search.Found(self.model.scalar(1), iterate.funnel, jnp.bool_(True), 0 * unmet)
         if searched:
             search = _search.backtrack(local, move, mu, primal, iterate.funnel, hard)
         primal, dual = search.share * primal, jnp.where(search.share > 0, dual, 0)
         point = barrier.moved(local.point, move, primal, dual, dual if self.linear else primal)
+        point = barrier.slackened(point, search.surplus) if searched else point
         usable = jnp.isfinite(greatest(jnp.abs(point.inner + point.outer)))
 
         violation = jnp.where(found.feasible, 0, local.size_of(local.violation))

@@ -46,7 +46,7 @@ class Local:
         # What the last digits of x do to the objective, and to the penalty.
         self.noise = summed(
             self.eps * jnp.abs(self.gradient * self.values)
-            + ratio(jnp.abs(self.violation), give) * self.rounding
+            + (jnp.abs(self.multipliers) + ratio(jnp.abs(self.violation), give)) * self.rounding
         )
 
     def penalty_on(self, violation: Array) -> Array:
@@ -106,7 +106,8 @@ class Local:
 
         cancelling = jnp.abs(self.gradient) + self.pull + jnp.abs(self.multipliers)
         parts = slope, cancelling, self.reach, units.lengths
-        stationarity = _optimality.Stationarity(*(part[:n] for part in parts)).residual(scale)
+        slopes = _optimality.Stationarity(*(part[:n] for part in parts))
+        stationarity = slopes.residual(scale, units.cost * program.entries)
         terms = self.rounding[n:] / self.eps
         scales = RowScales.of(terms, self.spread[n:], units.lengths[n:], units.stiffness[n:], scale)
         worth = scales.worth(self.worth(0), self.multipliers[n:], scale)

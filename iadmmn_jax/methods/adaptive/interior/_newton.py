@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from iadmmn_jax._sparse._inertia import negative_eigenvalues
+from iadmmn_jax._sparse._inertia import leads_to_minimum
 from iadmmn_jax._sparse._saddle_point import SaddlePoint
 from iadmmn_jax._util._trees import eps_of
 from iadmmn_jax._util._vectors import greatest
@@ -49,8 +49,8 @@ class System:
 
         def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             share = carry[0]
-            negative = negative_eigenvalues(self._matrix(least + share * lacking).for_inertia())
-            wrong = negative > self.rows.sum()
+            matrix = self._matrix(least + share * lacking).for_inertia()
+            wrong = ~leads_to_minimum(matrix, self.rows)
             first = jnp.where(last > 0, last / _RELIEF, _FIRST_SHARE)
             raised = jnp.minimum(jnp.maximum(_RAISE * share, first), _MOST_SHARE)
             return jnp.where(wrong, raised, share), wrong & (raised < _MOST_SHARE)

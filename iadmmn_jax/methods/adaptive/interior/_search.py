@@ -2,6 +2,9 @@
 
 The funnel, of Gould and Toint, is a bound on the violation. It narrows whenever a step gives up
 some objective, so that the two cannot be traded back and forth for ever.
+
+Along a curved row even a good step may raise both, which is Maratos's effect. So a whole step may
+lower the Lagrangian instead, as in Ulbrich's filter method.
 """
 
 from typing import NamedTuple
@@ -10,11 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from iadmmn_jax._util._rounding import rounding
+from iadmmn_jax._util._vectors import summed
 
 from ._barrier import Point
 from ._local import Local
 
 _SUFFICIENT = 1e-4  # of the predicted fall, in Armijo's rule
+_WHOLE = 0.99  # of Newton's step
 _SHORTEST = 2.0**-20  # of the longest step
 _FIRST_FUNNEL, _LEAST_FUNNEL = 10, 0.01  # times the first violation; of the length of every row
 
@@ -27,6 +32,14 @@ class Found(NamedTuple):
     share: Array  # of the longest step; 0 if none was accepted
     funnel: Array
     for_objective: Array  # whether the step's gain in the objective outweighs the violation
+    surplus: Array  # of the inequalities over their slacks, after the step
+
+
+class _Trial(NamedTuple):
+    share: Array
+    accepted: Array
+    traded: Array  # whether it gives up some objective
+    surplus: Array
 
 
 def backtrack(
@@ -41,19 +54,25 @@ def backtrack(
     for_objective = ~hard | (-slope > 2 * local.worth(barrier.multipliers(move)))
     noise = rounding(local.smooth) + local.noise
 
-    def halve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        step = carry[0] / 2 * longest
+    def halve(last: _Trial) -> _Trial:
+        step = last.share / 2 * longest
         values = local.values + step * barrier.values(move)
         smooth, evaluated = local.program.evaluate(values)
         rise = smooth - local.smooth + local.penalty_on(evaluated - values) - local.penalty
         rise += barrier.change_along(local.point, move, mu, step) - noise
-        after = jnp.where(hard, local.size_of(evaluated - values), 0)
-        lower = rise <= _SUFFICIENT * step * jnp.minimum(slope, 0)
+        unmet = jnp.where(hard, evaluated - values, 0)
+        surplus = barrier.surplus(unmet)
+        after, enough = local.size_of(unmet - surplus), _SUFFICIENT * step * jnp.minimum(slope, 0)
+        bend = jnp.where(hard, unmet - surplus - (1 - step) * local.violation, 0)
+        of_bend = summed(bend * (local.multipliers + step * barrier.multipliers(move)))
+        lower = rise <= enough
+        follows_bend = (rise + of_bend <= enough) & (step > _WHOLE) & for_objective
         nearer = (after < (1 - _SUFFICIENT * step) * violation) & ~for_objective
-        accepted = jnp.isfinite(rise) & (after <= funnel) & (lower | nearer)
-        return carry[0] / 2, accepted, accepted & ~lower
+        accepted = jnp.isfinite(rise) & (after <= funnel) & (lower | follows_bend | nearer)
+        return _Trial(last.share / 2, accepted, accepted & ~lower, jnp.where(accepted, surplus, 0))
 
-    start = jnp.full_like(longest, 2), jnp.bool_(False), jnp.bool_(False)
-    share, found, traded = lax.while_loop(lambda c: ~c[1] & (c[0] > _SHORTEST), halve, start)
-    funnel = jnp.where(traded, (funnel + violation) / 2, funnel)
-    return Found(jnp.where(found, share, 0), funnel, for_objective)
+    no = jnp.bool_(False)
+    first = _Trial(jnp.full_like(longest, 2), no, no, jnp.zeros_like(local.values))
+    last = lax.while_loop(lambda last: ~last.accepted & (last.share > _SHORTEST), halve, first)
+    funnel = jnp.where(last.traded, (funnel + violation) / 2, funnel)
+    return Found(jnp.where(last.accepted, last.share, 0), funnel, for_objective, last.surplus)
