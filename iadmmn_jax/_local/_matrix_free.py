@@ -137,26 +137,31 @@ class MatrixFree(Quadratic):
         force = self.force(self.row_weights, curvature)
         return pooled_scales(self.x, curvature, steps, force)
 
-    def _preconditioner(self, problem: Subproblem) -> LinearMap:
-        return functools.partial(ot.mul, problem.steps)
+    def _hessian(self, hessian: Hessian) -> LinearMap:
+        carried = select(hessian.newton, self.multiplier, fill(self.multiplier, 0))
+        return self._product(lambda shift: ot.add(carried, self.W(hessian, shift)))
 
     def minimise(self, problem: Subproblem, mistrust: Array) -> Step:
-        carried = select(problem.hessian.newton, self.multiplier, fill(self.multiplier, 0))
-        hessian = self._product(lambda shift: ot.add(carried, self.W(problem.hessian, shift)))
-        if self.constrained:
+        if not self.constrained:
+            return self._without_terms(problem, mistrust, functools.partial(ot.mul, problem.steps))
 
-            def solve_free(system: LinearMap, right: Blocks, P: LinearMap, steps: Blocks) -> Blocks:
-                spread = ot.div(problem.steps, steps)
-                patience = jnp.where(problem.undamped, _UNDAMPED_PATIENCE, _POLISH_PATIENCE)
-                return truncated_cg(
-                    system,
-                    ot.scale(-1, right),
-                    lambda r: P(ot.mul(spread, P(r))),
-                    patience,
-                    problem.negligible,
-                )
+        def solve_free(system: LinearMap, right: Blocks, P: LinearMap, steps: Blocks) -> Blocks:
+            spread = ot.div(problem.steps, steps)
+            patience = jnp.where(problem.undamped, _UNDAMPED_PATIENCE, _POLISH_PATIENCE)
+            return truncated_cg(
+                system,
+                ot.scale(-1, right),
+                lambda r: P(ot.mul(spread, P(r))),
+                patience,
+                problem.negligible,
+            )
 
-            return self._with_terms(hessian, problem, solve_free)
+        return self._with_terms(self._hessian(problem.hessian), problem, solve_free)
+
+    def _without_terms(
+        self, problem: Subproblem, mistrust: Array, preconditioner: LinearMap
+    ) -> Step:
+        hessian = self._hessian(problem.hessian)
 
         def damped(move: Blocks) -> Blocks:
             return ot.add(hessian(move), ot.mul(problem.damping, move))
@@ -164,13 +169,7 @@ class MatrixFree(Quadratic):
         # There is no point in minimising the model more closely than it predicts.
         patience = _PATIENCE + _EXTRA_PATIENCE / (1 + 10 * mistrust)
         patience = jnp.where(problem.undamped, _UNDAMPED_PATIENCE, patience)
-        move = truncated_cg(
-            damped,
-            self.gradient,
-            self._preconditioner(problem),
-            patience,
-            problem.negligible,
-        )
+        move = truncated_cg(damped, self.gradient, preconditioner, patience, problem.negligible)
         # A conjugate-gradient iterate minimises the damped model along itself.
         curvature = -dot(self.gradient, move) - dot(move, ot.mul(problem.damping, move))
         return Step(ot.add(self.x, move), curvature)
