@@ -25,7 +25,7 @@ class Pruned:
         least = eps_of(diagonal) ** _LEAST_PIVOT
         self.pivots = jnp.copysign(jnp.maximum(jnp.abs(diagonal), least), diagonal)
 
-        links = matrix.times_ordered((~self.is_leaf).astype(diagonal.dtype))
+        links = matrix.times_ordered(jnp.asarray(~self.is_leaf, diagonal.dtype))
         own = Matrix.from_products(
             layout, lambda v: self._image_in_core(self._extended(v)), diagonal.dtype
         )

@@ -89,8 +89,8 @@ def test_float32_stays_float32_in_64_bit_mode(problem, x0, method, x64):
 def test_a_solution_names_its_form():
     bounded = {"F": lambda x, _: jnp.sum((x[0] - 2) ** 2), "g": (ia.prox.box(0, 1),)}
     cases = CASES | {
-        "nested": (ia.Problem(**bounded), (np.zeros(3),), None),
-        "interior": (ia.Problem(**bounded), (np.zeros(3000),), None),
+        "nested": (ia.Problem(F=bounded["F"], g=ia.prox.l2_ball(1)), (np.zeros(3),), None),
+        "interior": (ia.Problem(**bounded), (np.zeros(3),), None),
         "splitting": (ia.Problem(F=bounded["F"], g=ia.prox.l2_ball(1)), (np.zeros(3000),), None),
     }
     for form, (problem, x0, method) in cases.items():
