@@ -26,7 +26,7 @@ from ._loop import Limits, Loop, Start, blocks_of
 from ._solution import Solution, State, unpacked
 from ._status import DEFERRED, MAX_STEPS
 
-_LONGEST_RUN = 2**31 - 1
+LONGEST_RUN = 2**31 - 1
 
 
 def check_method(method: Any) -> None:
@@ -98,7 +98,7 @@ def limits_for(dtype: Any, tol: Any, max_steps: Any) -> Limits:
     if isinstance(max_steps, jax.Array):
         return Limits(cast(tol, dtype), max_steps.astype(np.int32))
     _checks.count("max_steps", max_steps, least=0)
-    return Limits(cast(tol, dtype), np.int32(min(max_steps, _LONGEST_RUN)))
+    return Limits(cast(tol, dtype), np.int32(min(max_steps, LONGEST_RUN)))
 
 
 def history_length(history: bool | int, max_steps: Any) -> int:

@@ -136,6 +136,9 @@ def parser() -> argparse.ArgumentParser:
     _add_model(fit, several=False)
     _add_run(fit, 1)
     fit.add_argument("--out", metavar="FILE", help="save the model; checkpoint to FILE.checkpoint")
+    fit.add_argument(
+        "--max-time", type=float, metavar="SECONDS", help="then end with the best model so far"
+    )
     fit.add_argument("--resume", action="store_true", help="go on from the checkpoint of --out")
     fit.add_argument(
         "--plot", metavar="FILE", help="draw each start's convergence: png, svg or pdf"

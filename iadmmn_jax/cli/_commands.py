@@ -115,15 +115,22 @@ def fit(options: Namespace) -> None:
     table, *similarities = _read(options)
     if writes and not (options.auto or options.biases or options.given):
         tell("fitting with the default settings; --auto chooses them, and usually ranks far better")
-    progress = sys.stderr.isatty()
-    model.fit(
-        table, None, *similarities, checkpoint=checkpoint, resume=options.resume, progress=progress
-    )
+    going_on = {"checkpoint": checkpoint, "resume": options.resume, "max_time": options.max_time}
+    partial = Path(f"{options.out}.partial")
+    try:
+        model.fit(table, None, *similarities, progress=sys.stderr.isatty(), **going_on)
+    except KeyboardInterrupt:
+        if writes and options.out and hasattr(model, "U_"):
+            model.save(partial)
+            tell(f"the best model so far is in {partial}")
+        raise
     if not writes:
         return
     if options.out:
         model.save(options.out)
-        Path(checkpoint).unlink(missing_ok=True)
+        partial.unlink(missing_ok=True)
+        if options.max_time is None or model.status_ != Status.MAX_STEPS:
+            Path(checkpoint).unlink(missing_ok=True)
     if options.plot:
         _output.plot_convergence(options.plot, model.curves_, model.objective_)
     facts = {

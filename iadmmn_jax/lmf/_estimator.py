@@ -1,14 +1,12 @@
 """`LogisticMF`. Its methods import JAX only where they need it, as a loaded model ranks without."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.special import expit
 
 from iadmmn_jax._engine._status import Status
@@ -18,7 +16,7 @@ from . import _ranking
 from ._fold_in import fold_in
 from ._inputs import positions, selection
 from ._new_rows import new_rows, oriented
-from ._settings import AUTO, CHOOSABLE, Settings, left_open
+from ._settings import AUTO, CHOOSABLE, Settings
 from .storage import _model_file
 from .storage._model_file import Fitted
 
@@ -99,6 +97,7 @@ class LogisticMF(Settings):
         checkpoint: str | Path | None = None,
         resume: bool = False,
         progress: bool = False,
+        max_time: float | None = None,
     ) -> Self:
         """Fit a matrix of 0 and 1, a data frame of pairs, or the result of `read_interactions`.
 
@@ -111,36 +110,48 @@ class LogisticMF(Settings):
             checkpoint: A file to keep the fit's progress in.
             resume: Go on from that file, if it exists, to the result of an unbroken fit.
             progress: Show a bar.
+            max_time: Seconds, after which the fit ends at its next check, with a warning and its
+                best model so far. The search of `auto` gets half of them.
+
+        After Ctrl-C, too, the estimator holds the best model so far, if there is one.
         """
+        from ._training import train
         from .fitting import _fit
+        from .fitting._deadline import Deadline
         from .fitting._placement import Placement
         from .fitting._task import Task
-        from .selection._auto import choose
 
-        placement = Placement.of(self.distribute)
+        deadline, placement = Deadline(max_time), Placement.of(self.distribute)
         task = Task.of(self.get_params(), Y, mask, row_similarity, col_similarity)
         saved = _fit.open_checkpoint(task, placement, checkpoint, resume)
-        params, near = choose(task, saved, progress)
-        task, table = task._replace(params=params), task.table
-        best = _fit.fit(task, saved, progress, near)
-        assert best.factors is not None and best.status is not None
-        known = np.ones(len(table.positives[0]), bool), table.positives
-        fitted = Fitted(
-            params={**task.params, "distribute": None},
-            predictor=task.predictor(best.factors, table, params["c"]),
-            known=sparse.csr_array(known, shape=table.shape),
-            row_labels=table.row_labels,
-            col_labels=table.column_labels,
-            objective=best.objective,
-            status=best.status,
-            steps=best.steps,
-            curves=[record.curve for record in saved.starts],
-            chosen=tuple(left_open(self.get_params())),
-            pair_names=table.pair_names,
-        )
-        if best.status != Status.CONVERGED and self.tol != 0:
-            warnings.warn(f"the fit did not converge. {Status(best.status).message}", stacklevel=2)
-        return self._adopt(fitted)
+        train(task, saved, self._adopt, progress, deadline)
+        return self
+
+    def partial_fit(
+        self,
+        Y: Any,
+        mask: Any = None,
+        row_similarity: Any = None,
+        col_similarity: Any = None,
+        *,
+        progress: bool = False,
+    ) -> Self:
+        """Add the ones of Y to the known ones, and go on from the fitted factors, in a few steps.
+
+        Y may be only the new data, or the whole table. Its rows and columns are matched by label,
+        or else by position, and new ones come last. The settings stay those of `settings_`. A model
+        keeps no missing entries, counts or similarities, so pass those again. With no model yet,
+        this is `fit`.
+        """
+        if "_result" not in vars(self):
+            return self.fit(Y, mask, row_similarity, col_similarity, progress=progress)
+        from ._growth import joined
+        from ._training import train_further
+
+        fitted, similarities = self._fitted, (row_similarity, col_similarity)
+        table = joined(fitted, oriented(fitted, Y, mask))
+        train_further(fitted, table, similarities, self.distribute, self._adopt, progress)
+        return self
 
     def _adopt(self, fitted: Fitted) -> Self:
         (m, n), rank = fitted.known.shape, fitted.params["rank"]

@@ -87,24 +87,28 @@ def _tiled_loss(sides: Blocks, data: Data) -> Array:
     return tiled_loss(sides[0], sides[1], data.labels, data.c)
 
 
-def _side_metric(data: Data, axis: int, masses: Any, other: Array) -> Side:
+def _side_metric(data: Data, axis: int, moments: Any, other: Array) -> Side:
     assert data.ridges is not None
     strength, scales = (data.lambda_d, data.lambda_t)[axis], data.ridges[axis]
     ridge, shape = strength * scales, jnp.ones(other.shape[1], other.dtype)
     if (graph := (data.row_graph, data.column_graph)[axis]) is not None:
         ridge += graph.weights.sum(1)
+    masses, sums = [part[:, -1] for part in moments], moments[axis][:, : len(shape)]
     if data.ridges.of_biases is not None:
+        sums = sums.at[:, -1].set(masses[axis])
         share = ratio(data.ridges.of_biases[axis], strength, 1)
         shape = shape.at[-1].set(jnp.clip(share, 1 / _MOST_BIAS_SHARE, _MOST_BIAS_SHARE))
         other = other.at[:, -1].set(1)
-    return Side.of(masses[axis], ridge[:, None], shape, other, masses[1 - axis])
+    return Side.of(masses[axis], sums, ridge[:, None], shape, other, masses[1 - axis])
 
 
 def _tiled_loss_with_metric(x: Blocks, data: Data) -> tuple[Array, Blocks, GramMetric]:
     (left, right), pull_back = jax.vjp(functools.partial(_sides, data=data), x)
     sums = tiled_sums(left, right, data.labels, data.c)
-    masses = sums.rows, sums.columns
-    metric = GramMetric(_side_metric(data, 0, masses, x[1].T), _side_metric(data, 1, masses, x[0]))
+    moments = sums.rows, sums.columns
+    metric = GramMetric(
+        _side_metric(data, 0, moments, x[1].T), _side_metric(data, 1, moments, x[0])
+    )
     return sums.loss, pull_back((sums.left, sums.right))[0], metric
 
 

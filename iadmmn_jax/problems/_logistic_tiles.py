@@ -29,11 +29,12 @@ class Tiles(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """The loss, its gradients, and the sum of its curvature over each row and each column."""
+    """The loss, its gradients, and the moments of its curvature."""
 
     loss: Array
     left: Array
     right: Array
+    # For each row, the other side's factors and then a 1, summed with the curvature as weights.
     rows: Array
     columns: Array
 
@@ -80,7 +81,9 @@ def _shard_sums(left: Array, right: Array, tiles: Tiles, c: Array) -> Sums:
     # A factor of ones makes the products also sum the slopes over each row and each column.
     right_and_ones = jnp.pad(right, ((0, 1), (0, 0)), constant_values=1)
 
-    def add_tile(across: Array, tile: Any) -> tuple[Array, Any]:
+    of_columns = right_and_ones.T
+
+    def add_tile(sums: tuple[Array, Array], tile: Any) -> tuple[tuple[Array, Array], Any]:
         factors, keys, start, stop = tile
         places, weights = (lax.dynamic_slice_in_dim(v, start, most) for v in tiles[:2])
         listed = (jnp.arange(most) < stop - start) & (weights != ZERO_WEIGHT)
@@ -98,17 +101,22 @@ def _shard_sums(left: Array, right: Array, tiles: Tiles, c: Array) -> Sums:
         slopes = slopes.ravel().at[places].set(own_slopes, mode="drop").reshape(height, n)
 
         # A zero's slope stands in for its curvature; a one's own curvature replaces its slope.
-        change = jnp.where(listed, own_curvature - own_slopes, 0)
+        change = jnp.where(listed, own_curvature - own_slopes, 0)[:, None]
+        of_rows, (i, j) = jnp.pad(factors, ((0, 0), (0, 1)), constant_values=1), divmod(places, n)
         down = slopes @ right_and_ones.T
-        down = down.at[places // n, rank].add(change, mode="drop")
-        across += jnp.pad(factors, ((0, 0), (0, 1)), constant_values=1).T @ slopes
-        return across.at[rank, places % n].add(change), (loss, down)
+        rows = down.at[i].add(change * of_columns[j], mode="drop")
+        across = sums[0] + of_rows.T @ slopes
+        changes = sums[1].at[j].add(change * of_rows.at[i].get(mode="clip"))
+        return (across, changes), (loss, down[:, :rank], rows)
+
+    def undealt(parts: Array) -> Array:
+        return parts.swapaxes(0, 1).reshape(count * height, -1)[: len(left)]
 
     dealt = jnp.pad(left, ((0, count * height - len(left)), (0, 0))).reshape(height, count, rank)
     inputs = dealt.swapaxes(0, 1), tiles.row_keys, tiles.starts[:-1], tiles.starts[1:]
-    across, (losses, down) = lax.scan(add_tile, jnp.zeros_like(right_and_ones), inputs)
-    down = down.swapaxes(0, 1).reshape(count * height, rank + 1)[: len(left)]
-    return Sums(jnp.sum(losses), down[:, :rank], across[:rank], down[:, rank], across[rank])
+    nothing = jnp.zeros_like(right_and_ones), jnp.zeros_like(of_columns)
+    (across, changes), (losses, down, rows) = lax.scan(add_tile, nothing, inputs)
+    return Sums(jnp.sum(losses), undealt(down), across[:rank], undealt(rows), across.T + changes)
 
 
 def tiled_sums(left: Array, right: Array, tiles: Tiles, c: Array) -> Sums:
@@ -119,7 +127,8 @@ def tiled_sums(left: Array, right: Array, tiles: Tiles, c: Array) -> Sums:
         return _shard_sums(left, right, own, c)
     each = jax.vmap(_shard_sums, (0, None, Tiles(0, 0, 0, 0, None, None), None))
     loss, down, across, rows, columns = each(left.reshape(shards, -1, len(right)), right, tiles, c)
-    return Sums(loss.sum(), down.reshape(left.shape), across.sum(0), rows.ravel(), columns.sum(0))
+    rows = rows.reshape(len(left), -1)
+    return Sums(loss.sum(), down.reshape(left.shape), across.sum(0), rows, columns.sum(0))
 
 
 @jax.custom_jvp

@@ -7,6 +7,7 @@ same legs as a resumed one, so on a CPU the two end alike. A checkpoint needs no
 import dataclasses
 import itertools
 import threading
+import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -22,8 +23,10 @@ from iadmmn_jax._util._trees import Blocks
 from iadmmn_jax.lmf.storage._checkpoint import Checkpoint, StartRecord
 
 from . import _passes
+from ._deadline import Deadline
 
 _FIRST_LEG, _LONGEST_LEG = 256, 1024
+_PRODUCTS_A_STEP = 3  # the logits, and the gradient in each factor
 _SLOW_LEG = 32  # where one tiled step is a whole call's work, and a kill would lose much
 
 
@@ -56,6 +59,8 @@ class Driver:
     tol: float | None
     max_steps: int
     checkpoint: Checkpoint
+    deadline: Deadline
+    usual_steps: tuple[int, int] | None  # to tell the time of, once a step has been timed
 
     def run(self, workers: int, progress: bool) -> None:
         starts, stop = self.checkpoint.starts, threading.Event()
@@ -80,23 +85,24 @@ class Driver:
         advance: Any = _passes.advance if self.tiled else solve
         placement = self.checkpoint.placement
         state = begin(problem, placement.factors(record.factors or self.first_factors(start)))
-        length = min(record.steps + _FIRST_LEG, _LONGEST_LEG, self.max_steps - record.steps)
-        call_work = _hardware.sizes().call_work
-        if self.tiled and self.work > call_work:
-            length = min(length, _SLOW_LEG)
-        longest = 8 * int(min(max(call_work / self.work / 24, 1), 16))
-        curve, taken = list(record.curve), 0
+        length, curve, taken = self._length_of_leg(record.steps), list(record.curve), 0
         for call in itertools.count():
-            count = min(max(8, (record.steps + taken) // 16 * 8), longest, length - taken)
-            count = count if call or curve else 0
+            count = min(self._length_of_call(record.steps + taken), length - taken)
+            count, began = count if call or curve else 0, time.perf_counter()
             solution = advance(problem, state, tol=self.tol, max_steps=count)
             x, state = solution.x, solution.state
             taken, status = int(solution.steps), int(solution.status)
             curve.append((record.steps + taken, float(solution.objective)))
             del solution
             bar.set_postfix_str(f"step {curve[-1][0]}, objective {curve[-1][1]:.6g}")
-            if status != Status.MAX_STEPS or taken == length:
+            if call and self.usual_steps:
+                _passes.note_time((time.perf_counter() - began) / count, self.usual_steps)
+                self.usual_steps = None
+            late = self.deadline.passed(placement)
+            if late or status != Status.MAX_STEPS or taken == length:
                 break
+            if not placement.networked:  # where Ctrl-C reaches one process, it cannot gather
+                self.checkpoint.running[start] = StartRecord(x, tuple(curve))
             if stop.is_set():
                 return
         U, V = placement.fetch(x)
@@ -104,3 +110,20 @@ class Driver:
         self.checkpoint.record(
             start, StartRecord((U[: self.rows], V), tuple(curve), status if ended else None)
         )
+        if late:
+            stop.set()
+
+    @property
+    def _is_slow(self) -> bool:
+        return self.tiled and self.work > _hardware.sizes().call_work
+
+    def _length_of_leg(self, steps: int) -> int:
+        most = _SLOW_LEG if self._is_slow else _LONGEST_LEG
+        return min(steps + _FIRST_LEG, most, self.max_steps - steps)
+
+    def _length_of_call(self, steps: int) -> int:
+        """About a second's work at most. A call of `solve` repeats a check, so it takes 8 steps."""
+        affordable = _hardware.sizes().call_work / self.work / _PRODUCTS_A_STEP
+        if self.tiled and affordable < 8:
+            return max(int(affordable), 1)
+        return 8 * int(min(max(steps // 16, 1), max(affordable / 8, 1), 16))

@@ -1,5 +1,6 @@
 """From a task with all its settings to fitted factors."""
 
+import dataclasses
 from pathlib import Path
 
 import jax
@@ -11,14 +12,15 @@ from iadmmn_jax.lmf._objective import problem_for
 from iadmmn_jax.lmf.storage import _archive
 from iadmmn_jax.lmf.storage._checkpoint import Checkpoint, StartRecord
 
-from . import _passes
+from ._deadline import NEVER, Deadline
 from ._driver import Driver
 from ._forms import Form, data_of, form_of, require_memory
 from ._placement import Placement
 from ._task import Task
 
 _SMALL_FIT = 2**28  # bytes; XLA spreads a larger fit over the cores well enough by itself
-_USUAL_STEPS, _USUAL_LOOSE_STEPS, _LOOSE = (100, 1000), (20, 100), 1e-3  # by the tolerance
+_USUAL_STEPS, _USUAL_LOOSE_STEPS, _LOOSE = (100, 1000), (10, 50), 1e-3  # by the tolerance
+_LEAST_WORK = 1e9  # multiplications in h, from which a fit says how long it will take
 
 
 def open_checkpoint(
@@ -36,21 +38,29 @@ def open_checkpoint(
     return saved
 
 
-def fit(task: Task, saved: Checkpoint, progress: bool, near: Blocks | None = None) -> StartRecord:
-    """The best start's record. The first start begins at `near`, if that is given."""
+def fit(
+    task: Task,
+    saved: Checkpoint,
+    progress: bool,
+    near: Blocks | None = None,
+    deadline: Deadline = NEVER,
+) -> StartRecord:
+    """The best start's record, with no status if the time ran out first.
+
+    The first start begins at `near`, if that is given.
+    """
     params, (m, n), placement = task.params, task.table.shape, saved.placement
-    form = Form.TILED if near is not None else form_of(task, placement)
+    warm = near is not None and params["negatives"] is None
+    form = Form.TILED if warm else form_of(task, placement)
     needed = require_memory(task, form, placement)
     saved.save()
 
     data = data_of(task, form, placement)
     problem = problem_for(data, params["biases"])
     work = task.width * (200 * data.labels.size if form is Form.LISTED else m * n)
-    if form is Form.TILED and near is None and task.fold_keys is None:
-        usual = _USUAL_LOOSE_STEPS if (params["tol"] or 0) > _LOOSE else _USUAL_STEPS
-        least, most = (min(k, params["max_steps"]) * params["n_starts"] for k in usual)
-        x = placement.factors(task.first_factors(0))
-        _passes.note_time(problem, x, work, (least, most), placement.writes)
+    usual = _USUAL_LOOSE_STEPS if (params["tol"] or 0) > _LOOSE else _USUAL_STEPS
+    least, most = (min(k, params["max_steps"]) * params["n_starts"] for k in usual)
+    foretold = form is Form.TILED and task.fold_keys is None and placement.writes
     driver = Driver(
         problems=[jax.device_put(problem, device) for device in placement.devices] or [problem],
         first_factors=lambda start: task.first_factors(start) if start or not near else near,
@@ -60,8 +70,14 @@ def fit(task: Task, saved: Checkpoint, progress: bool, near: Blocks | None = Non
         tol=params["tol"],
         max_steps=params["max_steps"],
         checkpoint=saved,
+        deadline=deadline,
+        usual_steps=(least, most) if foretold and work >= _LEAST_WORK else None,
     )
     small = needed < _SMALL_FIT and form is not Form.TILED
     shared = on_cpu() and placement.mesh is None and small
     driver.run(max(len(placement.devices), cores() if shared else 1), progress)
-    return saved.starts[saved.best]
+    if all(record.status is not None for record in saved.starts):
+        return saved.starts[saved.best]
+    best = saved.best_so_far()
+    assert best is not None
+    return dataclasses.replace(best, status=None)

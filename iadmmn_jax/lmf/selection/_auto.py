@@ -1,39 +1,34 @@
 """The search of `LogisticMF.auto`: a path of ridges, and then one setting at a time."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
-from iadmmn_jax._util._notes import tell
-from iadmmn_jax._util._trees import Blocks
 from iadmmn_jax.lmf._settings import DEFAULTS, left_open
 from iadmmn_jax.lmf._weights import confidences
 from iadmmn_jax.lmf.fitting import _fit
 from iadmmn_jax.lmf.fitting._task import Task
-from iadmmn_jax.lmf.storage._checkpoint import Checkpoint
 from iadmmn_jax.tables._table import MISSING
 
 from . import _large_folds
-from ._holdout import PARTS, holdouts
+from ._holdout import PARTS
 from ._spectrum import largest_useful_ridge
 from ._trials import TOL, Trial, Trials
 
 Params = dict[str, Any]
 
+_LEAST_RANK, FIRST_RANK = 4, 32
 _FIRST: Params = {
-    "rank": 32,
+    "rank": FIRST_RANK,
     "c": 3.0,
     "biases": True,
     "bias_reg": None,
     "count_power": 0.5,
     "tol": TOL,
 }
-_LEAST_RANK, _MOST_RANK = 4, 128
 # With fewer steps, a trial scores its way from the last setting more than its own.
-_STEPS, _DEFAULT_STEPS = 10, 100
+_STEPS, _STEPS_AFRESH, _DEFAULT_STEPS = 7, 14, 100
 _LONGEST_PATH, _LONGEST_CLIMB = 14, 4
 _CLEAR_FALL = 0.96  # of the best score; a smaller fall must repeat to end the path
 _FINE = 2**0.5  # the factor on the ridge near its best
@@ -44,14 +39,10 @@ _SURE_OF_A_MOVE = 1  # standard errors; the first c and count_power are seldom f
 _SURE = 2  # standard errors, by which a search on few ones must beat the defaults
 
 
-class Choice(NamedTuple):
-    params: Params
-    near: Blocks | None  # a start for the fit of all the data
-
-
 class Search:
-    def __init__(self, task: Task, trials: Trials) -> None:
+    def __init__(self, task: Task, trials: Trials, most_rank: int) -> None:
         self.task, self.trials, self.open = task, trials, left_open(task.params)
+        self.most_rank = min(most_rank, *task.table.shape)
 
     def _first(self) -> Params:
         task, table = self.task, self.trials.holdouts[0].training
@@ -93,7 +84,8 @@ class Search:
         if value is None or self.trials.has_tried(params := self._changed(best, name, value)):
             return False
         sure = 0 if name in ("reg", "rank") else _SURE_OF_A_MOVE
-        if self.trials.run(params, best, _STEPS, sure) is not self.trials.best:
+        near, steps = (None, _STEPS_AFRESH) if name == "rank" else (best, _STEPS)
+        if self.trials.run(params, near, steps, sure) is not self.trials.best:
             return False
         if params["rank"] > best.params["rank"]:  # whether new factors live depends on the ridge
             self.climb("reg", *_times("reg", 1 / _FINE))
@@ -108,11 +100,13 @@ class Search:
         return new
 
     def _wider(self, params: Params) -> int | None:
-        rank = min(2 * params["rank"], _MOST_RANK, *self.task.table.shape)
+        rank = min(2 * params["rank"], self.most_rank)
         return rank if self.trials.best.fills_rank and rank > params["rank"] else None
 
     def _narrower(self, params: Params) -> int | None:
-        return params["rank"] // 2 if params["rank"] >= 2 * _LEAST_RANK else None
+        """Where the ridge leaves factors idle, it has already chosen the rank."""
+        binds = self.trials.best.fills_rank or self.trials.saved.of_version_2
+        return params["rank"] // 2 if binds and params["rank"] >= 2 * _LEAST_RANK else None
 
     def run(self) -> None:
         self.follow_ridges()
@@ -159,43 +153,3 @@ def _plus(name: str, step: float, most: float) -> list[Callable[[Params], float 
         lambda params: params[name] + step if params[name] < most else None,
         lambda params: params[name] - step if params[name] > 0 else None,
     ]
-
-
-def _for_all_the_data(task: Task, best: Trial) -> Params:
-    """The noise that the ridge holds off grows with the root of the number of ones."""
-    params, names = dict(best.params), left_open(task.params)
-    if "reg" in names:
-        params["reg"] *= (PARTS / (PARTS - 1)) ** 0.5
-    return params | {k: float(f"{params[k]:.3g}") for k in names if isinstance(params[k], float)}
-
-
-def choose(task: Task, saved: Checkpoint, progress: bool, aloud: bool = True) -> Choice:
-    """All the settings, with those that were left open chosen on held-out ones."""
-    names = left_open(task.params)
-    if not names:
-        return Choice(task.params, None)
-    task = task._replace(table=task.table.without_zeros())
-    choice = Choice(task.params | {name: DEFAULTS[name] for name in names}, None)
-    reason = "there are too few ones to hold out, so it keeps the defaults"
-    if parts := holdouts(task.table, task.params["seed"]):
-        bar = tqdm(unit="trial", disable=not (progress and saved.placement.writes))
-        with bar, threadpool_limits(1, "blas"):  # its idle threads spin, and slow the steps
-            search = Search(task, trials := Trials(task, parts, saved, bar))
-            try:
-                search.run()
-                holds = search.defaults_hold(choice.params)
-            finally:
-                saved.save()
-        reason = f"none of {len(trials.tried) - 1} trials clearly beat the defaults"
-        if not holds:
-            choice = Choice(_for_all_the_data(task, trials.best), trials.factors(trials.best, 0))
-            reason = f"the best of {len(trials.tried)} trials on held-out pairs"
-    if aloud and saved.placement.writes:
-        tell(f"auto chose {_described(task, choice.params, names)}: {reason}")
-    return choice
-
-
-def _described(task: Task, params: Params, names: list[str]) -> str:
-    unused = {"row_smoothing": task.row_similarity, "col_smoothing": task.column_similarity}
-    shown = (k for k in names if params[k] is not None and unused.get(k, True) is not None)
-    return ", ".join(f"{name}={params[name]}" for name in shown) or "nothing new"

@@ -31,7 +31,7 @@ from iadmmn_jax.problems._logistic_mf import settings
 from iadmmn_jax.tables._table import MISSING
 
 from . import _large_folds
-from ._auto import choose
+from ._choice import Chooser
 
 _BATCH_BYTES = 2**30
 
@@ -132,7 +132,7 @@ def _in_batches(task: Task, plan: Plan) -> np.ndarray:
 
 def _fitted(task: Task) -> Predictor:
     saved = _fit.open_checkpoint(task, Placement.of(None))
-    params, near = choose(task, saved, progress=False, aloud=False)
+    params, near = Chooser(task, saved).choose()
     task = task._replace(params=params)
     factors = _fit.fit(task, saved, False, near).factors
     assert factors is not None

@@ -6,6 +6,7 @@ one, and the row and column sums of Y.
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
@@ -15,6 +16,8 @@ from iadmmn_jax.tables._table import Interactions
 
 _SWEEPS_FOR_NORM, _SWEEPS_FOR_START = 12, 3
 _LARGEST_ENTRY = 3  # of a start, in standard deviations
+# The size of its entries, which falls from this rank on so that the logits spread no further.
+_START, _START_RANK = 0.3, 64
 
 
 def _counts(table: Interactions) -> list[np.ndarray]:
@@ -47,18 +50,35 @@ def largest_useful_ridge(table: Interactions, params: dict[str, Any]) -> float:
 
 
 def leading_factors(table: Interactions, rank: int) -> Blocks:
-    """U and V along which the loss falls fastest, the steepest first, with entries of size 1."""
-    u, _, v = _singular_triplets(table, np.ones(len(table.values)), 1.0, rank, _SWEEPS_FOR_START)
+    """U and V along which the loss falls fastest, the steepest first, with entries of about 1."""
+    u, values, v = _singular_triplets(
+        table, np.ones(len(table.values)), 1.0, rank, _SWEEPS_FOR_START
+    )
+    sizes = values / (values.mean() or 1)
     U, V = (
-        np.clip(side / np.sqrt(np.mean(side**2, 0) + 1e-30), -_LARGEST_ENTRY, _LARGEST_ENTRY)
+        sizes
+        * np.clip(side / np.sqrt(np.mean(side**2, 0) + 1e-30), -_LARGEST_ENTRY, _LARGEST_ENTRY)
         for side in (u, v)
     )
     widths = (0, 0), (0, rank - U.shape[1])
     return np.pad(U, widths), np.pad(V, widths).T
 
 
-def log_odds(table: Interactions, c: float) -> Blocks:
-    """Row and column biases that share the table's overall odds."""
-    rows, columns = _counts(table)
-    overall = np.log(min(c * rows.mean() / len(columns), 1)) / 2
-    return tuple(overall + np.log(ridge_scales(k, k.mean(), 1)) for k in (rows, columns))
+def spectral_start(table: Interactions, params: dict[str, Any]) -> Blocks:
+    """The leading factors, on top of each row's and each column's odds.
+
+    The ridge makes it cheaper to carry most of the table's overall log odds in a constant factor
+    than in the biases. A fit would take many steps to find that, so the last factor starts so.
+    """
+    size = _START * min(_START_RANK / params["rank"], 1) ** 0.25
+    U, V = (size * side for side in leading_factors(table, params["rank"]))
+    (rows, columns), aspect = _counts(table), (table.shape[1] / table.shape[0]) ** 0.5
+    of_rows, of_columns = (np.log(ridge_scales(k, k.mean(), 1)) for k in (rows, columns))
+    depth = -np.log(min(params["c"] * rows.mean() / len(columns), 1))
+    constant = max(depth - (aspect + 1 / aspect) * params["biases"], 0)
+    if constant:
+        U[:, -1], V[-1] = (constant * aspect) ** 0.5, -((constant / aspect) ** 0.5)
+    if params["biases"]:
+        rest = (depth - constant) / (aspect + 1 / aspect)
+        U, V = np.c_[U, of_rows - rest * aspect], np.vstack([V, of_columns - rest / aspect])
+    return U.astype(jnp.result_type(float)), V.astype(jnp.result_type(float))

@@ -6,7 +6,6 @@ A resumed search asks for the same trials in the same order, and gets those back
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
@@ -14,17 +13,22 @@ from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._util._trees import Blocks
 from iadmmn_jax.lmf._objective import problem_for
 from iadmmn_jax.lmf.fitting import _passes
+from iadmmn_jax.lmf.fitting._deadline import Deadline
 from iadmmn_jax.lmf.fitting._forms import Form, data_of, require_memory, tiles_of
 from iadmmn_jax.lmf.fitting._task import Task
 from iadmmn_jax.lmf.storage._checkpoint import Checkpoint
 
 from ._holdout import Holdout
-from ._spectrum import leading_factors, log_odds
+from ._spectrum import leading_factors, spectral_start
 
 TOL = 1e-2  # the ranking has settled long before the last digits of the objective
-_SEED = 0.12  # the size of a new factor's entries; also of one that a larger ridge drove to 0
+_REVIVED = 0.12  # the size of the entries of a factor that a larger ridge drove to 0
 _ALIVE = 0.03  # of the largest singular value of U V
-_USUAL_STEPS = (120, 300)  # of a whole search, and the fit after it
+_SEARCH_SHARE = 0.5  # of a fit's time
+
+
+class OutOfTimeError(Exception):
+    """The search must end with the trials that it has."""
 
 
 class Trial(NamedTuple):
@@ -42,9 +46,11 @@ def _fills_rank(x: Blocks, rank: int) -> bool:
 
 
 class Trials:
-    def __init__(self, task: Task, holdouts: list[Holdout], saved: Checkpoint, bar: tqdm) -> None:
+    def __init__(
+        self, task: Task, holdouts: list[Holdout], saved: Checkpoint, bar: tqdm, deadline: Deadline
+    ) -> None:
         self.task, self.holdouts, self.saved, self.bar = task, holdouts, saved, bar
-        self.placement = saved.placement
+        self.placement, self.deadline = saved.placement, deadline
         self.tried: list[dict[str, Any]] = []
         self.tiles = [tiles_of(task, self.placement, holdout.hidden) for holdout in holdouts]
         self._best: Trial | None = None
@@ -54,6 +60,10 @@ class Trials:
     def best(self) -> Trial:
         assert self._best is not None
         return self._best
+
+    @property
+    def count(self) -> int:
+        return len(self.tried)
 
     def factors(self, trial: Trial, holdout: int) -> Blocks:
         return tuple(self.saved.trial_arrays[f"trial{trial.number}_{k}{holdout}"] for k in "UV")
@@ -71,40 +81,37 @@ class Trials:
 
         `near` must be the best trial, or the last.
         """
-        number = len(self.tried)
-        self.tried.append(params)
-        if number == len(self.saved.trials):
+        number, saved = self.count, self.saved
+        if number == len(saved.trials):
+            if number and (saved.cut_short or self.deadline.passed(self.placement, _SEARCH_SHARE)):
+                saved.cut_short = True
+                raise OutOfTimeError
             self._compute(number, params, near, steps)
         trial = Trial(number, params, **self.saved.trials[number])
         if self._best is None or trial.score - self._best.score > sure * trial.error:
             self._best = trial
+        self.tried.append(params)
         self.bar.set_postfix_str(f"best NDCG {self.best.score:.4f}", refresh=False)
         self.bar.update()
         return trial
 
     def _start(self, task: Task, near: Blocks | None, holdout: int) -> Blocks:
-        """The strongest factors of `near`, and the table's leading ones in place of the rest."""
-        rank, biases = task.params["rank"], task.params["biases"]
+        """The live factors of `near`, and the table's leading ones in place of the rest."""
+        rank = task.params["rank"]
+        if near is None:
+            return spectral_start(task.table, task.params)
+        U, V = near[0][:, :rank], near[1][:rank]
+        squares, turn = np.linalg.eigh(U.T @ U + V @ V.T)
+        dead = np.count_nonzero(squares < _REVIVED**2 * sum(task.table.shape) / 4)
+        if not dead:
+            return near
         if (holdout, rank) not in self._leading:
             self._leading[holdout, rank] = leading_factors(task.table, rank)
-        U, V = (_SEED * side for side in self._leading[holdout, rank])
-        if near is None:
-            of_rows, of_columns = log_odds(task.table, task.params["c"])
-        else:
-            old = len(near[1]) - biases
-            left, right, of_rows, of_columns = (
-                near[0][:, :old],
-                near[1][:old],
-                near[0][:, -1],
-                near[1][-1],
-            )
-            squares, turn = np.linalg.eigh(left.T @ left + right @ right.T)
-            strong = min(np.count_nonzero(squares > _SEED**2 * sum(task.table.shape) / 4), rank)
-            turn = turn[:, ::-1][:, :strong]
-            U[:, :strong], V[:strong] = left @ turn, turn.T @ right
-        if biases:
-            U, V = np.column_stack([U, of_rows]), np.vstack([V, of_columns])
-        return U.astype(jnp.result_type(float)), V.astype(jnp.result_type(float))
+        (left, right), live = self._leading[holdout, rank], turn[:, dead:]
+        return (
+            np.c_[U @ live, _REVIVED * left[:, -dead:], near[0][:, rank:]].astype(U.dtype),
+            np.r_[live.T @ V, _REVIVED * right[-dead:], near[1][rank:]].astype(V.dtype),
+        )
 
     def _problem(self, task: Task, holdout: int) -> Problem:
         require_memory(task, Form.TILED, self.placement)
@@ -112,14 +119,11 @@ class Trials:
         return problem_for(data, task.params["biases"])
 
     def _compute(self, number: int, params: dict[str, Any], near: Trial | None, steps: int) -> None:
-        arrays, gains, (m, n) = {}, [], self.task.table.shape
+        arrays, gains, m = {}, [], self.task.table.shape[0]
         for k, holdout in enumerate(self.holdouts):
             task = self.task._replace(table=holdout.training, params=params)
             problem = self._problem(task, k)
             x = self.placement.factors(self._start(task, near and self.factors(near, k), k))
-            if number == k == 0:
-                work = task.width * m * n
-                _passes.note_time(problem, x, work, _USUAL_STEPS, self.placement.writes)
             result = _passes.advance(problem, _passes.begin(problem, x), tol=TOL, max_steps=steps)
             U, V = self.placement.fetch(result.x)
             x = arrays[f"trial{number}_U{k}"], arrays[f"trial{number}_V{k}"] = U[:m], V

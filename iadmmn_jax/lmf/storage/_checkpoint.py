@@ -14,8 +14,9 @@ from iadmmn_jax.lmf.fitting._placement import Placement
 
 from . import _archive
 
-KIND, VERSION = "iadmmn checkpoint", 2
+KIND, VERSION = "iadmmn checkpoint", 3
 _SECONDS_APART = 2.0
+_OF_SEARCH = ("of_version_2", "most_rank", "cut_short")
 _SINCE_VERSION_2 = {name: DEFAULTS[name] for name in ("bias_reg", "count_power", "confidence")}
 
 
@@ -47,6 +48,10 @@ class Checkpoint:
         self.job, self.path, self.placement = job, path, placement
         self.trials: list[dict[str, Any]] = []  # what the search of `auto` has found so far
         self.trial_arrays: _archive.Arrays = {}  # of the trials that it may still go on from
+        self.of_version_2 = False  # whether that search is to go on by the rules that began it
+        self.most_rank: int | None = None  # that it may choose
+        self.cut_short = False  # whether it ran out of time
+        self.running: dict[int, StartRecord] = {}  # within a leg; these are not saved
         self._lock, self._saved = threading.Lock(), -math.inf
 
     @property
@@ -54,9 +59,15 @@ class Checkpoint:
         ended = (k for k, record in enumerate(self.starts) if record.status is not None)
         return min(ended, key=lambda k: self.starts[k].objective)
 
+    def best_so_far(self) -> StartRecord | None:
+        """Among all starts, ended or not."""
+        records = [r for r in (*self.starts, *self.running.values()) if r.factors is not None]
+        return min(records, key=lambda record: record.objective, default=None)
+
     def record(self, start: int, record: StartRecord) -> None:
         with self._lock:
             self.starts[start] = record
+            self.running.pop(start, None)
             for k, other in enumerate(self.starts):
                 if other.status is not None and k != self.best:
                     self.starts[k] = dataclasses.replace(other, factors=None)
@@ -76,6 +87,7 @@ class Checkpoint:
             for name, factor in zip("UV", record.factors or (), strict=False)
         }
         facts = {"job": self.job, "starts": starts, "trials": self.trials}
+        facts["search"] = {name: getattr(self, name) for name in _OF_SEARCH}
         _archive.write(self.path, KIND, VERSION, facts, arrays | self.trial_arrays)
         self._saved = time.monotonic()
 
@@ -94,6 +106,9 @@ class Checkpoint:
                     f"{self.job.get(name)}; restore that, or fit without resuming"
                 )
         self.trials = facts.get("trials", [])
+        self.of_version_2 = bool(self.trials)
+        for name in _OF_SEARCH if "search" in facts else ():
+            setattr(self, name, facts["search"][name])
         self.trial_arrays = {name: v for name, v in arrays.items() if name.startswith("trial")}
         self.starts = [
             StartRecord(

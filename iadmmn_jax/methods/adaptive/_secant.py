@@ -53,12 +53,15 @@ class Point(NamedTuple):
 
 
 class Diagonal(NamedTuple):
-    """The usual metric. A hinted one has the same two members."""
+    """The usual metric. A hinted one has the same members, and may damp a long move."""
 
     diagonal: Blocks
 
     def solve(self, gradient: Blocks) -> Blocks:
         return tmap(lambda g, d: g * ratio(1, d, 1), gradient, self.diagonal)
+
+    def damped(self, move: Blocks) -> Blocks:
+        return move
 
 
 class Look(NamedTuple):
@@ -189,9 +192,11 @@ class Secant(NonmonotoneIteration[Iterate, Findings], Stepwise[Iterate, Findings
         learned = accepted & (iterate.accepted > 0)
         pairs = when(learned, lambda pairs: pairs.add(move, difference, metric), iterate.pairs)
         nearer = jnp.clip(ratio(-slope / 2, change - slope), 0.1, 0.5)
+        plain = pairs.solve(now.gradient, metric)
+        damped = metric.damped(plain)
         x = select(
             accepted,
-            ot.sub(now.x, pairs.solve(now.gradient, metric)),
+            ot.sub(now.x, select(dot(now.gradient, damped) > 0, damped, plain)),
             ot.add_scale(base.x, jnp.where(jnp.isnan(nearer), 0.1, nearer), move),
         )
         refusals = jnp.where(accepted, 0, iterate.refusals + 1)
