@@ -31,7 +31,6 @@ def run_examples(page, folder):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
-@pytest.mark.heavy
 def test_python_examples(page, tmp_path):
     run_examples(page, tmp_path)
 

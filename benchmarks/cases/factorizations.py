@@ -24,6 +24,14 @@ def _lists(text: str, numbered: bool) -> np.ndarray:
     return np.array(pairs, int).T
 
 
+def gowalla_split() -> tuple[sparse.csr_array, ...]:
+    """LightGCN's pairs to train on, and to test."""
+    paths = (SHARED / "interactions" / f"gowalla_{part}.txt.gz" for part in ("train", "test"))
+    parts = [_lists(gzip.decompress(path.read_bytes()).decode(), numbered=True) for path in paths]
+    shape = tuple(parts[0].max(1) + 1)
+    return tuple(sparse.csr_array((np.ones(p.shape[1], bool), tuple(p)), shape) for p in parts)
+
+
 @functools.cache
 def _table(name: str) -> sparse.csr_array:
     folder = SHARED / "interactions"
@@ -32,8 +40,7 @@ def _table(name: str) -> sparse.csr_array:
     elif name == "lastfm":
         users, items = pd.read_csv(folder / "lastfm_user_artists.dat", sep="\t").to_numpy()[:, :2].T
     elif name == "gowalla":
-        text = gzip.decompress((folder / "gowalla_train.txt.gz").read_bytes()).decode()
-        users, items = _lists(text, numbered=True)
+        return gowalla_split()[0]
     else:
         users, items = _lists((folder / "citeulike_users.dat").read_text(), numbered=False)
     users, items = (np.unique(labels, return_inverse=True)[1] for labels in (users, items))

@@ -9,15 +9,16 @@ import jax
 
 class Sizes(NamedTuple):
     tile_rows: int  # the most in one tile of the tiled objective
+    tile_columns: int
     tile_cells: int
     call_work: float  # multiplications in the products of one call of a fit: about a second
 
 
-# Fewer rows slow the matrix products, and more leave the cache.
-_CPU = Sizes(tile_rows=128, tile_cells=2**24, call_work=2e10)
+# A smaller tile slows the matrix products, and a larger one leaves the cache.
+_CPU = Sizes(tile_rows=512, tile_columns=4096, tile_cells=2**21, call_work=2e10)
 # A tile is a dozen kernels, each of which must outlast its launch; at this size its arrays fill
 # 1 GiB. The work is that of a few TFLOP/s. These follow from such reasons, and were not timed.
-_ACCELERATOR = Sizes(tile_rows=2**16, tile_cells=2**26, call_work=2e12)
+_ACCELERATOR = Sizes(tile_rows=2**16, tile_columns=2**16, tile_cells=2**26, call_work=2e12)
 
 
 def on_cpu() -> bool:

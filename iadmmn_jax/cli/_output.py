@@ -29,7 +29,7 @@ _NOT_TEXT = re.compile(
 
 _SETTINGS = (
     "rank|c|reg|seed|neighbors|negatives|tol|distribute|folds|repeats|k|max_steps|row_smoothing"
-    "|col_smoothing|bias_reg|count_power|n_starts"
+    "|col_smoothing|bias_reg|count_power|n_starts|max_time"
 )
 # The library's advice, and the same for someone at the command line.
 _ADVICE = {

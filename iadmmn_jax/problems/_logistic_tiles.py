@@ -1,7 +1,7 @@
 """The logistic loss over all m n entries, summed tile by tile, in memory that follows the ones.
 
-A tile is some whole rows. Each entry is first taken as a 0, and then the listed ones are put right.
-Each shard deals its rows to its tiles in turn, so that sorted rows still spread evenly.
+A tile is a group of rows in a strip of columns. Each entry is first taken as a 0, and then the
+listed ones are put right. Rows and columns are dealt in turn, so that sorted ones spread evenly.
 """
 
 from typing import Any, NamedTuple
@@ -10,21 +10,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from optax import tree as ot
 
 from iadmmn_jax._util import _hardware
+from iadmmn_jax._util._trees import Blocks
 
 MISSING_WEIGHT, ZERO_WEIGHT = 0.0, -1.0  # a listed entry with a positive weight is a 1
-PADDING, NO_FOLD = -2, -1  # row keys
+PADDING, NO_FOLD = -2, -1  # keys
 
 
 class Tiles(NamedTuple):
     """The first axis of `places`, `weights`, `starts` and `row_keys` runs over the shards."""
 
-    places: Any  # of the listed entries within their tile, tile after tile
+    places: Any  # of the listed entries within their tile, tile after tile and strip after strip
     weights: Any
     starts: Any  # of each tile's entries, and the end of the last
-    row_keys: Any  # (shards, tiles, height)
-    column_keys: Any  # an entry whose two keys are equal is left out
+    row_keys: Any  # (shards, groups, height)
+    column_keys: Any  # (strips, width); an entry whose two keys are equal is left out
     frame: Any  # empty, of shape (0, the most entries in a tile)
 
 
@@ -39,34 +41,59 @@ class Sums(NamedTuple):
     columns: Array
 
 
-class Tiling(NamedTuple):
-    """How the rows of one shard are dealt to tiles."""
+class Dealing(NamedTuple):
+    """Rows to groups, or columns to strips."""
 
-    rows: int
-    columns: int
-    tiles: int
-    height: int
+    hands: int
+    size: int  # of each, with its padding
+
+    @classmethod
+    def of(cls, count: int, most: int) -> "Dealing":
+        hands = -(-count // max(most, 1))
+        return cls(hands, -(-count // hands))
+
+    def dealt(self, values: Any, filler: int = 0) -> Any:
+        """The first axis becomes two, of `hands` and of `size`."""
+        widths = [(0, self.hands * self.size - len(values))] + [(0, 0)] * (values.ndim - 1)
+        xp: Any = np if isinstance(values, np.ndarray) else jnp
+        padded = xp.pad(values, widths, constant_values=filler)
+        return padded.reshape(self.size, self.hands, *values.shape[1:]).swapaxes(0, 1)
+
+    def gathered(self, dealt: Array, count: int) -> Array:
+        return dealt.swapaxes(0, 1).reshape(self.hands * self.size, -1)[:count]
+
+
+class Tiling(NamedTuple):
+    """Of the entries of one shard."""
+
+    groups: Dealing
+    strips: Dealing
 
     @classmethod
     def of(cls, rows: int, columns: int) -> "Tiling":
         most = _hardware.sizes()
-        tiles = -(-rows // max(min(most.tile_rows, most.tile_cells // columns), 1))
-        return cls(rows, columns, tiles, -(-rows // tiles))
+        strips = Dealing.of(columns, most.tile_columns)
+        return cls(Dealing.of(rows, min(most.tile_rows, most.tile_cells // strips.size)), strips)
 
-    def starts(self, rows: np.ndarray) -> np.ndarray:
-        counts = np.bincount(rows % self.tiles, minlength=self.tiles)
+    @property
+    def tiles(self) -> int:
+        return self.groups.hands * self.strips.hands
+
+    @property
+    def cells(self) -> int:
+        return self.groups.size * self.strips.size
+
+    def tile_of(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        numbers = columns % self.strips.hands * self.groups.hands + rows % self.groups.hands
+        return numbers.astype(np.min_scalar_type(self.tiles))  # which NumPy sorts fastest
+
+    def starts(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        counts = np.bincount(self.tile_of(rows, columns), minlength=self.tiles)
         return np.r_[0, counts.cumsum()].astype(np.int32)
 
-    def order(self, rows: np.ndarray) -> np.ndarray:
-        tiles = (rows % self.tiles).astype(np.min_scalar_type(self.tiles))
-        return np.argsort(tiles, kind="stable")
-
     def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return (rows // self.tiles * self.columns + columns).astype(np.int32)
-
-    def deal(self, keys: np.ndarray) -> np.ndarray:
-        padded = np.pad(keys, (0, self.tiles * self.height - len(keys)), constant_values=PADDING)
-        return padded.reshape(self.height, self.tiles).T.astype(np.int32)
+        places = rows // self.groups.hands * self.strips.size + columns // self.strips.hands
+        return places.astype(np.int32)
 
 
 def _listed_terms(logits: Array, weights: Array, c: Array) -> tuple[Array, Array, Array]:
@@ -76,47 +103,65 @@ def _listed_terms(logits: Array, weights: Array, c: Array) -> tuple[Array, Array
     return weights * jax.nn.softplus(-logits), -weights * wrong, weights * wrong * (1 - wrong)
 
 
+def _tile_sums(left: Array, right: Array, counted: Array, entries: Any, c: Array) -> Sums:
+    """Both sides have a row for each row or column, and end in a 1, as do all the results.
+
+    Those ones make the products also sum the slopes over each row and each column. `rows` and
+    `columns` hold only what the moments have beyond the gradients.
+    """
+    (places, weights, listed), (height, width) = entries, counted.shape
+    logits = left[:, :-1] @ right[:, :-1].T
+    slopes = jnp.where(counted, 1 / (1 + jnp.exp(-logits)), 0)
+    # This is softplus, from the sigmoid that is already there.
+    as_zeros = jnp.where(counted, jnp.maximum(logits, 0), 0)
+    loss = jnp.sum(as_zeros - jnp.log(jnp.maximum(slopes, 1 - slopes)))
+
+    own = logits.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    own_loss, own_slopes, own_curvature = _listed_terms(own, weights, c)
+    loss += jnp.sum(jnp.where(listed, own_loss - jax.nn.softplus(own), 0))
+    changed = jnp.where(listed, places, height * width)
+    slopes = slopes.ravel().at[changed].set(own_slopes, mode="drop").reshape(height, width)
+
+    # A zero's slope stands in for its curvature; a one's own curvature replaces its slope.
+    change, (i, j) = (
+        jnp.where(listed, own_curvature - own_slopes, 0)[:, None],
+        divmod(places, width),
+    )
+    rows = jnp.zeros_like(left).at[i].add(change * right[j])
+    columns = jnp.zeros_like(right).at[j].add(change * left[i])
+    return Sums(loss, slopes @ right, slopes.T @ left, rows, columns)
+
+
 def _shard_sums(left: Array, right: Array, tiles: Tiles, c: Array) -> Sums:
-    (count, height), (rank, n), most = tiles.row_keys.shape, right.shape, tiles.frame.shape[1]
-    # A factor of ones makes the products also sum the slopes over each row and each column.
-    right_and_ones = jnp.pad(right, ((0, 1), (0, 0)), constant_values=1)
+    groups, strips = Dealing(*tiles.row_keys.shape), Dealing(*tiles.column_keys.shape)
+    (m, n), most = (len(left), right.shape[1]), tiles.frame.shape[1]
+    left, right = (
+        dealing.dealt(jnp.pad(side, ((0, 0), (0, 1)), constant_values=1))
+        for dealing, side in ((groups, left), (strips, right.T))
+    )
 
-    of_columns = right_and_ones.T
+    def add_strip(down: Blocks, strip: Any) -> tuple[Blocks, Any]:
+        of_columns, column_keys, *ends = strip
 
-    def add_tile(sums: tuple[Array, Array], tile: Any) -> tuple[tuple[Array, Array], Any]:
-        factors, keys, start, stop = tile
-        places, weights = (lax.dynamic_slice_in_dim(v, start, most) for v in tiles[:2])
-        listed = (jnp.arange(most) < stop - start) & (weights != ZERO_WEIGHT)
-        logits = factors @ right
-        counted = (keys != PADDING)[:, None] & (keys[:, None] != tiles.column_keys)
-        slopes = jnp.where(counted, 1 / (1 + jnp.exp(-logits)), 0)
-        # This is softplus, from the sigmoid that is already there.
-        as_zeros = jnp.where(counted, jnp.maximum(logits, 0), 0)
-        loss = jnp.sum(as_zeros - jnp.log(jnp.maximum(slopes, 1 - slopes)))
+        def add_tile(across: Blocks, group: Any) -> tuple[Blocks, Any]:
+            of_rows, keys, start, stop = group
+            places, weights = (lax.dynamic_slice_in_dim(v, start, most) for v in tiles[:2])
+            listed = (jnp.arange(most) < stop - start) & (weights != ZERO_WEIGHT)
+            counted = (keys != PADDING)[:, None] & (column_keys != PADDING)
+            counted &= keys[:, None] != column_keys
+            sums = _tile_sums(of_rows, of_columns, counted, (places, weights, listed), c)
+            return ot.add(across, (sums.right, sums.columns)), (sums.loss, (sums.left, sums.rows))
 
-        own = logits.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        own_loss, own_slopes, own_curvature = _listed_terms(own, weights, c)
-        loss += jnp.sum(jnp.where(listed, own_loss - jax.nn.softplus(own), 0))
-        places = jnp.where(listed, places, height * n)
-        slopes = slopes.ravel().at[places].set(own_slopes, mode="drop").reshape(height, n)
+        nothing = (jnp.zeros_like(of_columns),) * 2
+        across, (losses, more) = lax.scan(add_tile, nothing, (left, tiles.row_keys, *ends))
+        return ot.add(down, more), (losses, across)
 
-        # A zero's slope stands in for its curvature; a one's own curvature replaces its slope.
-        change = jnp.where(listed, own_curvature - own_slopes, 0)[:, None]
-        of_rows, (i, j) = jnp.pad(factors, ((0, 0), (0, 1)), constant_values=1), divmod(places, n)
-        down = slopes @ right_and_ones.T
-        rows = down.at[i].add(change * of_columns[j], mode="drop")
-        across = sums[0] + of_rows.T @ slopes
-        changes = sums[1].at[j].add(change * of_rows.at[i].get(mode="clip"))
-        return (across, changes), (loss, down[:, :rank], rows)
-
-    def undealt(parts: Array) -> Array:
-        return parts.swapaxes(0, 1).reshape(count * height, -1)[: len(left)]
-
-    dealt = jnp.pad(left, ((0, count * height - len(left)), (0, 0))).reshape(height, count, rank)
-    inputs = dealt.swapaxes(0, 1), tiles.row_keys, tiles.starts[:-1], tiles.starts[1:]
-    nothing = jnp.zeros_like(right_and_ones), jnp.zeros_like(of_columns)
-    (across, changes), (losses, down, rows) = lax.scan(add_tile, nothing, inputs)
-    return Sums(jnp.sum(losses), undealt(down), across[:rank], undealt(rows), across.T + changes)
+    ends = (v.reshape(strips.hands, -1) for v in (tiles.starts[:-1], tiles.starts[1:]))
+    nothing = (jnp.zeros_like(left),) * 2
+    down, (losses, across) = lax.scan(add_strip, nothing, (right, tiles.column_keys, *ends))
+    left, rows = (groups.gathered(part, m) for part in down)
+    right, columns = (strips.gathered(part, n) for part in across)
+    return Sums(jnp.sum(losses), left[:, :-1], right[:, :-1].T, left + rows, right + columns)
 
 
 def tiled_sums(left: Array, right: Array, tiles: Tiles, c: Array) -> Sums:

@@ -116,11 +116,13 @@ def test_a_fit_resumes_to_the_same_model_after_ctrl_c_and_a_kill(cli, launch, fo
             and not (folder / "m.npz").exists()
         )
         saved = steps_saved(checkpoint)
+    partial = LogisticMF.load("m.npz.partial")
     assert (
         launch(*fit, "m.npz", "--resume").wait(300) == 0
         and launch(*fit, "whole.npz").wait(300) == 0
     )
     resumed, whole = LogisticMF.load("m.npz"), LogisticMF.load("whole.npz")
+    assert partial.U_.shape == whole.U_.shape and not (folder / "m.npz.partial").exists()
     np.testing.assert_array_equal(resumed.U_, whole.U_)
     np.testing.assert_array_equal(resumed.curves_, whole.curves_)
 

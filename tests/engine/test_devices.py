@@ -53,11 +53,11 @@ def test_a_covariance_holds_no_square_of_the_points():
     assert "700x2x" in text and "700x700x" not in text
 
 
-def test_a_gpu_gets_taller_tiles(monkeypatch):
+def test_a_gpu_gets_larger_tiles(monkeypatch):
     on_cpu = Tiling.of(100_000, 20_000)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     on_gpu = Tiling.of(100_000, 20_000)
-    assert on_gpu.height > 20 * on_cpu.height and on_gpu.height * on_gpu.columns < 2**31
+    assert 20 * on_cpu.cells < on_gpu.cells < 2**31
 
 
 def test_predictions_need_no_room_on_the_device(monkeypatch):

@@ -8,7 +8,8 @@ from sklearn.base import clone
 
 from benchmarks.cases.factorizations import ratings
 from iadmmn_jax import LogisticMF
-from iadmmn_jax.lmf.selection import _auto, _metrics, _trials
+from iadmmn_jax.lmf.fitting._task import Task
+from iadmmn_jax.lmf.selection import _auto, _metrics, _sample, _trials
 from iadmmn_jax.lmf.storage import _archive, _checkpoint
 
 from ..common import FIXTURES
@@ -56,6 +57,25 @@ def test_given_settings_stay_and_an_interrupted_search_resumes(tmp_path, monkeyp
     np.testing.assert_array_equal(model.U_, whole.U_)
 
 
+def test_a_large_table_is_searched_on_a_sample(monkeypatch, capsys):
+    for name, value in (("_WHOLE", 10_000), ("_CELLS", 10_000), ("_LEAST_SIDE", 10)):
+        monkeypatch.setattr(_sample, name, value)
+    model = LogisticMF.auto(rank=8, c=2.0).fit(TRAIN)
+    assert "of a 86 by 116 sample" in capsys.readouterr().err
+    assert ndcg(model.predict_proba()) > 1.2 * ndcg(np.broadcast_to(TRAIN.sum(0), ALL.shape))
+
+
+def test_a_sample_keeps_the_ones_of_its_rows_and_columns(monkeypatch):
+    """Rows and columns drawn by lot would keep a quarter of theirs."""
+    for name, value in (("_WHOLE", 0), ("_CELLS", 500**2), ("_LEAST_SIDE", 10)):
+        monkeypatch.setattr(_sample, name, value)
+    rng = np.random.default_rng(0)
+    towns = rng.integers(0, 20, (2, 2000))
+    Y = rng.random((2000, 2000)) < np.where(towns[0][:, None] == towns[1], 0.1, 2e-4)
+    part = _sample.sample_of(Task.of(LogisticMF().get_params(), Y, None, None, None)).table
+    assert part.shape == (500, 500) and len(part.values) / 500 > 0.7 * Y.sum(1).mean()
+
+
 def test_too_few_ones_keep_the_defaults(capsys):
     model = LogisticMF.auto(rank=2).fit(np.eye(3))
     assert model.settings_ == LogisticMF(rank=2).get_params()
@@ -72,6 +92,12 @@ def test_the_stored_formats_of_version_2_open(tmp_path):
     LogisticMF.auto(rank=8, c=2.0).fit(TRAIN, checkpoint=path, resume=True)
     after = _archive.read(path, _checkpoint.KIND, _checkpoint.VERSION)[0]["trials"]
     assert len(after) > len(before) == 2 and after[:2] == before
+
+
+def test_a_checkpoint_of_version_3_that_ran_out_of_time_goes_on(tmp_path, capsys):
+    (path := tmp_path / "saved").write_bytes((FIXTURES / "checkpoint-v3.npz").read_bytes())
+    model = LogisticMF.auto(rank=8, c=2.0).fit(TRAIN, checkpoint=path, resume=True)
+    assert "the best of 3 trials" in capsys.readouterr().err and model.status_ == 0
 
 
 def test_with_missing_entries_a_search_must_also_win_on_masked_folds(monkeypatch):

@@ -15,7 +15,7 @@ from iadmmn_jax._util import _hardware
 from iadmmn_jax.lmf._objective import problem_for
 from iadmmn_jax.lmf._predictor import Predictor
 from iadmmn_jax.lmf._settings import DEFAULTS
-from iadmmn_jax.lmf.fitting import _forms, _passes
+from iadmmn_jax.lmf.fitting import _fit, _forms, _passes
 from iadmmn_jax.lmf.fitting._placement import Placement
 from iadmmn_jax.lmf.fitting._task import Task
 from iadmmn_jax.lmf.selection import _large_folds
@@ -31,7 +31,7 @@ def task_of(data, mask=None, **params):
 
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
-    monkeypatch.setattr(_hardware, "_CPU", _hardware._CPU._replace(tile_rows=4))
+    monkeypatch.setattr(_hardware, "_CPU", _hardware._CPU._replace(tile_rows=4, tile_columns=5))
 
 
 @pytest.mark.parametrize("distribute", [None, "rows"])
@@ -54,9 +54,21 @@ def test_value_and_gradient_are_the_dense_form_s(distribute, x64):
         assert {name for name, _ in sent} == {"all-reduce"}
 
 
+def test_the_metric_has_each_row_s_own_mean_and_the_average_hessian(x64):
+    task = task_of(Y, reg=1.0, c=1.0, count_power=0.0)
+    problem = problem_for(_forms.data_of(task, _forms.Form.TILED, Placement.of(None)), biases=False)
+    (U, V), slopes = task.first_factors(0), np.random.default_rng(0).normal(size=(30, 3))
+    side = jax.jit(problem.hints.G_with_metric)((U, V), problem.args)[2].rows
+    weights = expit(U @ V) * np.where(Y, expit(-U @ V), 1)  # a zero's slope stands in
+    mass, means = weights.sum(1), weights @ V.T / weights.sum(1, keepdims=True)
+    covariance = (V * weights.sum(0) @ V.T - means.T * mass @ means) / mass.sum()
+    hessians = mass[:, None, None] * (covariance + means[:, None] * means[..., None]) + np.eye(3)
+    np.testing.assert_allclose(np.einsum("iab,ib->ia", hessians, side.solve(slopes)), slopes)
+
+
 def test_a_large_sparse_table_takes_tiles_and_meets_the_dense_fit(monkeypatch, capsys):
     dense = ia.LogisticMF(rank=3).fit(Y)
-    for module, name in ((_forms, "LARGE"), (_passes, "_LEAST_WORK"), (_passes, "_LEAST_SECONDS")):
+    for module, name in ((_forms, "LARGE"), (_fit, "_LEAST_WORK"), (_passes, "_LEAST_SECONDS")):
         monkeypatch.setattr(module, name, 0)
     monkeypatch.setattr(_forms, "_SPARSE", 0.5)
     monkeypatch.setattr(type(task_of(Y).table), "dense", None)

@@ -1,4 +1,4 @@
-"""The interior form: bounds, equalities and kinks at sizes that the nested form cannot reach."""
+"""The interior form: bounds, equalities and kinks."""
 
 import jax
 import jax.numpy as jnp
@@ -44,8 +44,9 @@ def cart(goal=2.0, limit=1.1):
         programs.trend(600, 3, 1e4),
         programs.svm(450, 5),
         programs.transport(22),
+        programs.heating(16, cubic=True),
     ],
-    ids=["nonconvex", "border", "chain", "ill-conditioned", "dense", "redundant row"],
+    ids=["nonconvex", "border", "chain", "ill-conditioned", "dense", "redundant row", "leaves"],
 )
 def test_it_ends_no_higher_than_ipopt(case):
     solution = ia.solve(case.problem(), case.x0, max_steps=300)
@@ -127,6 +128,15 @@ def test_a_long_horizon_converges_in_float32():
     assert solution.converged and objective == close_to(1.793742, 1e-4) and violation < 1e-5
 
 
+def test_a_steep_objective_along_a_curved_row_takes_whole_steps():
+    """Maratos's effect: a search on the objective alone takes hundreds of steps here."""
+    problem = ia.Problem(
+        F=lambda x, _: 100 * x @ x - x[0], h=lambda x, _: x @ x, g=prox.equal_to(1.0)
+    )
+    solution = ia.solve(problem, np.array([0.08, 0.06]), max_steps=30)
+    assert solution.converged and solution.x == pytest.approx([1, 0], abs=1e-6)
+
+
 def test_an_unbounded_program_says_so():
     ray = ia.Problem(F=lambda x, _: -x[0], h=lambda x, _: jnp.diff(x), g=prox.nonnegative())
     assert ia.solve(ray, np.ones(80)).status == ia.Status.UNBOUNDED
@@ -185,9 +195,10 @@ def test_indices_give_the_pattern_and_traced_ones_the_same_answer(compilations):
 
 
 def test_a_pose_graph_is_factored_and_agrees_with_a_sparse_peer():
-    case = programs.pose_graph(250)
-    solution = ia.solve(case.problem(), case.x0, max_steps=50)
+    """Without geodesic acceleration it takes 39 steps."""
+    case = programs.pose_graph(1000)
+    solution = ia.solve(case.problem(), case.x0, max_steps=20)
     assert solution.form == "joint" and solution.converged
-    assert prepare(case.problem(), case.x0, None)[0].sparsity.ordering.width < 60
+    assert prepare(case.problem(), case.x0, None)[0].sparsity.ordering.width < 80
     x, _ = peers.levenberg_marquardt(peers.Symbolic(case))()
     assert solution.objective == close_to(case.judge(x)[0], 1e-8)

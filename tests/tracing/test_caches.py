@@ -1,6 +1,8 @@
 """Two problems that differ never share a result."""
 
 import gc
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -88,3 +90,14 @@ def test_a_resumed_result_belongs_to_the_new_problem_even_if_the_checksum_misses
     value, gradient = logistic(*second.x, changed, 1, 1)
     assert second.converged and second.objective == close_to(value, 1e-5)
     assert max(np.abs(g).max() for g in gradient) < 0.01
+
+
+def test_a_first_use_inside_jit_does_not_make_it_trace_twice():
+    code = """
+import jax, iadmmn_jax as ia
+traces = []
+twice = jax.jit(lambda x: traces.append(ia.solve) or 2 * x)
+twice(1), twice(1)
+assert len(traces) == 1
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

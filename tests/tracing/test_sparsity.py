@@ -89,6 +89,24 @@ def scrambled(size, width, border, seed):
     return (inside * (values + values.T))[order][:, order]
 
 
+def test_leaves_go_first_even_with_a_zero_pivot():
+    rng, core = np.random.default_rng(0), scrambled(300, 20, 0, 0)
+    links, pivots = np.diag(rng.uniform(1, 2, 300)), rng.normal(size=300) * (np.arange(300) > 0)
+    dense, right = np.block([[core, links], [links, np.diag(pivots)]]), rng.normal(size=600)
+    pattern = symmetric(sparse.csr_array(dense != 0))
+    layout = Layout(pattern, best_ordering(pattern, 0))
+    assert layout.core.is_leaf.sum() == 300
+
+    @jax.jit
+    def results(dense):
+        matrix = Matrix.from_products(layout, lambda v: dense @ v, dense.dtype)
+        return Factor(matrix, jnp.zeros(600)).solve(right), negative_eigenvalues(matrix)
+
+    solution, negative = results(dense)
+    np.testing.assert_allclose(solution @ dense, right, atol=1e-9)
+    assert negative == np.sum(np.linalg.eigvalsh(dense) < 0)
+
+
 @pytest.mark.parametrize(
     ("size", "width", "border"), [(450, 3, 0), (430, 17, 4), (420, 0, 30), (40, 40, 40), (7, 1, 0)]
 )

@@ -15,6 +15,7 @@ from iadmmn_jax.problems._logistic_mf import settings
 from iadmmn_jax.problems._logistic_tiles import (
     MISSING_WEIGHT,
     NO_FOLD,
+    PADDING,
     ZERO_WEIGHT,
     Tiles,
     Tiling,
@@ -70,8 +71,8 @@ def bytes_needed(task: Task, form: Form, placement: Placement) -> int:
     if form is Form.DENSE:
         return _memory.dense_bytes(rows, n, *sizes)
     if form is Form.TILED:
-        height = Tiling.of(rows, n).height
-        return _memory.tiled_bytes(_not_zero(task) // shards, height, rows, n, *sizes)
+        cells = Tiling.of(rows, n).cells
+        return _memory.tiled_bytes(_not_zero(task) // shards, cells, rows, n, *sizes)
     return _memory.listed_bytes((len(task.table.values) + _sampled(task)) // shards, m, n, *sizes)
 
 
@@ -112,18 +113,22 @@ def tiles_of(task: Task, placement: Placement, hidden: np.ndarray | None = None)
     if hidden is not None:
         weights[hidden] = ZERO_WEIGHT
     row_keys, column_keys = task.fold_keys or (np.full(m, NO_FOLD), np.zeros(n))
-    tiling = Tiling.of(placement.padded(m) // shards, n)
-    firsts = tiling.rows * np.arange(shards + 1)
+    height = placement.padded(m) // shards
+    tiling, firsts = Tiling.of(height, n), height * np.arange(shards + 1)
     parts = list(map(slice, (ends := np.searchsorted(table.rows, firsts))[:-1], ends[1:]))
-    starts = np.stack([tiling.starts(table.rows[parts[k]] - firsts[k]) for k in range(shards)])
+
+    def entries(k: int) -> tuple[np.ndarray, np.ndarray]:
+        return table.rows[parts[k]] - np.int32(firsts[k]), table.columns[parts[k]]
+
+    starts = np.stack([tiling.starts(*entries(k)) for k in range(shards)])
     most = _rounded_up(int(np.diff(starts).max()))
     length = _rounded_up(int(starts.max()) + most)  # so that the last tile's window stays inside
 
     @functools.cache
     def shard(k: int) -> tuple[np.ndarray, ...]:
-        rows = table.rows[parts[k]] - np.int32(firsts[k])
-        order, keys = tiling.order(rows), tiling.deal(row_keys[firsts[k] : firsts[k + 1]])
-        listed = tiling.places(rows, table.columns[parts[k]]), weights[parts[k]]
+        order = np.argsort(tiling.tile_of(*entries(k)), kind="stable")
+        keys = tiling.groups.dealt(row_keys[firsts[k] : firsts[k + 1]].astype(np.int32), PADDING)
+        listed = tiling.places(*entries(k)), weights[parts[k]]
         return *(np.pad(v[order], (0, length - len(v))) for v in listed), starts[k], keys
 
     def stacked(field: int, *shape: int) -> Any:
@@ -135,8 +140,8 @@ def tiles_of(task: Task, placement: Placement, hidden: np.ndarray | None = None)
         places=stacked(0, length),
         weights=stacked(1, length),
         starts=stacked(2, tiling.tiles + 1),
-        row_keys=stacked(3, tiling.tiles, tiling.height),
-        column_keys=column_keys.astype(np.int32),
+        row_keys=stacked(3, *tiling.groups),
+        column_keys=tiling.strips.dealt(column_keys.astype(np.int32), PADDING),
         frame=np.zeros((0, most), bool),
     )
 

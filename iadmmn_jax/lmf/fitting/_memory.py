@@ -55,8 +55,8 @@ def listed_bytes(entries: int, m: int, n: int, rank: int, itemsize: int) -> int:
     return itemsize * ((6 * rank + 16) * entries + 40 * (m + n) * rank)
 
 
-def tiled_bytes(entries: int, height: int, m: int, n: int, rank: int, itemsize: int) -> int:
-    return itemsize * (10 * entries + 4 * height * n + 90 * (m + n) * rank + 12 * rank**2)
+def tiled_bytes(entries: int, tile_cells: int, m: int, n: int, rank: int, itemsize: int) -> int:
+    return itemsize * (10 * entries + 4 * tile_cells + 90 * (m + n) * rank + 12 * rank**2)
 
 
 def require(needed: int, free: int, job: str, remedy: str) -> None:

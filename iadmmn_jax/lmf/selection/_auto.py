@@ -34,7 +34,7 @@ _CLEAR_FALL = 0.96  # of the best score; a smaller fall must repeat to end the p
 _FINE = 2**0.5  # the factor on the ridge near its best
 # The best ridge moves about like this with c and with count_power, on three unlike data sets.
 _RIDGE_PER_C, _RIDGE_PER_POWER = 0.65, 0.8
-_RIDGE_AT_NEW_RANK = 0.8  # more factors need room, and fewer do some of the ridge's work
+RIDGE_AT_NEW_RANK = 0.8  # more factors need room, and fewer do some of the ridge's work
 _SURE_OF_A_MOVE = 1  # standard errors; the first c and count_power are seldom far from the best
 _SURE = 2  # standard errors, by which a search on few ones must beat the defaults
 
@@ -96,7 +96,7 @@ class Search:
         if "reg" in self.open and name != "reg":
             new["reg"] *= (new["c"] / old["c"]) ** _RIDGE_PER_C
             new["reg"] *= _RIDGE_PER_POWER ** (new["count_power"] - old["count_power"])
-            new["reg"] *= _RIDGE_AT_NEW_RANK if name == "rank" else 1
+            new["reg"] *= RIDGE_AT_NEW_RANK if name == "rank" else 1
         return new
 
     def _wider(self, params: Params) -> int | None:

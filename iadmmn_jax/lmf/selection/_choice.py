@@ -16,7 +16,7 @@ from iadmmn_jax.lmf.fitting._forms import Form, bytes_needed
 from iadmmn_jax.lmf.fitting._task import Task
 from iadmmn_jax.lmf.storage._checkpoint import Checkpoint
 
-from ._auto import FIRST_RANK, Params, Search
+from ._auto import FIRST_RANK, RIDGE_AT_NEW_RANK, Params, Search
 from ._holdout import PARTS, holdouts
 from ._sample import noise, sample_of
 from ._spectrum import spectral_start
@@ -25,7 +25,7 @@ from ._trials import OutOfTimeError, Trials
 _MOST_RANK, _MOST_RANK_IN_VERSION_2 = 512, 128  # the second is for that version's checkpoints
 _MOST_WORK = 2e11  # multiplications in the logits, to which the rank may rise: 10 s a step on a CPU
 # The ranking gains about 1% between these two, which is worth the steps only on a small table.
-_WHOLE_TOL, _SAMPLED_TOL = 0.005, 0.02
+_WHOLE_TOL, _SAMPLED_TOL = 0.005, 0.03
 
 
 class Choice(NamedTuple):
@@ -103,6 +103,8 @@ class Chooser:
         if "rank" in self.open and best.fills_rank and self._is_sampled:
             doublings = round(math.log2(len(whole.values) / len(part.values)) / 2)
             params["rank"] = min(params["rank"] * 2**doublings, self._most_rank(), *whole.shape)
+        if "reg" in self.open and params["rank"] > best.params["rank"]:
+            params["reg"] *= RIDGE_AT_NEW_RANK
         if "tol" in self.open:
             params["tol"] = _SAMPLED_TOL if self._is_sampled else _WHOLE_TOL
         params |= {k: float(f"{params[k]:.3g}") for k in self.open if isinstance(params[k], float)}
