@@ -17,6 +17,7 @@ from iadmmn_jax._util._trees import Blocks
 
 MISSING_WEIGHT, ZERO_WEIGHT = 0.0, -1.0  # a listed entry with a positive weight is a 1
 PADDING, NO_FOLD = -2, -1  # keys
+_IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Tiles(NamedTuple):
@@ -116,7 +117,7 @@ def _tile_sums(left: Array, right: Array, counted: Array, entries: Any, c: Array
     as_zeros = jnp.where(counted, jnp.maximum(logits, 0), 0)
     loss = jnp.sum(as_zeros - jnp.log(jnp.maximum(slopes, 1 - slopes)))
 
-    own = logits.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    own = logits.ravel().at[places].get(**_IN_BOUNDS)
     own_loss, own_slopes, own_curvature = _listed_terms(own, weights, c)
     loss += jnp.sum(jnp.where(listed, own_loss - jax.nn.softplus(own), 0))
     changed = jnp.where(listed, places, height * width)
@@ -127,8 +128,8 @@ def _tile_sums(left: Array, right: Array, counted: Array, entries: Any, c: Array
         jnp.where(listed, own_curvature - own_slopes, 0)[:, None],
         divmod(places, width),
     )
-    rows = jnp.zeros_like(left).at[i].add(change * right[j])
-    columns = jnp.zeros_like(right).at[j].add(change * left[i])
+    rows = jnp.zeros_like(left).at[i].add(change * right.at[j].get(**_IN_BOUNDS), **_IN_BOUNDS)
+    columns = jnp.zeros_like(right).at[j].add(change * left.at[i].get(**_IN_BOUNDS), **_IN_BOUNDS)
     return Sums(loss, slopes @ right, slopes.T @ left, rows, columns)
 
 

@@ -24,8 +24,8 @@ from ._trials import OutOfTimeError, Trials
 
 _MOST_RANK, _MOST_RANK_IN_VERSION_2 = 512, 128  # the second is for that version's checkpoints
 _MOST_WORK = 2e11  # multiplications in the logits, to which the rank may rise: 10 s a step on a CPU
-# The ranking gains about 1% between these two, which is worth the steps only on a small table.
-_WHOLE_TOL, _SAMPLED_TOL = 0.005, 0.03
+# The ranking gains about 1% between these two, so the tolerance follows the work of a step.
+_TIGHTEST, _TOL_AT_MOST_WORK = 0.005, 0.05
 
 
 class Choice(NamedTuple):
@@ -106,7 +106,8 @@ class Chooser:
         if "reg" in self.open and params["rank"] > best.params["rank"]:
             params["reg"] *= RIDGE_AT_NEW_RANK
         if "tol" in self.open:
-            params["tol"] = _SAMPLED_TOL if self._is_sampled else _WHOLE_TOL
+            share = min(params["rank"] * math.prod(whole.shape) / _MOST_WORK, 1)
+            params["tol"] = max(_TOL_AT_MOST_WORK * share, _TIGHTEST)
         params |= {k: float(f"{params[k]:.3g}") for k in self.open if isinstance(params[k], float)}
         near = spectral_start(whole, params) if self._is_sampled else trials.factors(best, 0)
         return Choice(params, near)

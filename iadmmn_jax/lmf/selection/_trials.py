@@ -23,7 +23,7 @@ from ._spectrum import leading_factors, spectral_start
 
 TOL = 1e-2  # the ranking has settled long before the last digits of the objective
 _REVIVED = 0.12  # the size of the entries of a factor that a larger ridge drove to 0
-_ALIVE = 0.03  # of the second singular value of U V; the first carries the table's overall odds
+_WORTHWHILE = 1.2  # in a logit; where only noise was left, 0.75 was seen, and else over 2
 _SEARCH_SHARE = 0.5  # of a fit's time
 
 
@@ -40,9 +40,10 @@ class Trial(NamedTuple):
 
 
 def _fills_rank(x: Blocks, rank: int) -> bool:
+    """Whether as many factors again, as strong as the weakest, could move the logits much."""
     U, V = x[0][:, :rank].astype(float), x[1][:rank].astype(float)
-    squares = np.sort(np.abs(np.linalg.eigvals(U.T @ U @ (V @ V.T))))
-    return bool(squares[0] > _ALIVE**2 * squares[-min(2, rank)])
+    squares = np.abs(np.linalg.eigvals(U.T @ U / len(U) @ (V @ V.T / V.shape[1])))
+    return bool(rank * squares.min() ** 0.5 > _WORTHWHILE)
 
 
 class Trials:
