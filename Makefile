@@ -4,13 +4,16 @@ VENV ?= .venv
 PINS ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench pictures check-install
+.PHONY: demo test test-long lint bench pictures check-install
 
 demo: $(VENV)/.base
 	$(BIN)/iadmmn demo
 
 test: $(VENV)/.with-test
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 2 -m "not long" $(ARGS)
+
+test-long: $(VENV)/.with-test
+	$(BIN)/pytest -n 2 -m long $(ARGS)
 
 lint: $(VENV)/.with-lint $(VENV)/.with-plot
 	$(BIN)/ruff check .

@@ -30,7 +30,12 @@ def run_examples(page, folder):
         jax.config.update("jax_enable_x64", wide)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
+def as_case(page):
+    marks = pytest.mark.long if page.parent.name == "applications" else ()
+    return pytest.param(page, id=page.stem, marks=marks)
+
+
+@pytest.mark.parametrize("page", [as_case(page) for page in PAGES if blocks(page, "python")])
 def test_python_examples(page, tmp_path):
     run_examples(page, tmp_path)
 

@@ -17,6 +17,7 @@ from iadmmn_jax._util._trees import Blocks
 
 MISSING_WEIGHT, ZERO_WEIGHT = 0.0, -1.0  # a listed entry with a positive weight is a 1
 PADDING, NO_FOLD = -2, -1  # keys
+_FULL = 0.025  # of a tile; a listed entry costs as much as 40 entries of a dense product
 _IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -124,13 +125,22 @@ def _tile_sums(left: Array, right: Array, counted: Array, entries: Any, c: Array
     slopes = slopes.ravel().at[changed].set(own_slopes, mode="drop").reshape(height, width)
 
     # A zero's slope stands in for its curvature; a one's own curvature replaces its slope.
-    change, (i, j) = (
-        jnp.where(listed, own_curvature - own_slopes, 0)[:, None],
-        divmod(places, width),
+    change = jnp.where(listed, own_curvature - own_slopes, 0)
+    return Sums(loss, slopes @ right, slopes.T @ left, *_products(places, change, left, right))
+
+
+def _products(places: Array, values: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    """A tile that has these entries times `right`, and its transpose times `left`."""
+    cells = len(left) * len(right)
+    if len(places) > _FULL * cells:
+        tile = jnp.zeros(cells, values.dtype).at[places].add(values, **_IN_BOUNDS)
+        tile = tile.reshape(len(left), len(right))
+        return tile @ right, tile.T @ left
+    (i, j), values = divmod(places, len(right)), values[:, None]
+    return (
+        jnp.zeros_like(left).at[i].add(values * right.at[j].get(**_IN_BOUNDS), **_IN_BOUNDS),
+        jnp.zeros_like(right).at[j].add(values * left.at[i].get(**_IN_BOUNDS), **_IN_BOUNDS),
     )
-    rows = jnp.zeros_like(left).at[i].add(change * right.at[j].get(**_IN_BOUNDS), **_IN_BOUNDS)
-    columns = jnp.zeros_like(right).at[j].add(change * left.at[i].get(**_IN_BOUNDS), **_IN_BOUNDS)
-    return Sums(loss, slopes @ right, slopes.T @ left, rows, columns)
 
 
 def _shard_sums(left: Array, right: Array, tiles: Tiles, c: Array) -> Sums:

@@ -42,6 +42,7 @@ def test_an_unbounded_problem_does_not_converge():
     assert not ia.solve(ray, np.ones(2), max_steps=500).converged
 
 
+@pytest.mark.long
 def test_resuming_gives_the_unbroken_run_and_its_history():
     whole = ia.solve(hs71(), X0, max_steps=100, history=True)
     assert whole.history.feasibility[0] > 1 > 1e-8 > whole.history.feasibility[whole.steps]
@@ -50,12 +51,14 @@ def test_resuming_gives_the_unbroken_run_and_its_history():
     assert_same(resumed.x, whole.x, atol=1e-12)
 
 
+@pytest.mark.long
 def test_multistart_finds_the_better_of_two_feasible_minima():
     two = ia.Problem(F=lambda x, _: x[0], h=lambda x, _: x @ x, g=prox.equal_to(4.0))
     runs = ia.multistart(two, lambda key: jax.random.normal(key, (1,)), jax.random.key(0), 8)
     assert runs.best.x == close_to(-2, 1e-8) and runs.all.objective.max() == close_to(2, 1e-8)
 
 
+@pytest.mark.long
 def test_a_batch_agrees_with_single_solves():
     radii = np.linspace(35, 45, 37)  # more than twice the lanes
     batch = jax.vmap(lambda radius: ia.solve(hs71(radius), X0))(radii)
@@ -89,6 +92,7 @@ def test_least_absolute_deviations_match_the_linear_program(seed):
     assert solution.converged and np.abs(A @ solution.x - b).sum() == close_to(best, 1e-7)
 
 
+@pytest.mark.long
 def test_large_total_variation_meets_its_dual_and_the_general_form():
     rng = np.random.default_rng(0)
     signal = np.repeat(rng.normal(size=10), 60) + 0.2 * rng.normal(size=600)

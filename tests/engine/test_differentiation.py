@@ -41,6 +41,7 @@ def test_args_closures_and_the_parameters_of_active_terms():
     assert_derivatives(outputs, np.array([0.8, 1.1, 0.3, 0.05]))
 
 
+@pytest.mark.long
 def test_a_wide_B_and_the_published_method():
     def outputs(p):
         problem = ia.Problem(
@@ -56,6 +57,7 @@ def factorize(p, **limits):
     return ia.solve(ia.problems.logistic_mf(Y, p[0], p[1]), start(dtype=float), **limits)
 
 
+@pytest.mark.long
 def test_what_all_minima_of_a_factorization_share_has_a_derivative():
     def outputs(p):
         s = factorize(p, tol=1e-11)
@@ -77,6 +79,7 @@ def test_no_number_is_given_where_there_is_no_derivative():
     assert np.isnan(derivative(p, (1.0, 0.0), 5)).all(), "not converged"
 
 
+@pytest.mark.long
 def test_forward_mode_and_multistart():
     def best(target):
         problem = ia.Problem(lambda x, a: x[0] ** 2 - a, half_squares, args=target)

@@ -66,6 +66,7 @@ def test_three_zero_factors_are_left():
     assert result.converged and np.prod(result.x) == close_to(8, 1e-3)
 
 
+@pytest.mark.long
 def test_a_saddle_under_a_constraint_is_left():
     problem = ia.Problem(
         F=lambda x, _: x[0] ** 2 - x[1] ** 2, h=lambda x, _: x @ x, g=ia.prox.box(-1, 4)
@@ -102,6 +103,7 @@ def test_a_pole_is_unbounded():
 
 
 @pytest.mark.parametrize(("upper", "status"), [(np.inf, "UNBOUNDED"), (50.0, "CONVERGED")])
+@pytest.mark.long
 def test_a_linear_program_is_unbounded_only_without_its_bound(upper, status):
     limits = ia.prox.box(np.array([-1.0, 0.0]), np.array([1.0, upper]))
     problem = ia.Problem(

@@ -38,6 +38,7 @@ def test_cuda_programs_make_no_host_call_and_use_full_precision(method):
 
 @pytest.mark.parametrize("axes", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.heavy
+@pytest.mark.long
 def test_rows_stay_sharded(axes):
     m, n, rank = 800, 500, 6
     data, x0 = planted(m, n, 0, 3), ia.problems.logistic_mf_start(jax.random.key(0), (m, n), rank)
@@ -61,6 +62,7 @@ def fit(data, x0):
     "params",
     [{"distribute": "rows"}, {"distribute": "starts"}, {"distribute": "rows", "negatives": 99}],
 )
+@pytest.mark.long
 def test_the_estimator_on_devices_that_do_not_divide_its_rows(params):
     data, settings = Y[:11], {"rank": 8, "reg": 2.0, "n_starts": 2}
     spread, alone = (ia.LogisticMF(**settings, **more).fit(data) for more in (params, {}))
@@ -81,6 +83,7 @@ def pair(launch):
     return start_both
 
 
+@pytest.mark.long
 def test_two_processes_fit_one_model_and_survive_a_kill(pair, tmp_path):
     data, out = planted(41, 30, 0, 2), tmp_path / "m.npz"
     np.save(tmp_path / "data.npy", data)

@@ -31,6 +31,7 @@ def of_F(F, f=None):
     ],
 )
 @pytest.mark.heavy
+@pytest.mark.long
 def test_a_sample_of_the_scaled_suite(family, precision, bounded):
     seeds = range(20 if family in claims.LARGE else 40)
     outcomes = [(s.converged, gap) for s, gap in claims.outcomes(family, precision, bounded, seeds)]

@@ -100,6 +100,7 @@ def test_a_checkpoint_of_version_3_that_ran_out_of_time_goes_on(tmp_path, capsys
     assert "the best of 3 trials" in capsys.readouterr().err and model.status_ == 0
 
 
+@pytest.mark.long
 def test_with_missing_entries_a_search_must_also_win_on_masked_folds(monkeypatch):
     mask, precisions = np.random.default_rng(0).random(ALL.shape) < 0.9, []
     masked = _auto.Search._masked_precisions

@@ -186,6 +186,7 @@ def test_evaluation_finds_the_better_setting_and_does_not_leak():
 
 @pytest.mark.parametrize(("name", "theirs", "repeats"), [("nr", 0.734, 5), ("gpcr", 0.712, 1)])
 @pytest.mark.heavy
+@pytest.mark.long
 def test_defaults_beat_nrlmf(shared, name, theirs, repeats):
     similarities = [drug_target(name, part) for part in ("simmat_dg", "simmat_dc")]
     scores = LogisticMF().evaluate(drug_target(name), None, *similarities, repeats=repeats)

@@ -19,6 +19,7 @@ from iadmmn_jax.lmf.fitting import _fit, _forms, _passes
 from iadmmn_jax.lmf.fitting._placement import Placement
 from iadmmn_jax.lmf.fitting._task import Task
 from iadmmn_jax.lmf.selection import _large_folds
+from iadmmn_jax.problems import _logistic_tiles
 
 from .test_estimator import MASK, Y
 
@@ -54,11 +55,13 @@ def test_value_and_gradient_are_the_dense_form_s(distribute, x64):
         assert {name for name, _ in sent} == {"all-reduce"}
 
 
-def test_the_metric_has_each_row_s_own_mean_and_the_average_hessian(x64):
+@pytest.mark.parametrize("full", [0, np.inf], ids=["dense products", "sparse products"])
+def test_the_metric_has_each_row_s_own_mean_and_the_average_hessian(full, x64, monkeypatch):
+    monkeypatch.setattr(_logistic_tiles, "_FULL", full)
     task = task_of(Y, reg=1.0, c=1.0, count_power=0.0)
     problem = problem_for(_forms.data_of(task, _forms.Form.TILED, Placement.of(None)), biases=False)
     (U, V), slopes = task.first_factors(0), np.random.default_rng(0).normal(size=(30, 3))
-    side = jax.jit(problem.hints.G_with_metric)((U, V), problem.args)[2].rows
+    side = jax.jit(lambda *a: problem.hints.G_with_metric(*a))((U, V), problem.args)[2].rows
     weights = expit(U @ V) * np.where(Y, expit(-U @ V), 1)  # a zero's slope stands in
     mass, means = weights.sum(1), weights @ V.T / weights.sum(1, keepdims=True)
     covariance = (V * weights.sum(0) @ V.T - means.T * mass @ means) / mass.sum()
@@ -102,8 +105,8 @@ def test_confidence_and_uneven_ridges_minimise_the_documented_objective():
 
 def test_counts_in_the_problem_are_the_estimator_s():
     problem = ia.problems.logistic_mf(COUNTS, 0.5, 2.0, MASK, confidence="linear")
-    solution = ia.solve(problem, ia.problems.logistic_mf_start(jax.random.key(0), Y.shape, 3))
     model = ia.LogisticMF(3, 0.5, 2.0, confidence="linear").fit(COUNTS, MASK)
+    solution = ia.solve(problem, (model.U_, model.V_))  # the problem has several local minima
     assert solution.converged and solution.objective == pytest.approx(model.objective_, rel=1e-4)
     with pytest.raises(ValueError, match="counts in Y"):
         ia.problems.logistic_mf(-COUNTS, confidence="log")

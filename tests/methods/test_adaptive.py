@@ -40,6 +40,7 @@ def scipy_minimum(x0, Y, c, reg):
 
 @pytest.mark.parametrize("name", ["planted", "nr", "gpcr"])
 @pytest.mark.heavy
+@pytest.mark.long
 def test_defaults_match_scipy_in_float32(name, request):
     from threadpoolctl import threadpool_limits
 
@@ -67,6 +68,7 @@ def test_any_start_and_setting_ends_at_a_stationary_point(seed, c, reg, size):
     assert max(np.abs(g).max() for g in gradient) < 1e-3 * (value * (reg + 1)) ** 0.5
 
 
+@pytest.mark.long
 def test_both_forms_and_plain_functions_reach_the_same_minimum(x64):
     problem = ia.problems.logistic_mf(Y, 2.0, 1.0)
     x0 = ia.problems.logistic_mf_start(jax.random.key(0), Y.shape, 12)  # at full rank it is unique
@@ -113,6 +115,7 @@ def test_a_fixed_target_gives_the_general_path_s_minimum(term, x64):
     assert_same((fast.y, fast.multiplier), (general.y, general.multiplier), atol=1e-5)
 
 
+@pytest.mark.long
 def test_a_result_starts_a_problem_that_gets_another_form():
     def problem(G):
         return ia.Problem(
@@ -194,6 +197,7 @@ def listed_problem():
 
 
 @pytest.mark.heavy
+@pytest.mark.long
 def test_secant_steps_reach_the_joint_form_s_minimum_from_any_size_of_start():
     problem = listed_problem()
     x0 = ia.problems.logistic_mf_start(jax.random.key(0), (500, 400), 12)
@@ -208,6 +212,7 @@ def test_secant_steps_reach_the_joint_form_s_minimum_from_any_size_of_start():
 
 
 @pytest.mark.heavy
+@pytest.mark.long
 def test_secant_steps_complete_a_matrix_exactly_and_refuse_nan(x64):
     rng = np.random.default_rng(0)
     truth = rng.normal(size=(1500, 4)) @ rng.normal(size=(4, 1200))
@@ -268,6 +273,7 @@ def test_a_point_that_is_still_gaining_is_tested_only_if_it_is_returned():
 
 
 @pytest.mark.heavy
+@pytest.mark.long
 def test_a_sample_of_the_columns_steers_as_well_as_all(monkeypatch):
     problem = ia.problems.logistic_mf(planted(400, 300, 0, 3), 2.0, 3.0)
     x0 = ia.problems.logistic_mf_start(jax.random.key(0), (400, 300), 3)

@@ -58,6 +58,7 @@ def test_it_ends_no_higher_than_ipopt(case):
 
 
 @pytest.mark.parametrize("form", claims_with_g.VARIANTS)
+@pytest.mark.long
 def test_no_offset_or_unit_brings_a_false_claim(form):
     counts = claims_with_g.tally(form, "float32", range(8), ["trend", "levels"])
     assert counts["false claims"] == 0 and counts["solved and converged"] > 0
@@ -137,6 +138,7 @@ def test_a_steep_objective_along_a_curved_row_takes_whole_steps():
     assert solution.converged and solution.x == pytest.approx([1, 0], abs=1e-6)
 
 
+@pytest.mark.long
 def test_an_unbounded_program_says_so():
     ray = ia.Problem(F=lambda x, _: -x[0], h=lambda x, _: jnp.diff(x), g=prox.nonnegative())
     assert ia.solve(ray, np.ones(80)).status == ia.Status.UNBOUNDED
@@ -182,6 +184,7 @@ def on_graph(seen, ends):
     return ia.solve(problem, seen)
 
 
+@pytest.mark.long
 def test_indices_give_the_pattern_and_traced_ones_the_same_answer(compilations):
     rng = np.random.default_rng(0)
     seen, orders = rng.normal(size=(2, 70)), [rng.permutation(70) for _ in range(2)]
@@ -194,6 +197,7 @@ def test_indices_give_the_pattern_and_traced_ones_the_same_answer(compilations):
     assert on_graph(seen[1], paths[1].copy()).converged and not compilations
 
 
+@pytest.mark.long
 def test_a_pose_graph_is_factored_and_agrees_with_a_sparse_peer():
     """Without geodesic acceleration it takes 39 steps."""
     case = programs.pose_graph(1000)

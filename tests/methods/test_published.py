@@ -95,6 +95,7 @@ def random_problem(seed, curved):
 
 @pytest.mark.parametrize("curved", [False, True])
 @pytest.mark.parametrize("rule", ["surrogate", "linearized", "exact_penalty"])
+@pytest.mark.long
 def test_lyapunov_value_never_rises(rule, curved):
     for seed, taus in enumerate([(0.99, 0.99), (0.6, 0.4), (0.5, 0.7)]):
         method = ia.IADMMn(None, *taus, rule=rule)
@@ -106,6 +107,7 @@ def test_lyapunov_value_never_rises(rule, curved):
         assert values[-1] < values[0] - 0.1
 
 
+@pytest.mark.long
 def test_lyapunov_value_never_rises_under_full_inertia_and_power_iteration():
     problem = ia.problems.logistic_mf(Y, 3.0)
     for seed in range(3):

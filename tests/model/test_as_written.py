@@ -43,6 +43,7 @@ def test_complex_unknowns_give_the_least_squares_solution():
 
 
 @pytest.mark.heavy
+@pytest.mark.long
 def test_large_sparse_B_and_data():
     n = 30_000  # dense, B would take 7 GB
     B = sparse.diags([-1.0, 4.0, -1.0], [-1, 0, 1], (n, n), "csr")

@@ -45,6 +45,7 @@ def test_weighted_huber_regression_matches_scipy(x64):
 
 
 @pytest.mark.heavy
+@pytest.mark.long
 def test_a_network_with_l1_finds_the_inputs_that_matter():
     inputs, targets = instances.teacher_data()
     problem = problems.regression(problems.network, inputs, targets, penalty=(ia.prox.l1(0.3),) * 2)
@@ -55,6 +56,7 @@ def test_a_network_with_l1_finds_the_inputs_that_matter():
 
 
 @pytest.mark.heavy
+@pytest.mark.long
 def test_risk_parity_for_500_assets_matches_the_log_barrier_form(x64):
     C = instances.covariance(500)
     result = ia.solve(problems.risk_parity(C), problems.risk_parity_start(C))
@@ -91,6 +93,7 @@ def test_phase_retrieval_with_a_tenth_of_outliers():
 
 
 @pytest.mark.heavy
+@pytest.mark.long
 def test_conductivity_is_recovered_to_the_noise_level(x64):
     field, *measured, noise = instances.conductivity(32)
     sources, sensors, readings = measured
