@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from threadpoolctl import threadpool_limits
 
 from iadmmn_jax.tables._table import MISSING, Interactions
 
@@ -61,6 +62,7 @@ def _mean_ones(fitted: Fitted) -> float:
 Result = tuple[np.ndarray, float, int, int]  # the factors, objective, steps and status
 
 
+@threadpool_limits.wrap(1, "blas")  # between such short products, its idle threads would spin
 def _one_by_one(fitted: Fitted, block: _Block) -> Result:
     old, rows = fitted.predictor, []
     V, offsets = old.V.astype(float), np.zeros(old.V.shape[1])
