@@ -88,7 +88,6 @@ def launch(cache_home):
     def start(*arguments):
         command = [sys.executable, "-m", "iadmmn_jax", *map(str, arguments)]
         environment = os.environ | {"XDG_CACHE_HOME": str(cache_home), "JAX_PLATFORMS": "cpu"}
-        environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         # A background job inherits an ignored SIGINT; a handled one is reset for the child.
         previous = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -104,7 +104,7 @@ def steps_saved(path):
 @pytest.mark.long
 def test_a_fit_resumes_to_the_same_model_after_ctrl_c_and_a_kill(cli, launch, folder):
     np.save("big.npy", planted(150, 150, 0))
-    fit = ["fit", "big.npy", "--rank", 8, "--starts", 3, "--tol", 0, "--max-steps", 6000, "--out"]
+    fit = ["fit", "big.npy", "--rank", 8, "--starts", 3, "--tol", 0, "--max-steps", 12_000, "--out"]
     checkpoint, saved = folder / "m.npz.checkpoint", 0
     for stop, code in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
         process = launch(*fit, "m.npz", "--resume")
