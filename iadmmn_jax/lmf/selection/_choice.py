@@ -100,7 +100,9 @@ class Chooser:
         params = dict(best.params)
         if "reg" in self.open:
             params["reg"] *= (PARTS / (PARTS - 1)) ** 0.5 * noise(whole) / noise(part)
-        if "rank" in self.open and best.fills_rank and self._is_sampled:
+        # Factors that the sample had no use for would fit the whole table's noise.
+        widened = best.fills_rank and best.params["rank"] > FIRST_RANK
+        if "rank" in self.open and widened and self._is_sampled:
             doublings = round(math.log2(len(whole.values) / len(part.values)) / 2)
             params["rank"] = min(params["rank"] * 2**doublings, self._most_rank(), *whole.shape)
         if "reg" in self.open and params["rank"] > best.params["rank"]:
