@@ -11,6 +11,7 @@ from iadmmn_jax._util._trees import Blocks
 from iadmmn_jax.tables._table import Interactions, Labels
 
 from ._inputs import found_at
+from .selection._holdout import marked
 from .storage._model_file import Fitted
 
 
@@ -73,6 +74,6 @@ def _extended(old: np.ndarray, Y: sparse.csr_array) -> np.ndarray:
 
 
 def start_on(fitted: Fitted, table: Interactions, dtype: Any) -> Blocks:
-    Y = sparse.csr_array((np.ones(len(table.positives[0])), table.positives), shape=table.shape)
+    Y = marked(table, table.values == 1).astype(float)
     U, V = _extended(fitted.predictor.U, Y), _extended(fitted.predictor.V.T, Y.T.tocsr())
     return U.astype(dtype), V.T.astype(dtype)

@@ -8,7 +8,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
 
 from iadmmn_jax._engine._status import Status
 from iadmmn_jax._util._trees import Blocks
@@ -21,6 +20,7 @@ from .fitting._deadline import NEVER, Deadline
 from .fitting._placement import Placement
 from .fitting._task import Task
 from .selection._choice import Choice, Chooser
+from .selection._holdout import marked
 from .storage._checkpoint import Checkpoint, StartRecord
 from .storage._model_file import Fitted
 
@@ -32,12 +32,11 @@ _FURTHER_TOL = 0.02  # from fitted factors, the ranking has settled by then
 def _fitted(task: Task, saved: Checkpoint, best: StartRecord) -> Fitted:
     assert best.factors is not None
     table, (U, V) = task.table, map(np.asarray, best.factors)
-    known = np.ones(len(table.positives[0]), bool), table.positives
     records = (saved.running.get(k, record) for k, record in enumerate(saved.starts))
     return Fitted(
         params={**task.params, "distribute": None},
         predictor=task.predictor((U[: table.shape[0]], V), table, task.params["c"]),
-        known=sparse.csr_array(known, shape=table.shape),
+        known=marked(table, table.values == 1),
         row_labels=table.row_labels,
         col_labels=table.column_labels,
         objective=best.objective,

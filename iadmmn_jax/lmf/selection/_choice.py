@@ -1,6 +1,5 @@
 """What `LogisticMF.auto` makes of its search: the settings and the start for all the data."""
 
-import contextlib
 import math
 from typing import NamedTuple
 
@@ -69,9 +68,9 @@ class Chooser:
 
     def _defaults_hold(self, search: Search, defaults: Params) -> bool:
         try:
-            with contextlib.suppress(OutOfTimeError):
-                search.run()
-                return search.defaults_hold(defaults)
+            search.run()
+            return search.defaults_hold(defaults)
+        except OutOfTimeError:
             return False
         finally:
             self.saved.save()
@@ -83,6 +82,9 @@ class Chooser:
     def _most_rank(self) -> int:
         if self.saved.of_version_2:
             return _MOST_RANK_IN_VERSION_2
+        # It is kept, as the free memory may differ by the time that a fit resumes.
+        if self.saved.most_rank is not None:
+            return self.saved.most_rank
         rank, placement = _MOST_RANK, self.saved.placement
         while rank > FIRST_RANK and (
             rank * math.prod(self.task.table.shape) > _MOST_WORK
@@ -90,9 +92,8 @@ class Chooser:
             > _memory.available() / 2
         ):
             rank //= 2
-        # The free memory may differ between processes, and by the time that a fit resumes.
-        self.saved.most_rank = self.saved.most_rank or placement.first(rank)
-        return self.saved.most_rank
+        rank = self.saved.most_rank = placement.first(rank)
+        return rank
 
     def _for_all_the_data(self, trials: Trials) -> Choice:
         """The ridge follows the noise, and the rank the root of the number of ones."""
