@@ -30,7 +30,7 @@ def moves(
     rows, values = program.is_row, program.joined(at.x, at.z, at.sums[0])
     stiffness = program.joined(tmap(jnp.reciprocal, steps), at.penalty, at.sums[2])
     point = program.joined(at.x, at.subgradient, at.sums[1])
-    gradient, hessian = program.linearised(lax.stop_gradient(point))
+    *_, gradient, hessian = program.expansion(lax.stop_gradient(point))
     multipliers = jnp.where(rows, point, -gradient)
     held, above = _active_set(program.limits, values, multipliers, stiffness)
     ridge = program.limits.ridge

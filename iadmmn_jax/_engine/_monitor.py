@@ -10,7 +10,7 @@ from iadmmn_jax._stopping import _unbounded
 from iadmmn_jax._stopping._goal import Goal
 from iadmmn_jax._stopping._unbounded import Descent
 from iadmmn_jax._util._rounding import rounding
-from iadmmn_jax._util._trees import Blocks, eps_of, fill, select
+from iadmmn_jax._util._trees import Blocks, eps_of, fill, select, stored
 from iadmmn_jax.methods._base import Check, Iteration, Record
 
 from ._status import Status
@@ -40,7 +40,7 @@ class Monitor(NamedTuple):
         self, model: Model, iteration: Iteration, check: Check, steps: Array, tol: Any
     ) -> "Monitor":
         better = check.finite & iteration.prefers(check.record, self.best, tol)
-        best = select(better | (steps == 0), check.record, self.best)
+        best = select(stored(better | (steps == 0)), check.record, self.best)
         gain = self.objective - best.objective
         moved = (gain if iteration.descends else jnp.abs(gain)) > rounding(best.objective)
         residual = jnp.minimum(best.residuals.worst, check.settled)

@@ -4,16 +4,17 @@ Its *entries* are the unknowns and then the rows: the parts of h(x) that have a 
 each block on a simplex. Each entry has a value and a multiplier.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from iadmmn_jax._sparse._matrix import Matrix
-from iadmmn_jax._util._trees import Blocks, Tree, fill, ravelled, size, structure_of, total
+from iadmmn_jax._util._trees import Blocks, Tree, fill, ravelled, size, stored, structure_of, total
 from iadmmn_jax.prox._pieces import Pieces, PiecewiseTerm
 from iadmmn_jax.prox._term import each_leaf
 
@@ -30,6 +31,16 @@ class Limits(NamedTuple):
     upper: Array
     ridge: Array
     kinked: np.ndarray
+
+
+class Expansion(NamedTuple):
+    """A program to second order, at some unknowns and multipliers."""
+
+    smooth: Array  # F + G
+    values: Array  # of all the entries
+    gradient: Array  # of F + G, with a 0 for each row
+    slope: Array  # the Lagrangian's gradient, which ends with the rows
+    hessian: Matrix  # the Lagrangian's: [[H, J'], [J, 0]]
 
 
 def is_program(bound: Bound) -> bool:
@@ -50,6 +61,8 @@ class Program:
         self.unknowns = size(x)
         self.entries = self.unknowns + size(self._with_terms(model.y_like)) + len(self.summed)
         self.is_row = np.arange(self.entries) >= self.unknowns
+        # It takes a `point` as the Lagrangian does, and is traced once for all its calls.
+        self.expansion: Callable[[Array], Expansion] = jax.jit(self._expansion)
 
     def _with_terms(self, y: Tree) -> list[Tree]:
         return self.g.each(lambda _, part: part, y)
@@ -78,18 +91,25 @@ class Program:
         y, sums = model.h(x), [total(x[i]) for i in self.summed]
         return model.F(x) + model.G(y), ravelled((x, self._with_terms(y), sums))
 
+    def objective(self, x: Blocks) -> Array:
+        """With the kinked losses, and as if every bound held."""
+        model, y = self.model, self.model.h(x)
+        parts: list[Any] = [*zip(model.terms, x, strict=True), *self.g.each(lambda *pair: pair, y)]
+        losses = (term.value(part) for term, part in parts if term and term.pieces.kinked)
+        return sum(losses, model.F(x) + model.G(y))
+
     def lagrangian(self, point: Array) -> Array:
         """`point` holds the unknowns, and then the multipliers of the rows."""
         smooth, values = self.evaluate(point)
         return smooth + point[self.unknowns :] @ values[self.unknowns :]
 
-    def linearised(self, point: Array) -> tuple[Array, Matrix]:
-        """The Lagrangian's gradient, ending with the rows, and its Hessian [[H, J'], [J, 0]]."""
-        gradient, product = jax.linearize(jax.grad(self.lagrangian), point)
-        # Without the barrier, XLA would compute the sines in h again for each direction.
-        product = lax.optimization_barrier(product)
+    def _expansion(self, point: Array) -> Expansion:
+        (smooth, values), gradient = jax.value_and_grad(self.evaluate, has_aux=True)(point)
+        slope, product = jax.linearize(jax.grad(self.lagrangian), point)
         assert self.model.bound.sparsity is not None
-        return gradient, Matrix.from_products(self.model.bound.sparsity, product, point.dtype)
+        # The product is stored, or the sines in h would be computed again for each direction.
+        hessian = Matrix.from_products(self.model.bound.sparsity, stored(product), point.dtype)
+        return stored(Expansion(smooth, values, gradient, slope, hessian))
 
     @property
     def limits(self) -> Limits:

@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from iadmmn_jax._util._vectors import summed
+
 from ._leaves import Pruned
 from ._matrix import Matrix
 
@@ -22,7 +24,7 @@ def negative_eigenvalues(matrix: Matrix) -> Array:
     if ordering.banded:
         pivots, across = _eliminate_band(matrix)
         schur -= (across.T / pivots) @ across
-        count += jnp.sum(~(pivots > 0), dtype=jnp.int32)
+        count += summed((~(pivots > 0)).astype(jnp.int32))
     if ordering.border:
         scales = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diag(schur)), 1))
         count += jnp.sum(

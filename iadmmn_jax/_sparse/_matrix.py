@@ -25,9 +25,10 @@ def take(values: Array, indices: np.ndarray) -> Array:
     return lax.gather(values, places, numbers, (*values.shape[:-1], 1), mode="promise_in_bounds")
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Matrix:
-    layout: Layout
+    layout: Layout = dataclasses.field(metadata={"static": True})
     band: Array  # for each colour and row, the entry in the column of `layout.partners`
     border: Array  # the border's whole rows, with their columns in the layout's order
 

@@ -47,9 +47,9 @@ class Stationarity(NamedTuple):
         )
 
 
-def decrement(slope: Array, move: Array, x: Array) -> Array:
-    """What a Newton `move` would gain from the slope, but for the last digit of x."""
-    return summed(jnp.abs(slope) * jnp.maximum(jnp.abs(move) - eps_of(x) * jnp.abs(x), 0))
+def decrements(slope: Array, move: Array, x: Array) -> Array:
+    """What a Newton `move` would gain from each slope, but for the last digit of x."""
+    return jnp.abs(slope) * jnp.maximum(jnp.abs(move) - eps_of(x) * jnp.abs(x), 0)
 
 
 def remaining(gap: Array, decrement: Array, objective: Array) -> Array:

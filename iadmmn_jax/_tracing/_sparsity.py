@@ -18,7 +18,7 @@ from scipy import sparse
 
 from iadmmn_jax._util._checks import is_traced
 
-from . import _jaxprs, _reads
+from . import _in_numpy, _jaxprs, _reads
 from ._interpreter import ELEMENTWISE, REARRANGING, interpret
 from ._reads import Reads
 
@@ -88,7 +88,10 @@ def _evaluated_on_demand(equation: Any, operands: list[_Value]) -> list[_Value]:
 
 
 def _apply(equation: Any, values: list[Any], **changes: Any) -> list[np.ndarray]:
-    results = equation.primitive.bind(*values, **equation.params | changes)
+    if move := _in_numpy.MOVES.get(equation.primitive.name):
+        results = move(*map(np.asarray, values), **equation.params)
+    else:
+        results = equation.primitive.bind(*values, **equation.params | changes)
     return list(map(np.asarray, results if equation.primitive.multiple_results else [results]))
 
 

@@ -1,7 +1,7 @@
 """Pytree arithmetic that stays finite at zero and never reshapes a sharded array."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 Tree = Any
+Value = TypeVar("Value")
 Blocks = tuple[Any, ...]
 LinearMap = Callable[[Tree], Tree]
 
@@ -130,6 +131,11 @@ def probe(like: Tree, seed: Any = 0) -> Tree:
 def probe_at(value: Tree, seed: Any = 0) -> Tree:
     """A `probe` that depends on `value`, so that XLA shards it alike and does not keep it."""
     return tmap(lambda v, noise: jnp.where(jnp.isnan(v), v, noise), value, probe(value, seed))
+
+
+def stored(tree: Value) -> Value:
+    """`tree`, computed once. XLA would compile its formulas into each kernel that reads it."""
+    return lax.optimization_barrier(tree)
 
 
 def after(value: Array, tree: Tree) -> Tree:

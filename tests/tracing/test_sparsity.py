@@ -33,6 +33,9 @@ FUNCTIONS = {
         jnp.diff(jnp.pad(grid(x), 1, constant_values=1)[::-1].T, 2) + jnp.roll(x, 5)[:6]
     ),
     "stack": lambda x, _: jnp.stack([jnp.tile(x[:3], 2), *jnp.split(jnp.sin(x), 4)], 1),
+    "strides": lambda x, _: lax.pad(
+        lax.reshape(grid(x), (4, 6), (1, 0))[:, 1::2], 1.0, [(-1, 2, 1), (1, -2, 2)]
+    ),
     "gather": lambda x, i: x[i] * grid(x)[i % 6, 2],
     "scatter": lambda x, i: jax.ops.segment_sum(x[:9] ** 2, i % 5, 5).at[2].add(x[20]),
     "products": lambda x, _: jnp.einsum("ab,ac->cab", grid(x)[:, :2] @ np.ones((2, 3)), grid(x)),
@@ -63,6 +66,13 @@ def test_the_patterns_of_a_jacobian_and_a_hessian_are_exact(name, caplog):
         np.testing.assert_array_equal(*patterns(function))
         np.testing.assert_array_equal(*patterns(jax.grad(lambda *a: jnp.sum(function(*a) ** 3))))
     assert "dense" not in caplog.text
+
+
+def test_moving_entries_compiles_nothing(compilations):
+    like = jax.ShapeDtypeStruct(X.shape, X.dtype)
+    for name in ("slices", "stack", "strides"):
+        found = jacobian_pattern(lambda _, x, f=FUNCTIONS[name]: f(x, None).ravel(), [], {}, like)
+        assert found.nnz and not compilations
 
 
 @pytest.mark.parametrize(

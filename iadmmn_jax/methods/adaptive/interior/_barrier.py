@@ -18,7 +18,7 @@ from jax import Array
 
 from iadmmn_jax._model._program import Limits
 from iadmmn_jax._util._trees import eps_of, ratio
-from iadmmn_jax._util._vectors import greatest, summed
+from iadmmn_jax._util._vectors import maxima, summed
 
 from ._units import Units
 
@@ -34,6 +34,10 @@ class Point(NamedTuple):
     outer: Array
     gaps: Array
     forces: Array
+
+
+def _of_both_ends(values: Array) -> Array:
+    return values[0] + values[1]
 
 
 class Barrier:
@@ -92,13 +96,13 @@ class Barrier:
         return Point(inner, jnp.where(self.pinned, outer, forces[1] - forces[0]), gaps, forces)
 
     def gap(self, point: Point) -> Array:
-        """The complementarity gap: how far the barrier keeps the objective from its least."""
-        return summed(point.gaps * point.forces)
+        """Each entry's part in how far the barrier keeps the objective from its least."""
+        return _of_both_ends(point.gaps * point.forces)
 
     def _slope(self, point: Point) -> Array:
         """Of the outer variable in the inner, along a constant barrier; kept finite and off 0."""
         unit, tiny = self.outer_unit / self.inner_unit, eps_of(point) ** 2
-        slope = jnp.where(self.pinned, jnp.inf, sum(point.forces / point.gaps))
+        slope = jnp.where(self.pinned, jnp.inf, _of_both_ends(point.forces / point.gaps))
         return jnp.clip(slope, tiny * unit, unit / tiny)
 
     def stiffness(self, point: Point) -> Array:
@@ -135,7 +139,7 @@ class Barrier:
 
     def longest_steps(self, point: Point, move: Point, fraction: Any) -> tuple[Array, Array]:
         """Primal and dual, up to 1, that go no more than this fraction of the way to an end."""
-        primal, dual = (greatest(-shares) for shares in self._shares(point, move))
+        primal, dual = maxima(*(-shares for shares in self._shares(point, move)))
         return 1 / jnp.maximum(primal / fraction, 1), 1 / jnp.maximum(dual / fraction, 1)
 
     def moved(self, point: Point, move: Point, primal: Array, dual: Array, free: Array) -> Point:
@@ -153,29 +157,31 @@ class Barrier:
     def surplus(self, violation: Array) -> Array:
         """That part of it by which a one-sided row is further from its bound than its slack is."""
         one_sided = self.has_end & ~self.has_end[::-1] & ~self.kinked
-        return jnp.where(jnp.any(one_sided & (self.signs * violation > 0), 0), violation, 0)
+        beyond = one_sided & (self.signs * violation > 0)
+        return jnp.where(beyond[0] | beyond[1], violation, 0)
 
     def slackened(self, point: Point, surplus: Array) -> Point:
         """The slack reset of Byrd, Hribar and Nocedal. It lowers the barrier and the violation."""
         gaps = point.gaps + jnp.where(self.has_end, self.signs * surplus, 0)
         return point._replace(inner=point.inner + surplus, gaps=gaps)
 
-    def slope_along(self, point: Point, move: Point, mu: Array) -> Array:
-        """Of the kinked losses and the barrier together."""
-        return self._slope_of_losses(point, move) - mu * summed(self._shares(point, move)[0])
+    def slopes_along(self, point: Point, move: Point, mu: Array) -> Array:
+        """Of each entry's kinked loss and barrier together."""
+        shares = self._shares(point, move)[0]
+        return self._slopes_of_losses(point, move) - mu * _of_both_ends(shares)
 
-    def change_along(self, point: Point, move: Point, mu: Array, step: Array) -> Array:
+    def changes_along(self, point: Point, move: Point, mu: Array, step: Array) -> Array:
         """Of the same, without the rounding of a difference."""
-        losses = step * self._slope_of_losses(point, move)
-        losses += summed(self.limits.ridge * (step * move.outer) ** 2) / 2
-        return losses - mu * summed(jnp.log1p(step * self._shares(point, move)[0]))
+        losses = step * self._slopes_of_losses(point, move)
+        losses += jnp.where(self.kinked, self.limits.ridge * (step * move.outer) ** 2 / 2, 0)
+        return losses - mu * _of_both_ends(jnp.log1p(step * self._shares(point, move)[0]))
 
-    def _slope_of_losses(self, point: Point, move: Point) -> Array:
+    def _slopes_of_losses(self, point: Point, move: Point) -> Array:
         lower, upper, ridge, _ = self.limits
         linear = jnp.where(
             self.pinned, lower * move.outer, upper * move.forces[1] - lower * move.forces[0]
         )
-        return summed(linear + ridge * point.outer * move.outer, where=self.kinked)
+        return jnp.where(self.kinked, linear + ridge * point.outer * move.outer, 0)
 
     def snapped(self, point: Point, values: Array, within: Array) -> Array:
         """`values` inside their bounds, and exactly on a bound or kink that clearly holds them.

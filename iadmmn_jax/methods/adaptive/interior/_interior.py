@@ -15,8 +15,8 @@ from iadmmn_jax._model._program import Program
 from iadmmn_jax._stopping import _optimality
 from iadmmn_jax._stopping._goal import Goal, default_tolerance
 from iadmmn_jax._tracing._structure import degree
-from iadmmn_jax._util._trees import Blocks, Tree, all_finite, fill, ratio, select
-from iadmmn_jax._util._vectors import greatest, summed
+from iadmmn_jax._util._trees import Blocks, Tree, all_finite, fill, ratio, select, stored
+from iadmmn_jax._util._vectors import greatest, summed, sums
 from iadmmn_jax.methods._base import Check, Record, Stepwise
 from iadmmn_jax.methods.adaptive._constrained import Constrained
 
@@ -94,8 +94,8 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         """Of the `multipliers`, only those of the rows are read."""
         program, zero = self.program, self.model.scalar(0)
         unknowns = program.of_unknowns(x)
-        (_, values), gradient = jax.value_and_grad(program.evaluate, has_aux=True)(unknowns)
-        units = units_at(program, values, gradient, program.linearised(unknowns)[1])
+        _, values, gradient, _, hessian = program.expansion(unknowns)
+        units = stored(units_at(program, values, gradient, hessian))
         barrier = Barrier(program.limits, units)
         point = self._centred(barrier, values)
         if multipliers is not None:
@@ -142,9 +142,12 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
     def check(self, iterate: Iterate, goal: Goal) -> Check[Findings]:
         local, system, share = self._linearised(iterate)
         barrier, predictor = local.barrier, _mehrotra.predict(system)
-        decrement = local.decrement(barrier.values(predictor.move))
-        lag = decrement + local.worth(barrier.multipliers(predictor.move))
-        lag += local.penalty_on(local.residual)
+        decrement, worth, penalty = sums(
+            local.decrements(barrier.values(predictor.move)),
+            local.worths(barrier.multipliers(predictor.move)),
+            local.penalties(local.residual),
+        )
+        lag = decrement + worth + penalty
         scale = _optimality.objective_scale(
             local.objective, iterate.units.cost * self.program.entries
         )
@@ -198,12 +201,15 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         if searched:
             search = _search.backtrack(local, move, mu, primal, iterate.funnel, hard)
         primal, dual = search.share * primal, jnp.where(search.share > 0, dual, 0)
-        point = barrier.moved(local.point, move, primal, dual, dual if self.linear else primal)
+        point = stored(
+            barrier.moved(local.point, move, primal, dual, dual if self.linear else primal)
+        )
         point = barrier.slackened(point, search.surplus) if searched else point
         usable = jnp.isfinite(greatest(jnp.abs(point.inner + point.outer)))
 
-        violation = jnp.where(found.feasible, 0, local.size_of(local.violation))
-        progress = jnp.where(usable, primal * (1 - ratio(local.size_of(unmet), violation)), 0)
+        violation = jnp.where(found.feasible, 0, local.infeasibility)
+        left_unmet = ratio(summed(local.in_lengths(unmet)), violation)
+        progress = jnp.where(usable, primal * (1 - left_unmet), 0)
         restoration = iterate.restoration.after(
             violation, progress, local.penalty, found.left, self.program.entries
         )
@@ -226,8 +232,11 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         )
 
     def record_like(self, iterate: Iterate, goal: Goal) -> Record:
-        record, sums = super().record_like(iterate, goal), (3, len(self.program.summed))
-        return record._replace(point=record.point._replace(sums=jnp.zeros(sums, self.model.dtype)))
+        record, shape = super().record_like(iterate, goal), (3, len(self.program.summed))
+        return record._replace(point=record.point._replace(sums=jnp.zeros(shape, self.model.dtype)))
+
+    def objective(self, point: Any) -> Array:
+        return self.program.objective(point.x)
 
     def prefers(self, new: Record, old: Record, tol: Array) -> Any:
         """Near the end, rounding may spoil a point that nearly passed."""

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from iadmmn_jax._util._trees import member, ratio, select
+from iadmmn_jax._util._trees import member, ratio, select, stored
 from iadmmn_jax._util._vectors import summed
 
 from ._local import Local
@@ -50,7 +50,7 @@ def correct(
     shorter = jnp.minimum(primal, dual)
     helps = shorter[1] >= _CORRECTED * shorter[0]
     if descend:
-        slopes = jax.vmap(lambda move: local.slope_along(move, mu))(both.move)
+        slopes = jax.vmap(lambda move: summed(local.slopes_along(move, mu)))(both.move)
         helps &= (slopes[1] < 0) | (slopes[0] >= 0)
     proposals = Proposal(both, primal, dual)
-    return select(helps, member(proposals, 1), member(proposals, 0))
+    return stored(select(helps, member(proposals, 1), member(proposals, 0)))

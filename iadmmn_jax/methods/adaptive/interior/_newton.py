@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from iadmmn_jax._sparse._inertia import leads_to_minimum
 from iadmmn_jax._sparse._saddle_point import SaddlePoint
-from iadmmn_jax._util._trees import eps_of
+from iadmmn_jax._util._trees import eps_of, stored
 from iadmmn_jax._util._vectors import greatest
 
 from ._barrier import Point
@@ -86,5 +86,5 @@ class System:
         extra = jnp.where(rows, -self.give, self.damping)
         other = self.residual + image + extra * solution
         values, multipliers = jnp.where(rows, other, solution), jnp.where(rows, solution, -other)
-        move = barrier.direction(self.point, changes, values, multipliers)
+        move = stored(barrier.direction(self.point, changes, *stored((values, multipliers))))
         return Direction(move, jnp.where(rows, values - barrier.values(move), 0))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from iadmmn_jax._util._rounding import rounding
-from iadmmn_jax._util._vectors import summed
+from iadmmn_jax._util._vectors import sums
 
 from ._barrier import Point
 from ._local import Local
@@ -47,24 +47,25 @@ def backtrack(
 ) -> Found:
     """Unless the rows are `hard`, their penalty is part of the objective instead."""
     barrier = local.barrier
-    slope, violation = (
-        local.slope_along(move, mu),
-        jnp.where(hard, local.size_of(local.violation), 0),
-    )
-    for_objective = ~hard | (-slope > 2 * local.worth(barrier.multipliers(move)))
+    slope, worth = sums(local.slopes_along(move, mu), local.worths(barrier.multipliers(move)))
+    violation, for_objective = jnp.where(hard, local.infeasibility, 0), ~hard | (-slope > 2 * worth)
     noise = rounding(local.smooth) + local.noise
 
     def halve(last: _Trial) -> _Trial:
         step = last.share / 2 * longest
         values = local.values + step * barrier.values(move)
         smooth, evaluated = local.program.evaluate(values)
-        rise = smooth - local.smooth + local.penalty_on(evaluated - values) - local.penalty
-        rise += barrier.change_along(local.point, move, mu, step) - noise
         unmet = jnp.where(hard, evaluated - values, 0)
         surplus = barrier.surplus(unmet)
-        after, enough = local.size_of(unmet - surplus), _SUFFICIENT * step * jnp.minimum(slope, 0)
         bend = jnp.where(hard, unmet - surplus - (1 - step) * local.violation, 0)
-        of_bend = summed(bend * (local.multipliers + step * barrier.multipliers(move)))
+        penalty, of_barrier, after, of_bend = sums(
+            local.penalties(evaluated - values),
+            barrier.changes_along(local.point, move, mu, step),
+            local.in_lengths(unmet - surplus),
+            bend * (local.multipliers + step * barrier.multipliers(move)),
+        )
+        rise = smooth - local.smooth + penalty - local.penalty + of_barrier - noise
+        enough = _SUFFICIENT * step * jnp.minimum(slope, 0)
         lower = rise <= enough
         follows_bend = (rise + of_bend <= enough) & (step > _WHOLE) & for_objective
         nearer = (after < (1 - _SUFFICIENT * step) * violation) & ~for_objective

@@ -10,7 +10,7 @@ from iadmmn_jax._model._program import Program
 from iadmmn_jax._sparse._matrix import Matrix
 from iadmmn_jax._stopping._feasibility import spread_of
 from iadmmn_jax._util._trees import ratio
-from iadmmn_jax._util._vectors import greatest, summed
+from iadmmn_jax._util._vectors import maxima, summed, sums
 
 _SWEEPS = 3  # of the Jacobian's equilibration
 _FAR = 1e15  # a bound at this distance stands for none
@@ -39,14 +39,10 @@ def units_at(program: Program, values: Array, gradient: Array, hessian: Matrix) 
     nearer = jnp.minimum(values - lower, upper - values)
     room = jnp.where(kinked, jnp.abs(values), jnp.where(nearer == 0, upper - lower, nearer))
     spread = program.of_unknowns(spread_of(program.blocks(values)))
-    seen = (
-        greatest(violation / shape),
-        _typical(room / shape, room < _FAR),
-        greatest(spread / shape),
-    )
+    seen = *maxima(violation / shape, spread / shape), _typical(room / shape, room < _FAR)
 
     unknowns = jnp.where(rows, 0, shape)
-    newton = ratio(summed(jnp.abs(gradient) * unknowns), summed(unknowns * sizes.times(unknowns)))
+    newton = ratio(*sums(jnp.abs(gradient) * unknowns, unknowns * sizes.times(unknowns)))
     length = _first_positive(
         functools.reduce(jnp.maximum, seen), newton, _typical(jnp.abs(values) / shape), 1
     )
@@ -76,8 +72,8 @@ def _equilibrated(sizes: Matrix, rows: Any) -> Array:
 def _typical(values: Array, among: Any = True) -> Array:
     """The geometric mean of the positive ones; 0 if there is none."""
     among &= values > 0
-    count = summed(among.astype(values.dtype))
-    return jnp.exp(ratio(summed(jnp.log(values), among), count, -jnp.inf))
+    logs, count = sums(jnp.where(among, jnp.log(values), 0), among.astype(values.dtype))
+    return jnp.exp(ratio(logs, count, -jnp.inf))
 
 
 def _first_positive(first: Array, *others: Any) -> Array:
