@@ -1,6 +1,6 @@
 """The stopping test for a primal-dual point of a `Program`. docs/methods.md states it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,9 +20,13 @@ def objective_scale(objective: Array, first_scale: Array) -> Array:
     return objective + eps_of(objective) * first_scale
 
 
-def allowed_gap(tol: Any, objective: Array) -> Array:
-    """An entry is as far from its bound as its share of the gap, so the two have one tolerance."""
-    return row_weight(objective.dtype) * tol * objective
+def gap_scale(objective: Array, exact: Array) -> Array:
+    """Times `tol`, the complementarity gap that is allowed.
+
+    An entry is as far from its bound as its share of the gap. So where the active entries should be
+    `exact`, the gap has the tolerance of a row.
+    """
+    return jnp.where(exact, row_weight(objective.dtype), _SHARE) * objective
 
 
 class Stationarity(NamedTuple):
@@ -52,9 +56,10 @@ def decrements(slope: Array, move: Array, x: Array) -> Array:
     return jnp.abs(slope) * jnp.maximum(jnp.abs(move) - eps_of(x) * jnp.abs(x), 0)
 
 
-def remaining(gap: Array, decrement: Array, objective: Array) -> Array:
+def remaining(gap: Array, decrement: Array, objective: Array, exact: Array) -> Array:
     """The complementarity `gap` and Newton's `decrement`, as one residual."""
-    return relative(jnp.maximum(gap / row_weight(gap.dtype), decrement / _SHARE), objective)
+    of_gap = relative(gap, gap_scale(objective, exact))
+    return jnp.maximum(of_gap, relative(decrement, _SHARE * objective))
 
 
 def spoilt_by_rounding(excess: Array, smooth: Array, objective: Array) -> Array:

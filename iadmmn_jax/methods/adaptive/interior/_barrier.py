@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from optax import tree as ot
 
 from iadmmn_jax._model._program import Limits
 from iadmmn_jax._util._trees import eps_of, ratio
@@ -142,17 +143,18 @@ class Barrier:
         primal, dual = maxima(*(-shares for shares in self._shares(point, move)))
         return 1 / jnp.maximum(primal / fraction, 1), 1 / jnp.maximum(dual / fraction, 1)
 
-    def moved(self, point: Point, move: Point, primal: Array, dual: Array, free: Array) -> Point:
+    def scaled(self, move: Point, primal: Any, dual: Any, free: Any) -> Point:
         """`free` is the step for the multipliers of equalities."""
         inner, outer = self.swapped(primal, dual)
-        return self._consistent(
-            Point(
-                point.inner + inner * move.inner,
-                point.outer + jnp.where(self.kinked, primal, free) * move.outer,
-                point.gaps + inner * move.gaps,
-                point.forces + outer * move.forces,
-            )
+        return Point(
+            inner * move.inner,
+            jnp.where(self.kinked, primal, free) * move.outer,
+            inner * move.gaps,
+            outer * move.forces,
         )
+
+    def moved(self, point: Point, move: Point) -> Point:
+        return self._consistent(ot.add(point, move))
 
     def surplus(self, violation: Array) -> Array:
         """That part of it by which a one-sided row is further from its bound than its slack is."""
@@ -170,11 +172,11 @@ class Barrier:
         shares = self._shares(point, move)[0]
         return self._slopes_of_losses(point, move) - mu * _of_both_ends(shares)
 
-    def changes_along(self, point: Point, move: Point, mu: Array, step: Array) -> Array:
-        """Of the same, without the rounding of a difference."""
-        losses = step * self._slopes_of_losses(point, move)
-        losses += jnp.where(self.kinked, self.limits.ridge * (step * move.outer) ** 2 / 2, 0)
-        return losses - mu * _of_both_ends(jnp.log1p(step * self._shares(point, move)[0]))
+    def changes_along(self, point: Point, move: Point, mu: Array) -> Array:
+        """Of the same over the whole move, without the rounding of a difference."""
+        losses = self._slopes_of_losses(point, move)
+        losses += jnp.where(self.kinked, self.limits.ridge * move.outer**2 / 2, 0)
+        return losses - mu * _of_both_ends(jnp.log1p(self._shares(point, move)[0]))
 
     def _slopes_of_losses(self, point: Point, move: Point) -> Array:
         lower, upper, ridge, _ = self.limits

@@ -4,11 +4,13 @@ A check factors Newton's system, and finds the predictor, which also tells what 
 step chooses the barrier weight mu from it, corrects it, and searches along the result.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from optax import tree as ot
 
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._model._program import Program
@@ -34,6 +36,7 @@ _BEYOND = 1e-3  # of the gap that the stopping test allows; no step aims lower
 _LONGEST = 1e4  # a step, over the way so far; along a ray, Newton's has no limit
 _SHORT = 0.2  # a search that ends under this share of its step raises the caution
 _LEAST_CAUTION, _CAUTION_FACTOR = 1e-6, 10
+_RUNAWAY = 1e6  # the worth of the violation, over the objective's first scale
 _INSISTING = 4  # checks near the end at which a point must pass with its active entries exact
 
 
@@ -50,14 +53,27 @@ class Iterate(NamedTuple):
     closing: Array  # checks with nothing left to gain
 
 
+class Outlook(NamedTuple):
+    """What the predictor expects to gain, beside the gap."""
+
+    decrement: Array  # from the slope
+    worth: Array  # from the rows' residuals, by their new multipliers
+    penalty: Array  # from those of relaxed rows
+
+    @property
+    def lag(self) -> Array:
+        return self.decrement + self.worth + self.penalty
+
+
 class Findings(NamedTuple):
     local: Local
     system: System
     predictor: Direction
+    outlook: Outlook
     convexifying: Array
-    least_gap: Array  # for the step to aim at
-    left: Array  # to gain under the penalty; infinite where that must not rise
+    allowed_gap: Array  # by the stopping test
     closing: Array
+    left: Array  # to gain under the penalty; infinite where that must not rise
     feasible: Array
     travelled: Array  # from the start, in lengths
 
@@ -72,6 +88,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         self.program = Program(model, x)
         smooth, affine = degree(model.smooth, x).high, degree(model.h, x).high <= 1
         self.linear, self.quadratic = affine and smooth <= 1, affine and smooth <= 2
+        self.affine = affine
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         x = self.first_point(x, y)
@@ -117,8 +134,10 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         )
         return self._at(first, point)
 
-    def _centred(self, barrier: Barrier, values: Array) -> Point:
-        return barrier.start(values, barrier.central_multipliers(values), barrier.units.cost)
+    def _centred(self, barrier: Barrier, values: Array, gap: Any = 0) -> Point:
+        """A cold start, with this `gap` or more."""
+        mu = jnp.maximum(barrier.units.cost, gap / barrier.pairs)
+        return barrier.start(values, barrier.central_multipliers(values), mu)
 
     def _barrier(self, iterate: Iterate) -> Barrier:
         return Barrier(self.program.limits, iterate.units)
@@ -133,7 +152,10 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         units = units._replace(cost=units.cost * jnp.maximum(restoration.stiffness, 1))
         give = jnp.where(restoration.active & program.is_row, 1 / units.stiffness, 0)
         local = Local(program, Barrier(program.limits, units), iterate.point, give)
-        system, damping, share = System(local), iterate.caution * units.stiffness, 0 * units.cost
+        # A far start may have overstated the curvature by so much that the true one would be lost.
+        fallen = jnp.clip(local.cost / iterate.units.cost, local.eps, 1)
+        stiffness = jnp.where(local.cost > 0, fallen, 1) * units.stiffness
+        system, damping, share = System(local, stiffness), iterate.caution * stiffness, 0 * fallen
         if not self.linear:
             damping, share = system.convexified(damping, iterate.convexifying)
         system.factor(damping, bold=~iterate.singular)
@@ -141,93 +163,112 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
 
     def check(self, iterate: Iterate, goal: Goal) -> Check[Findings]:
         local, system, share = self._linearised(iterate)
-        barrier, predictor = local.barrier, _mehrotra.predict(system)
-        decrement, worth, penalty = sums(
-            local.decrements(barrier.values(predictor.move)),
-            local.worths(barrier.multipliers(predictor.move)),
-            local.penalties(local.residual),
-        )
-        lag = decrement + worth + penalty
-        scale = _optimality.objective_scale(
-            local.objective, iterate.units.cost * self.program.entries
-        )
+        predictor = _mehrotra.predict(system)
+        outlook = _outlook(local, predictor.move)
         tol = jnp.where(goal.tol > 0, goal.tol, default_tolerance(self.model.dtype))
-        remaining = _optimality.remaining(local.gap, decrement, scale)
+        scale = _optimality.objective_scale(local.objective, self._first_scale(iterate))
+
+        # The last digits of the active entries are asked for only while they may come cheaply.
+        exact = (share == 0) & (iterate.closing < _INSISTING)
+        remaining = _optimality.remaining(local.gap, outlook.decrement, scale, exact)
         closing = iterate.closing + (remaining < tol)
-        shown, residuals = local.shown(scale, tol, insists=(closing > 0) & (closing <= _INSISTING))
-        steps = self.program.blocks(1 / barrier.units.stiffness)
+        shown, residuals = local.shown(scale, tol, insists=exact & (closing > 0))
+        steps = self.program.blocks(1 / local.barrier.units.stiffness)
         record = Record(shown, self.objective(shown), residuals.with_failure(remaining), steps)
 
-        # A gap that closes ahead of the other residuals would jam the steps against the bounds.
-        least_gap = jnp.maximum(
-            jnp.minimum((_GROWTH if self.quadratic else 1) * local.gap, lag),
-            _DAMPED * local.gap * (share > 0),
-        )
-        least_gap = jnp.maximum(least_gap, _BEYOND * _optimality.allowed_gap(tol, scale))
-        least_gap = jnp.maximum(least_gap, iterate.restoration.least_gap(local.penalty))
-        objective = jnp.abs(record.objective) + iterate.units.cost * self.program.entries
+        objective = jnp.abs(record.objective) + self._first_scale(iterate)
         dwarfed, telling = iterate.restoration.dwarfs(local.penalty, objective), iterate.caution < 1
-        left = jnp.where(telling & ~dwarfed, local.gap + lag, jnp.inf)
-        infeasible = iterate.restoration.is_stationary(local.penalty, local.gap, lag)
-        infeasible &= dwarfed & telling & (share == 0)
+        stationary = iterate.restoration.is_stationary(local.penalty, local.gap, outlook.lag)
+        stationary &= share == 0
         finite = jnp.isfinite(local.smooth + greatest(jnp.abs(local.residual)))
-        feasible = residuals.feasibility < tol
-        travelled = local.extent(local.values - self.program.of_unknowns(goal.start))
+        (travelled,) = local.extents(local.values - self.program.of_unknowns(goal.start))
+        lost = jnp.maximum(travelled, iterate.caution) * local.eps > 1
         return Check(
             record=record,
             finite=finite,
-            beta=local.gap / barrier.pairs,
-            failed=~finite
-            | (travelled * local.eps > 1)
-            | (iterate.caution * local.eps > 1)
-            | (closing > self.patience),
-            infeasible=infeasible & (residuals.feasibility > tol**0.5),
+            beta=local.gap / local.barrier.pairs,
+            failed=~finite | lost | (closing > self.patience),
+            infeasible=stationary & dwarfed & telling & (residuals.feasibility > tol**0.5),
             findings=Findings(
-                local, system, predictor, share, least_gap, left, closing, feasible, travelled
+                local=local,
+                system=system,
+                predictor=predictor,
+                outlook=outlook,
+                convexifying=share,
+                allowed_gap=tol * _optimality.gap_scale(scale, exact),
+                closing=closing,
+                left=jnp.where(telling & ~dwarfed, local.gap + outlook.lag, jnp.inf),
+                feasible=residuals.feasibility < tol,
+                travelled=travelled,
             ),
         )
 
-    def step(self, iterate: Iterate, check: Check[Findings]) -> Iterate:
-        found, hard = check.findings, ~iterate.restoration.active
-        local, barrier = found.local, found.local.barrier
-        gap = jnp.maximum(_mehrotra.wanted_gap(local, found.predictor), found.least_gap)
-        mu, searched = gap / barrier.pairs, not self.quadratic
+    def _first_scale(self, iterate: Iterate) -> Array:
+        return iterate.units.cost * self.program.entries
+
+    def _next_mu(self, found: Findings) -> Array:
+        """A gap that closes ahead of the other residuals would jam the steps against the bounds."""
+        local = found.local
+        gaps = (
+            _mehrotra.wanted_gap(local, found.predictor),
+            jnp.minimum((_GROWTH if self.quadratic else 1) * local.gap, found.outlook.lag),
+            _DAMPED * local.gap * (found.convexifying > 0),
+            _BEYOND * found.allowed_gap,
+        )
+        return functools.reduce(jnp.maximum, gaps) / local.barrier.pairs
+
+    def _moved(self, iterate: Iterate, found: Findings) -> tuple[Point, _search.Found, Array]:
+        """With the share of the violation that the move removes, by the linearisation."""
+        local, barrier, mu = found.local, found.local.barrier, self._next_mu(found)
+        searched = not self.quadratic
         (move, unmet), primal, dual = _mehrotra.correct(
             local, found.system, found.predictor, mu, searched
         )
-        reach = _LONGEST * (1 + found.travelled)
-        primal = jnp.minimum(primal, ratio(reach, local.extent(barrier.values(move)), 1))
-        search = _search.Found(self.model.scalar(1), iterate.funnel, jnp.bool_(True), 0 * unmet)
+        (extent,) = local.extents(barrier.values(move))
+        primal = jnp.minimum(primal, ratio(_LONGEST * (1 + found.travelled), extent, 1))
+        search = _search.Found.whole(move, iterate.funnel)
         if searched:
-            search = _search.backtrack(local, move, mu, primal, iterate.funnel, hard)
+            hard = ~iterate.restoration.active
+            search = _search.Search(local, found.system, move, mu, hard).run(primal, iterate.funnel)
         primal, dual = search.share * primal, jnp.where(search.share > 0, dual, 0)
-        point = stored(
-            barrier.moved(local.point, move, primal, dual, dual if self.linear else primal)
-        )
+        move = barrier.scaled(move, primal, dual, dual if self.linear else primal)
+        point = stored(barrier.moved(local.point, ot.add(move, search.correction)))
         point = barrier.slackened(point, search.surplus) if searched else point
-        usable = jnp.isfinite(greatest(jnp.abs(point.inner + point.outer)))
-
-        violation = jnp.where(found.feasible, 0, local.infeasibility)
-        left_unmet = ratio(summed(local.in_lengths(unmet)), violation)
-        progress = jnp.where(usable, primal * (1 - left_unmet), 0)
-        restoration = iterate.restoration.after(
-            violation, progress, local.penalty, found.left, self.program.entries
+        return (
+            point,
+            search,
+            primal * (1 - ratio(summed(local.in_lengths(unmet)), local.infeasibility)),
         )
-        relaxes = restoration.active & hard
-        afresh = self._centred(self._barrier(iterate), local.evaluated)
+
+    def step(self, iterate: Iterate, check: Check[Findings]) -> Iterate:
+        found, local, before = check.findings, check.findings.local, iterate.restoration
+        point, search, progress = self._moved(iterate, found)
+        usable = jnp.isfinite(greatest(jnp.abs(point.inner + point.outer)))
+        progress = jnp.where(usable, progress, 0)
+        violation = jnp.where(found.feasible, 0, local.infeasibility)
+        after = before.after(violation, progress, local.penalty, found.left, self.program.entries)
+
+        # Near a bound the barrier has no room to follow a new penalty, so it starts afresh.
+        restarts = after.stiffness > before.stiffness
+        if not self.affine:
+            # Nor do multipliers return that ran away while the linearised rows could not hold.
+            runaway = found.outlook.worth > _RUNAWAY * self._first_scale(iterate)
+            restarts |= runaway & before.is_blocked(violation, progress)
+        afresh = self._centred(
+            self._barrier(iterate), local.evaluated, before.raised(local.penalty)
+        )
+        point = select(restarts, afresh, select(usable, point, local.point))
+
         # Damping cannot shorten a step towards feasibility; that is left to the restoration.
         short = ~usable | (search.share < _SHORT) & (search.for_objective | found.feasible)
-        return self._at(
-            iterate, select(relaxes, afresh, select(usable, point, local.point))
-        )._replace(
-            curved_down=found.convexifying > 0,
-            convexifying=jnp.where(
-                found.convexifying > 0, found.convexifying, iterate.convexifying
-            ),
-            caution=jnp.where(relaxes, 0, _next_caution(iterate.caution, short)),
-            funnel=jnp.where(hard, search.funnel, jnp.maximum(search.funnel, 2 * violation)),
+        curved_down, funnel = found.convexifying > 0, search.funnel
+        return self._at(iterate, point)._replace(
+            curved_down=curved_down,
+            convexifying=jnp.where(curved_down, found.convexifying, iterate.convexifying),
+            caution=jnp.where(restarts, 0, _next_caution(iterate.caution, short)),
+            funnel=jnp.where(before.active, jnp.maximum(funnel, 2 * violation), funnel),
             singular=iterate.singular | ~usable,
-            restoration=restoration,
+            restoration=after,
             closing=found.closing,
         )
 
@@ -246,6 +287,12 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
 
     def may_be_saddle(self, iterate: Iterate) -> Array:
         return iterate.curved_down
+
+
+def _outlook(local: Local, move: Point) -> Outlook:
+    decrements = local.decrements(local.barrier.values(move))
+    worths = local.worths(local.barrier.multipliers(move))
+    return Outlook(*sums(decrements, worths, local.penalties(local.residual)))
 
 
 def _next_caution(caution: Array, short: Array) -> Array:

@@ -12,10 +12,11 @@ from iadmmn_jax._stopping._feasibility import RowScales, beyond_rounding, row_we
 from iadmmn_jax._stopping._goal import Residuals, default_tolerance
 from iadmmn_jax._util._rounding import magnitude
 from iadmmn_jax._util._trees import eps_of, fill, ratio, stored
-from iadmmn_jax._util._vectors import greatest, summed, sums
+from iadmmn_jax._util._vectors import greatest, maxima, summed, sums
 from iadmmn_jax.methods._base import PrimalDual
 
 from ._barrier import Barrier, Point
+from ._units import costs
 
 _HARMLESS = 0.01  # of a row's tolerance: so short a move onto a bound cannot fail the test
 
@@ -37,16 +38,18 @@ class Local:
         self.residual = jnp.where(rows, relaxed, slope + self.multipliers)
 
         spread = program.of_unknowns(spread_of(program.blocks(self.values)))
+        lengths = barrier.units.lengths
         sizes = jnp.where(rows, 0, self.values), spread, jnp.where(rows, self.multipliers, 0)
-        images = abs(self.hessian).times(jnp.abs(jnp.stack(sizes)))
-        self.reach, self.spread, self.pull = images
+        images = abs(self.hessian).times(jnp.abs(jnp.stack([*sizes, jnp.where(rows, 0, lengths)])))
+        self.reach, self.spread, self.pull, self.curvatures = images
         self.rounding = self.eps * jnp.where(rows, self.reach + jnp.abs(self.values), 0)
-        self.gap, self.penalty, self.infeasibility, self.noise, self.losses = sums(
+        self.gap, self.penalty, self.infeasibility, self.noise, self.losses, self.cost = sums(
             barrier.gap(point),
             self.penalties(self.violation),
             self.in_lengths(self.violation),
             self._noises(),
             self._losses(self.values),
+            costs(program, lengths, self.gradient, self.curvatures),
         )
 
     def _noises(self) -> Array:
@@ -82,10 +85,10 @@ class Local:
         of_barrier = barrier.slopes_along(self.point, move, mu)
         return self.gradient * barrier.values(move) + of_penalty + of_barrier
 
-    def extent(self, change: Array) -> Array:
-        """The most that it moves an unknown, in that one's length."""
-        sizes = jnp.where(self.program.is_row, 0, jnp.abs(change))
-        return greatest(sizes / self.barrier.units.lengths)
+    def extents(self, *changes: Array) -> list[Array]:
+        """The most that each moves an unknown, in that one's length."""
+        rows, lengths = self.program.is_row, self.barrier.units.lengths
+        return maxima(*(jnp.where(rows, 0, jnp.abs(change)) / lengths for change in changes))
 
     @functools.cached_property
     def objective(self) -> Array:

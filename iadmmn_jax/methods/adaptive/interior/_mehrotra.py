@@ -24,7 +24,7 @@ class Proposal(NamedTuple):
 
 def predict(system: System) -> Direction:
     """The direction for mu = 0."""
-    return member(system.directions(-(system.point.gaps * system.point.forces)[None]), 0)
+    return system.direction(-system.point.gaps * system.point.forces, system.residual)
 
 
 def wanted_gap(local: Local, predictor: Direction) -> Array:
@@ -44,7 +44,7 @@ def correct(
         mu - point.gaps * point.forces,
         predictor.move.gaps * predictor.move.forces,
     )
-    both = system.directions(jnp.stack([plain, plain - second_order]))
+    both = system.directions(jnp.stack([plain, plain - second_order]), local.residual)
     fraction = jnp.clip(1 - ratio(mu * barrier.pairs, local.gap), _LEAST_FRACTION, _MOST_FRACTION)
     primal, dual = jax.vmap(lambda move: barrier.longest_steps(point, move, fraction))(both.move)
     shorter = jnp.minimum(primal, dual)

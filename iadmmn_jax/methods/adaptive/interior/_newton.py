@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from iadmmn_jax._sparse._inertia import leads_to_minimum
 from iadmmn_jax._sparse._saddle_point import SaddlePoint
-from iadmmn_jax._util._trees import eps_of, stored
+from iadmmn_jax._util._trees import eps_of, member, stored
 from iadmmn_jax._util._vectors import greatest
 
 from ._barrier import Point
@@ -31,14 +31,16 @@ class Direction(NamedTuple):
 
 
 class System:
-    def __init__(self, local: Local) -> None:
+    def __init__(self, local: Local, stiffness: Array) -> None:
+        """`stiffness` is a typical curvature for each entry."""
         self.barrier, self.point, self.hessian = local.barrier, local.point, local.hessian
         self.rows, self.residual, self.give = local.program.is_row, local.residual, local.give
-        self.W = local.barrier.stiffness(local.point)
+        self.W, self.stiffness = local.barrier.stiffness(local.point), stiffness
+        self.curvatures = local.curvatures
 
     def _matrix(self, damping: Array) -> SaddlePoint:
         diagonal = jnp.where(self.rows, -1 / self.W - self.give, self.W + damping)
-        return SaddlePoint(self.hessian, diagonal, self.rows, self.barrier.units.stiffness)
+        return SaddlePoint(self.hessian, diagonal, self.rows, self.stiffness)
 
     def convexified(self, least: Array, last: Array) -> tuple[Array, Array]:
         """A damping of `least` or more under which the step leads to a minimum, and its share.
@@ -61,30 +63,29 @@ class System:
 
     def _lack_of_dominance(self) -> Array:
         """By Gershgorin's theorem, H is semidefinite with this on its diagonal."""
-        lengths = self.barrier.units.lengths
-        sums = abs(self.hessian).times(jnp.where(self.rows, 0, lengths)) / lengths
+        sums = self.curvatures / self.barrier.units.lengths
         lack = sums * (1 - 4 * eps_of(sums)) - 2 * self.hessian.diagonal()
         return jnp.where(self.rows, 0, jnp.maximum(lack, 0))
 
     def factor(self, damping: Array, bold: Array) -> None:
         self.damping, self.solve = damping, self._matrix(damping).solver(bold)
 
-    def directions(self, changes: Array) -> Direction:
+    def directions(self, changes: Array, residual: Array) -> Direction:
         """One for each set of wanted `changes` in the products of gap and force."""
-        right = jax.vmap(self._right_side)(changes)
-        solution = self.solve(right)
-        return jax.vmap(self._completed)(changes, solution, self.hessian.times(solution))
+        solution = self.solve(jax.vmap(self._right_side)(changes) - residual)
+        images = residual + self.hessian.times(solution)
+        return jax.vmap(self._completed)(changes, solution, images)
+
+    def direction(self, changes: Array, residual: Array) -> Direction:
+        return member(self.directions(changes[None], residual), 0)
 
     def _right_side(self, changes: Array) -> Array:
         rest, preload = self.barrier.rest_and_preload(self.point, changes)
-        return (
-            jnp.where(self.rows, rest - preload / self.W, self.W * rest - preload) - self.residual
-        )
+        return jnp.where(self.rows, rest - preload / self.W, self.W * rest - preload)
 
     def _completed(self, changes: Array, solution: Array, image: Array) -> Direction:
         barrier, rows = self.barrier, self.rows
-        extra = jnp.where(rows, -self.give, self.damping)
-        other = self.residual + image + extra * solution
+        other = image + jnp.where(rows, -self.give, self.damping) * solution
         values, multipliers = jnp.where(rows, other, solution), jnp.where(rows, solution, -other)
         move = stored(barrier.direction(self.point, changes, *stored((values, multipliers))))
         return Direction(move, jnp.where(rows, values - barrier.values(move), 0))

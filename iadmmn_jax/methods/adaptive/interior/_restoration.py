@@ -34,9 +34,13 @@ class Restoration(NamedTuple):
     def active(self) -> Array:
         return self.stiffness > 0
 
-    def least_gap(self, penalty: Array) -> Array:
-        """Complementarity is kept up, as the next penalty will move the point again."""
-        return _SOLVED / 10 * penalty
+    def raised(self, penalty: Array) -> Array:
+        """What this `penalty` will be once it is raised."""
+        return _RAISE * penalty
+
+    def is_blocked(self, violation: Array, progress: Array) -> Array:
+        """Whether a step has removed little of the violation of hard rows."""
+        return ~self.active & (violation > 0) & (progress < _LONG_STEP)
 
     def dwarfs(self, penalty: Array, objective: Array) -> Array:
         return self.active & (penalty * default_tolerance(penalty.dtype) ** 0.5 > objective)
@@ -52,12 +56,7 @@ class Restoration(NamedTuple):
 
         The first penalty makes the violation cost about as much as a move of all the `entries`.
         """
-        slow = (
-            ~self.active
-            & (violation > 0)
-            & (progress < _LONG_STEP)
-            & (violation > _ENOUGH_FALL * self.mark)
-        )
+        slow = self.is_blocked(violation, progress) & (violation > _ENOUGH_FALL * self.mark)
         jammed = jnp.where(slow, self.jammed + 1, 0)
         begins = jammed >= _JAMMED_STEPS
         first = jnp.clip(ratio(entries, violation**2), _RAISE, eps_of(violation) ** -0.5)

@@ -32,7 +32,7 @@ class Units(NamedTuple):
 
 def units_at(program: Program, values: Array, gradient: Array, hessian: Matrix) -> Units:
     """`gradient` is that of F + G, with a 0 for each row."""
-    (lower, upper, ridge, kinked), rows = program.limits, program.is_row
+    (lower, upper, _, kinked), rows = program.limits, program.is_row
     sizes = abs(hessian)
     shape = _equilibrated(sizes, rows)
     violation = jnp.where(kinked, 0, jnp.abs(values - jnp.clip(values, lower, upper)))
@@ -50,10 +50,15 @@ def units_at(program: Program, values: Array, gradient: Array, hessian: Matrix) 
     unknowns = jnp.minimum(length * unknowns, width)
     images = sizes.times(unknowns)
     lengths = jnp.where(rows, _first_positive(images, violation, length * shape), unknowns)
+    return Units(lengths, _first_positive(summed(costs(program, lengths, gradient, images)), 1))
 
-    smooth = (jnp.abs(gradient) + images) * unknowns
-    of_kinks = jnp.where(kinked, (upper - lower + ridge * lengths) * lengths, 0)
-    return Units(lengths, _first_positive(summed(smooth + of_kinks) / len(values), 1))
+
+def costs(program: Program, lengths: Array, gradient: Array, images: Array) -> Array:
+    """Each entry's part in `Units.cost`. `images` is |Hessian| times the unknowns' lengths."""
+    lower, upper, ridge, kinked = program.limits
+    smooth = jnp.where(program.is_row, 0, jnp.abs(gradient) + images)
+    of_kinks = jnp.where(kinked, upper - lower + ridge * lengths, 0)
+    return (smooth + of_kinks) * lengths / program.entries
 
 
 def _equilibrated(sizes: Matrix, rows: Any) -> Array:
