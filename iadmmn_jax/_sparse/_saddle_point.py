@@ -13,10 +13,13 @@ from ._lu import Factor
 from ._matrix import Matrix
 
 # The shifts that keep the equilibrated matrix regular, as powers of the rounding unit. Without
-# pivoting, as between the band and the border, a shift d costs the later pivots a factor 1 / d.
+# pivoting, a shift d costs the later pivots a factor 1 / d.
 _WITH_PIVOTING, _WITHOUT_PIVOTING = 0.9, 0.65
+# Nor is there pivoting between a band and its border. Refinement then gains this factor a pass, but
+# cannot make up for a shift over the least singular value, which falls fast with the horizon.
+_ROUNDINGS_WITH_BORDER = 256
 _BOLD_SHIFT = 1e-9  # under the least singular value of a long horizon, but lost in float32's sums
-_LEAST_ROW = 0.25  # the same for a row's size; below it, all the row's unknowns are held fast
+_LEAST_ROW = 0.25  # a power of the rounding unit; in a smaller row, all the unknowns are held fast
 
 
 class SaddlePoint:
@@ -43,6 +46,6 @@ class SaddlePoint:
         ordering, safe = self.matrix.layout.ordering, self.eps**_WITH_PIVOTING
         shift = jnp.where(bold, min(safe, _BOLD_SHIFT), safe).astype(self.signs.dtype)
         if ordering.banded and ordering.border:
-            shift = jnp.full_like(shift, self.eps**_WITHOUT_PIVOTING)
+            shift = jnp.full_like(shift, _ROUNDINGS_WITH_BORDER * self.eps)
         factor = Factor(self.matrix, self.signs * shift)
         return lambda right: self.scales * factor.solve(self.scales * right)

@@ -54,12 +54,12 @@ class Restoration(NamedTuple):
     ) -> "Restoration":
         """`violation` is 0 at a feasible point, and `left` is what a step may gain.
 
-        The first penalty makes the violation cost about as much as a move of all the `entries`.
+        The first penalty makes the violation cost far more than a move of all the `entries`.
         """
         slow = self.is_blocked(violation, progress) & (violation > _ENOUGH_FALL * self.mark)
         jammed = jnp.where(slow, self.jammed + 1, 0)
         begins = jammed >= _JAMMED_STEPS
-        first = jnp.clip(ratio(entries, violation**2), _RAISE, eps_of(violation) ** -0.5)
+        first = _RAISE * jnp.clip(ratio(entries, violation**2), 1, eps_of(violation) ** -0.5)
         stiffer = jnp.where(left < _SOLVED * penalty, _RAISE, 1) * self.stiffness
         stiffness = jnp.where(begins, first, jnp.where(violation > self.target, stiffer, 0))
         target = jnp.where(begins, _RESTORED * jnp.minimum(violation, self.target), self.target)
