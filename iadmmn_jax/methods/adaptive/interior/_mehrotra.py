@@ -13,7 +13,6 @@ from ._local import Local
 from ._newton import Direction, System
 
 _LEAST_FRACTION, _MOST_FRACTION = 0.99, 0.9999  # of the way to a bound that a step may go
-_CORRECTED = 0.9  # of the plain step's length, which the corrected one must reach
 
 
 class Proposal(NamedTuple):
@@ -48,7 +47,7 @@ def correct(
     fraction = jnp.clip(1 - ratio(mu * barrier.pairs, local.gap), _LEAST_FRACTION, _MOST_FRACTION)
     primal, dual = jax.vmap(lambda move: barrier.longest_steps(point, move, fraction))(both.move)
     shorter = jnp.minimum(primal, dual)
-    helps = shorter[1] >= _CORRECTED * shorter[0]
+    helps = shorter[1] >= shorter[0]
     if descend:
         slopes = jax.vmap(lambda move: summed(local.slopes_along(move, mu)))(both.move)
         helps &= (slopes[1] < 0) | (slopes[0] >= 0)
