@@ -23,9 +23,18 @@ from iadmmn_jax._util._vectors import maxima, summed
 
 from ._units import Units
 
-_PUSH = 0.01  # of an entry's length, by which a start is moved off its bound, as in IPOPT
-_MOST_PUSH = 0.25  # of the interval
 _CLEARLY = 100  # times its gap, each in its unit: such a force makes an end active
+
+
+class Push(NamedTuple):
+    """How far a start is moved off a bound: by the lesser of these two shares."""
+
+    of_length: float
+    of_interval: float
+
+
+SLIGHT = Push(0.01, 0.25)  # as in IPOPT, so that the start still picks the local minimum
+CENTRAL = Push(1.0, 0.5)  # from near a wrong corner, the steps would creep along the bounds
 
 
 class Point(NamedTuple):
@@ -68,11 +77,11 @@ class Barrier:
         lower, upper, ridge, _ = self.limits
         return jnp.where(self.kinked, (lower + upper) / 2 + ridge * values, 0)
 
-    def start(self, values: Array, multipliers: Array, mu: Array) -> Point:
+    def start(self, values: Array, multipliers: Array, mu: Array, by: Push = SLIGHT) -> Point:
         """A point near these, whose products of gap and force are about `mu` or more."""
         inner, outer = self._as_inner_and_outer(values, multipliers)
         lower, upper = self.ends
-        push = jnp.minimum(_PUSH * self.inner_unit, _MOST_PUSH * (upper - lower))
+        push = jnp.minimum(by.of_length * self.inner_unit, by.of_interval * (upper - lower))
         push = jnp.minimum(push, ratio(mu, jnp.abs(outer), jnp.inf))
         inner = jnp.clip(inner, lower + push, upper - push)
         gaps = jnp.where(self.has_end, jnp.maximum(self.signs * (inner - self.ends), push), 1)

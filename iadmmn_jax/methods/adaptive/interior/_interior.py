@@ -23,7 +23,7 @@ from iadmmn_jax.methods._base import Check, Record, Stepwise
 from iadmmn_jax.methods.adaptive._constrained import Constrained
 
 from . import _mehrotra, _search
-from ._barrier import Barrier, Point
+from ._barrier import CENTRAL, SLIGHT, Barrier, Point
 from ._local import Local
 from ._newton import Direction, System
 from ._restoration import Restoration
@@ -137,7 +137,8 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
     def _centred(self, barrier: Barrier, values: Array, gap: Any = 0) -> Point:
         """A cold start, with this `gap` or more."""
         mu = jnp.maximum(barrier.units.cost, gap / barrier.pairs)
-        return barrier.start(values, barrier.central_multipliers(values), mu)
+        push = CENTRAL if self.linear else SLIGHT
+        return barrier.start(values, barrier.central_multipliers(values), mu, push)
 
     def _barrier(self, iterate: Iterate) -> Barrier:
         return Barrier(self.program.limits, iterate.units)
