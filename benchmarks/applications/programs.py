@@ -6,14 +6,14 @@ import jax
 import numpy as np
 
 import iadmmn_jax as ia
-from benchmarks.cases import programs
+from benchmarks.cases import curved_programs, programs
 from benchmarks.tools import program_peers as peers
 from benchmarks.tools.timing import geometric_mean, once, release_programs, report, seconds
 from iadmmn_jax._engine._solve import compiled_solve, limits_for, prepare
 
 SHARE, VIOLATION, MOST_STEPS = 1e-6, 1e-7, 300
 SPECIALISTS = {
-    "fatrop": (peers.fatrop, ("cart", "pendulum", "Van der Pol", "unicycle")),
+    "fatrop": (peers.fatrop, ("cart,", "pendulum", "Van der Pol", "unicycle")),
     "HiGHS": (peers.highs, ("LP", "quantile")),
     "sparse LM": (peers.levenberg_marquardt, ("pose", "bundle")),
 }
@@ -67,13 +67,18 @@ def _growth(name, build, steps):
     return {"case": f"{name}, {steps} to {10 * steps} steps", "time": time, "memory": memory}
 
 
+def _table(out, title, cases):
+    rows = [_row(name, build()) for name, build in cases.items()]
+    ratios = [row["IPOPT / ours"] for row in rows if row["IPOPT / ours"] < np.inf]
+    whole = {"case": "all", "solved": sum(row["solved"] for row in rows)}
+    report(out, title, [*rows, whole | {"IPOPT / ours": geometric_mean(ratios)}])
+
+
 def run(out, quick):
     cases = {"cart, 50 steps": lambda: programs.cart(50)} if quick else programs.CASES
     with jax.enable_x64():
-        rows = [_row(name, build()) for name, build in cases.items()]
-        ratios = [row["IPOPT / ours"] for row in rows if row["IPOPT / ours"] < np.inf]
-        whole = {"case": "all", "solved": sum(row["solved"] for row in rows)}
-        report(out, "programs", [*rows, whole | {"IPOPT / ours": geometric_mean(ratios)}])
+        _table(out, "programs", cases)
         if not quick:
+            _table(out, "programs-curved", curved_programs.CASES)
             horizons = ("cart", programs.cart, 500), ("Van der Pol", programs.van_der_pol, 500)
             report(out, "programs-growth", [_growth(*horizon) for horizon in horizons])

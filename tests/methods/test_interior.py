@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import isotonic_regression, linprog
 
 import iadmmn_jax as ia
-from benchmarks.cases import programs
+from benchmarks.cases import curved_programs, programs
 from benchmarks.tools import program_peers as peers
 from benchmarks.verdicts import claims_with_g
 from iadmmn_jax import prox
@@ -49,7 +49,36 @@ def cart(goal=2.0, limit=1.1):
     ids=["nonconvex", "border", "chain", "ill-conditioned", "dense", "redundant row", "leaves"],
 )
 def test_it_ends_no_higher_than_ipopt(case):
-    solution = ia.solve(case.problem(), case.x0, max_steps=300)
+    assert_as_low_as_ipopt(case, 300)
+
+
+@pytest.mark.parametrize(
+    ("case", "steps"),
+    [
+        pytest.param(curved_programs.cart_pole(100), 60, id="curved valley"),
+        pytest.param(curved_programs.cam(150), 150, id="runaway multipliers"),
+        pytest.param(curved_programs.catalyst(400), 50, id="damped to the end"),
+        pytest.param(curved_programs.robot_arm(1000), 40, id="long horizon and a border"),
+        pytest.param(programs.battery(500), 20, id="from a corner"),
+    ],
+)
+@pytest.mark.long
+def test_it_takes_few_steps(case, steps):
+    assert_as_low_as_ipopt(case, steps)
+
+
+def test_a_start_that_overstates_the_curvature_is_forgotten():
+    """Twelve charges settle on an icosahedron, though two start almost in one place."""
+    case, golden = curved_programs.electrons(12), (1 + 5**0.5) / 2
+    case.x0[0][1] = case.x0[0][0] + 1e-3
+    solution = ia.solve(case.problem(), case.x0, max_steps=100)
+    edge = 2 / np.hypot(1, golden)
+    assert solution.converged
+    assert solution.objective == close_to(30 / edge + 30 / (golden * edge) + 6 / 2, 1e-9)
+
+
+def assert_as_low_as_ipopt(case, steps):
+    solution = ia.solve(case.problem(), case.x0, max_steps=steps)
     assert solution.form == "interior" and solution.converged
     best, _ = case.judge(peers.ipopt(peers.Symbolic(case))()[0])
     objective, violation = case.judge(solution.x)
