@@ -1,6 +1,6 @@
 """Nonconvex programs, written as those of `programs` are.
 
-All but the first and the last follow Dolan and More's COPS.
+The rocket, the arm, the catalyst, the cam and the electrons follow Dolan and More's COPS.
 """
 
 import numpy as np
@@ -31,6 +31,21 @@ def cart_pole(steps):
     x0 = np.linspace(0 * goal, goal, steps + 1), np.zeros(steps + 1)
     bounds = Range(-track, track), Range(-20.0, 20.0)
     return Case(x0, lambda x, xp: dt * xp.sum(x[1] ** 2), rows, (EQUAL,) * 3, bounds)
+
+
+def orbit(steps):
+    """Bryson and Ho's transfer to the widest orbit. At the start nothing has any curvature."""
+    push = 0.1405 / (1 - 0.0749 * np.linspace(0, 3.32, steps + 1))
+
+    def rows(x, xp):
+        (states, aim), (radius, out, along) = x, x[0].T
+        outwards = along**2 / radius - radius**-2 + push * aim[:, 0]
+        slopes = xp.stack([out, outwards, push * aim[:, 1] - out * along / radius], 1)
+        ends = states[0] - np.array([1.0, 0.0, 1.0]), out[-1:], along[-1:] ** 2 * radius[-1:] - 1
+        return *ends, _defects(states, slopes, 3.32 / steps, xp), xp.sum(aim**2, 1) - 1
+
+    x0 = np.tile([1.0, 0.0, 1.0], (steps + 1, 1)), np.tile([0.0, 1.0], (steps + 1, 1))
+    return Case(x0, lambda x, xp: -x[0][-1, 0], rows, (EQUAL,) * 5)
 
 
 def rocket(steps):
@@ -141,6 +156,7 @@ def power_flow(buses):
 
 CASES = {
     "cart-pole, 200 steps": lambda: cart_pole(200),
+    "orbit, 300 steps": lambda: orbit(300),
     "rocket, 4000 steps": lambda: rocket(4000),
     "robot arm, 2000 steps": lambda: robot_arm(2000),
     "catalyst, 400 steps": lambda: catalyst(400),

@@ -56,6 +56,7 @@ def test_it_ends_no_higher_than_ipopt(case):
     ("case", "steps"),
     [
         pytest.param(curved_programs.cart_pole(100), 60, id="curved valley"),
+        pytest.param(curved_programs.orbit(150), 100, id="short steps that gain"),
         pytest.param(curved_programs.cam(150), 150, id="runaway multipliers"),
         pytest.param(curved_programs.catalyst(400), 50, id="damped to the end"),
         pytest.param(curved_programs.robot_arm(1000), 40, id="long horizon and a border"),

@@ -247,7 +247,9 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         usable = jnp.isfinite(greatest(jnp.abs(point.inner + point.outer)))
         progress = jnp.where(usable, progress, 0)
         violation = jnp.where(found.feasible, 0, local.infeasibility)
-        after = before.after(violation, progress, local.penalty, found.left, self.program.entries)
+        after = before.after(
+            violation, progress, search.gained, local.penalty, found.left, self.program.entries
+        )
 
         # Near a bound the barrier has no room to follow a new penalty, so it starts afresh.
         restarts = after.stiffness > before.stiffness

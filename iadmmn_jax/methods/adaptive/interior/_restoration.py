@@ -15,6 +15,7 @@ from iadmmn_jax._util._trees import eps_of, ratio
 _LONG_STEP = 0.3  # of the linearised violation, which such a step removes
 _ENOUGH_FALL = 0.9  # of the violation since the last sign of progress
 _JAMMED_STEPS = 8  # in a row
+_WITH_GAIN = 0.1  # the count of one that still lowers the objective; such runs mostly recover
 _RAISE = 100  # of the penalty
 _RESTORED = 0.1  # of the violation at which the steps jammed
 _SOLVED = 0.01  # of the penalty: the most that may be left to gain
@@ -28,7 +29,7 @@ class Restoration(NamedTuple):
 
     @classmethod
     def none(cls, zero: Array) -> "Restoration":
-        return cls(zero, zero + jnp.inf, jnp.int32(0), zero + jnp.inf)
+        return cls(zero, zero + jnp.inf, zero, zero + jnp.inf)
 
     @property
     def active(self) -> Array:
@@ -50,14 +51,22 @@ class Restoration(NamedTuple):
         return (gap < _SOLVED * penalty) & (lag < _SOLVED**2 * penalty)
 
     def after(
-        self, violation: Array, progress: Array, penalty: Array, left: Array, entries: int
+        self,
+        violation: Array,
+        progress: Array,
+        gained: Array,
+        penalty: Array,
+        left: Array,
+        entries: int,
     ) -> "Restoration":
         """`violation` is 0 at a feasible point, and `left` is what a step may gain.
 
         The first penalty makes the violation cost far more than a move of all the `entries`.
         """
         slow = self.is_blocked(violation, progress) & (violation > _ENOUGH_FALL * self.mark)
-        jammed = jnp.where(slow, self.jammed + 1, 0)
+        jammed = jnp.where(slow, self.jammed + jnp.where(gained, _WITH_GAIN, 1), 0).astype(
+            violation.dtype
+        )
         begins = jammed >= _JAMMED_STEPS
         first = _RAISE * jnp.clip(ratio(entries, violation**2), 1, eps_of(violation) ** -0.5)
         stiffer = jnp.where(left < _SOLVED * penalty, _RAISE, 1) * self.stiffness

@@ -36,11 +36,12 @@ class Found(NamedTuple):
     surplus: Array  # of the inequalities over their slacks, after both
     funnel: Array
     for_objective: Array  # whether the step's gain in the objective outweighs the violation
+    gained: Array  # whether a search has lowered the objective
 
     @classmethod
     def whole(cls, move: Point, funnel: Array) -> "Found":
-        nothing = fill(move, 0)
-        return cls(jnp.ones_like(funnel), nothing, nothing.inner, funnel, jnp.bool_(True))
+        nothing, yes = fill(move, 0), jnp.bool_(True)
+        return cls(jnp.ones_like(funnel), nothing, nothing.inner, funnel, yes, ~yes)
 
 
 class _Trial(NamedTuple):
@@ -78,7 +79,8 @@ class Search:
         taken = last.share, last.correction, last.surplus
         share, correction, surplus = select(last.accepted, taken, fill(taken, 0))
         funnel = jnp.where(last.traded, (funnel + self.violation) / 2, funnel)
-        return Found(share, correction, surplus, funnel, self.for_objective)
+        gained = last.accepted & ~last.traded
+        return Found(share, correction, surplus, funnel, self.for_objective, gained)
 
     def _following(self, last: _Trial, longest: Array) -> _Trial:
         """A correction falls with the square of the step. One that is longer than it is dropped."""
