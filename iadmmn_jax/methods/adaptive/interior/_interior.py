@@ -86,9 +86,8 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         super().__init__(model)
         x = model.extend(fill(x, 0), None)
         self.program = Program(model, x)
-        smooth, affine = degree(model.smooth, x).high, degree(model.h, x).high <= 1
-        self.linear, self.quadratic = affine and smooth <= 1, affine and smooth <= 2
-        self.affine = affine
+        smooth, self.affine = degree(model.smooth, x).high, degree(model.h, x).high <= 1
+        self.linear, self.quadratic = self.affine and smooth <= 1, self.affine and smooth <= 2
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         x = self.first_point(x, y)
@@ -229,17 +228,14 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         primal = jnp.minimum(primal, ratio(_LONGEST * (1 + found.travelled), extent, 1))
         search = _search.Found.whole(move, iterate.funnel)
         if searched:
-            hard = ~iterate.restoration.active
-            search = _search.Search(local, found.system, move, mu, hard).run(primal, iterate.funnel)
+            hard, system = ~iterate.restoration.active, None if self.affine else found.system
+            search = _search.Search(local, system, move, mu, hard).run(primal, iterate.funnel)
         primal, dual = search.share * primal, jnp.where(search.share > 0, dual, 0)
         move = barrier.scaled(move, primal, dual, dual if self.linear else primal)
         point = stored(barrier.moved(local.point, ot.add(move, search.correction)))
         point = barrier.slackened(point, search.surplus) if searched else point
-        return (
-            point,
-            search,
-            primal * (1 - ratio(summed(local.in_lengths(unmet)), local.infeasibility)),
-        )
+        left_unmet = ratio(summed(local.in_lengths(unmet)), local.infeasibility)
+        return point, search, primal * (1 - left_unmet)
 
     def step(self, iterate: Iterate, check: Check[Findings]) -> Iterate:
         found, local, before = check.findings, check.findings.local, iterate.restoration
@@ -257,9 +253,8 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
             # Nor do multipliers return that ran away while the linearised rows could not hold.
             runaway = found.outlook.worth > _RUNAWAY * self._first_scale(iterate)
             restarts |= runaway & before.is_blocked(violation, progress)
-        afresh = self._centred(
-            self._barrier(iterate), local.evaluated, before.raised(local.penalty)
-        )
+        gap = before.raised(local.penalty)
+        afresh = self._centred(self._barrier(iterate), local.evaluated, gap)
         point = select(restarts, afresh, select(usable, point, local.point))
 
         # Damping cannot shorten a step towards feasibility; that is left to the restoration.

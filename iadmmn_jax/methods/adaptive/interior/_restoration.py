@@ -64,9 +64,8 @@ class Restoration(NamedTuple):
         The first penalty makes the violation cost far more than a move of all the `entries`.
         """
         slow = self.is_blocked(violation, progress) & (violation > _ENOUGH_FALL * self.mark)
-        jammed = jnp.where(slow, self.jammed + jnp.where(gained, _WITH_GAIN, 1), 0).astype(
-            violation.dtype
-        )
+        counted = jnp.where(gained, self.jammed + _WITH_GAIN, self.jammed + 1)
+        jammed = jnp.where(slow, counted, 0)
         begins = jammed >= _JAMMED_STEPS
         first = _RAISE * jnp.clip(ratio(entries, violation**2), 1, eps_of(violation) ** -0.5)
         stiffer = jnp.where(left < _SOLVED * penalty, _RAISE, 1) * self.stiffness

@@ -55,9 +55,14 @@ class _Trial(NamedTuple):
 
 
 class Search:
-    """Unless the rows are `hard`, their penalty is part of the objective instead."""
+    """Unless the rows are `hard`, their penalty is part of the objective instead.
 
-    def __init__(self, local: Local, system: System, move: Point, mu: Array, hard: Array) -> None:
+    The `system` gives the corrections, and is None where the rows are affine.
+    """
+
+    def __init__(
+        self, local: Local, system: System | None, move: Point, mu: Array, hard: Array
+    ) -> None:
         self.local, self.system, self.move, self.mu, self.hard = local, system, move, mu, hard
         of_rows = local.barrier.multipliers(move)
         self.slope, worth = sums(local.slopes_along(move, mu), local.worths(of_rows))
@@ -84,6 +89,8 @@ class Search:
 
     def _following(self, last: _Trial, longest: Array) -> _Trial:
         """A correction falls with the square of the step. One that is longer than it is dropped."""
+        if self.system is None:
+            return last._replace(share=last.share / 2)
         local, barrier = self.local, self.local.barrier
         cut = jnp.where(last.judged > 1, 0.5, 1).astype(longest.dtype)
         further = self.system.direction(jnp.zeros_like(local.point.gaps), last.bend).move
@@ -110,7 +117,7 @@ class Search:
         lower = rise - noise <= _SUFFICIENT * step * jnp.minimum(self.slope, 0)
         nearer = (after < (1 - _SUFFICIENT * step) * self.violation) & ~self.for_objective
         # A step that adds to the violation gets its correction, whether or not it would pass.
-        ready = (trial.judged > 0) | (after <= self.violation)
+        ready = (trial.judged > 0) | (after <= self.violation) | (self.system is None)
         accepted = jnp.isfinite(rise) & (after <= funnel) & (lower | nearer) & ready
         bend = unmet - surplus - local.violation - step * self.shift
         return trial._replace(
