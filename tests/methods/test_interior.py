@@ -1,5 +1,7 @@
 """The interior form: bounds, equalities and kinks."""
 
+import logging
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -225,6 +227,15 @@ def test_indices_give_the_pattern_and_traced_ones_the_same_answer(compilations):
         assert_same(known.x, traced.x, atol=1e-6)
     compilations.clear()
     assert on_graph(seen[1], paths[1].copy()).converged and not compilations
+
+
+def test_a_program_that_is_too_large_to_factor_says_so(caplog):
+    seen, ends = np.zeros(5000), np.arange(4999) + np.array([[0], [1]])
+    with caplog.at_level(logging.INFO, "iadmmn_jax"):
+        assert jax.eval_shape(lambda seen: on_graph(seen, ends), seen).form == "interior"
+        assert "too large" not in caplog.text
+        assert jax.eval_shape(on_graph, seen, ends).form == "splitting"
+    assert "index is not known" in caplog.text and "too large" in caplog.text
 
 
 @pytest.mark.long

@@ -1,5 +1,7 @@
 """Which problems have their Hessian factored as a sparse matrix."""
 
+import logging
+
 from iadmmn_jax._local._kinds import FEW_UNKNOWNS
 from iadmmn_jax._model._layouts import layout_of
 from iadmmn_jax._model._model import Bound, Reduced
@@ -14,6 +16,8 @@ _MOST_WORK, _MOST_ENTRIES = 1e11, 1e8  # of one factorization: seconds, and unde
 # A fit also converges by conjugate gradients, so its factors must be cheap, and mostly a band.
 _MOST_WORK_IN_A_FIT, _LARGEST_BORDER = 5e9, 0.25
 
+_log = logging.getLogger("iadmmn_jax")
+
 
 def sparsity_to_factor(bound: Bound, x: Blocks) -> Layout | None:
     return _of_fit(bound, x) if bound.g is None else _of_program(bound, x)
@@ -23,10 +27,10 @@ def _of_program(bound: Bound, x: Blocks) -> Layout | None:
     if not is_program(bound):
         return None
     layout = layout_of(bound, x, lambda *_: True)
-    fits = (
-        layout and layout.ordering.work <= _MOST_WORK and layout.ordering.entries <= _MOST_ENTRIES
-    )
-    return layout if fits else None
+    if layout and layout.ordering.work <= _MOST_WORK and layout.ordering.entries <= _MOST_ENTRIES:
+        return layout
+    _log.info("this program is too large to factor, so it does not get the interior form")
+    return None
 
 
 def _of_fit(bound: Bound, x: Blocks) -> Layout | None:
