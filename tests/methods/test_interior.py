@@ -103,7 +103,9 @@ def test_a_long_rising_fit_has_the_pooled_means_and_exact_ties():
     )
     solution, expected = ia.solve(problem, seen), isotonic_regression(seen).x
     assert solution.converged and solution.steps < 40
-    np.testing.assert_allclose(solution.x, expected, atol=1e-6)
+    # Two pools almost tie. The error there is the root of the gap, which the tolerance bounds.
+    assert np.sum((solution.x - expected) ** 2) < 1e-12 * solution.objective
+    np.testing.assert_allclose(ia.solve(problem, seen, tol=1e-10).x, expected, atol=1e-6)
     assert np.count_nonzero(solution.y) == close_to(np.count_nonzero(np.diff(expected)), 0.1)
 
 
