@@ -6,12 +6,7 @@ The rocket, the arm, the catalyst, the cam and the electrons follow Dolan and Mo
 import numpy as np
 from scipy import spatial
 
-from .programs import EQUAL, FREE, INF, POSITIVE, Case, Range
-
-
-def _defects(states, slopes, dt, xp):
-    """By the trapezoid rule."""
-    return xp.diff(states, axis=0) - dt * (slopes[1:] + slopes[:-1]) / 2
+from .programs import EQUAL, FREE, INF, POSITIVE, Case, Range, trapezoid_defects
 
 
 def cart_pole(steps):
@@ -26,7 +21,7 @@ def cart_pole(steps):
         of_cart = (push + pole * gravity * cos * sin) / mass
         of_pole = -(push * cos + (cart + pole) * gravity * sin) / (length * mass)
         slopes = xp.stack([speed, spin, of_cart, of_pole], 1)
-        return states[0], states[-1] - goal, _defects(states, slopes, dt, xp)
+        return states[0], states[-1] - goal, trapezoid_defects(states, slopes, dt, xp)
 
     x0 = np.linspace(0 * goal, goal, steps + 1), np.zeros(steps + 1)
     bounds = Range(-track, track), Range(-20.0, 20.0)
@@ -42,7 +37,7 @@ def orbit(steps):
         outwards = along**2 / radius - radius**-2 + push * aim[:, 0]
         slopes = xp.stack([out, outwards, push * aim[:, 1] - out * along / radius], 1)
         ends = states[0] - np.array([1.0, 0.0, 1.0]), out[-1:], along[-1:] ** 2 * radius[-1:] - 1
-        return *ends, _defects(states, slopes, 3.32 / steps, xp), xp.sum(aim**2, 1) - 1
+        return *ends, trapezoid_defects(states, slopes, 3.32 / steps, xp), xp.sum(aim**2, 1) - 1
 
     x0 = np.tile([1.0, 0.0, 1.0], (steps + 1, 1)), np.tile([0.0, 1.0], (steps + 1, 1))
     return Case(x0, lambda x, xp: -x[0][-1, 0], rows, (EQUAL,) * 5)
@@ -55,7 +50,7 @@ def rocket(steps):
         (states, thrust, time), (height, speed, mass) = x, x[0].T
         drag = 310 * speed**2 * xp.exp(-500 * (height - 1))
         slopes = xp.stack([speed, (thrust - drag) / mass - height**-2, -2 * thrust], 1)
-        defects = _defects(states, slopes, time / steps, xp)
+        defects = trapezoid_defects(states, slopes, time / steps, xp)
         return states[0] - np.array([1.0, 0.0, 1.0]), mass[-1:] - 0.6, defects
 
     t = np.linspace(0, 1, steps + 1)
@@ -74,7 +69,11 @@ def robot_arm(steps):
         inertia = ((5 - states[:, 0]) ** 3 + states[:, 0] ** 3) / 3
         pushes = u[:, 0] / 5, u[:, 1] / (inertia * xp.sin(states[:, 2]) ** 2), u[:, 2] / inertia
         slopes = xp.concatenate([states[:, 3:], xp.stack(pushes, 1)], 1)
-        return states[0] - first, states[-1] - last, _defects(states, slopes, time / steps, xp)
+        return (
+            states[0] - first,
+            states[-1] - last,
+            trapezoid_defects(states, slopes, time / steps, xp),
+        )
 
     states = first + np.outer(t**2, last - first) + np.outer(t, 4 * np.pi / 3 * np.eye(6)[4])
     reach = Range(np.r_[0, -np.pi, 0, [-INF] * 3], np.r_[5, np.pi, np.pi, [INF] * 3])
@@ -88,7 +87,7 @@ def catalyst(steps):
     def rows(x, xp):
         (states, u), (a, b) = x, x[0].T
         slopes = xp.stack([u * (10 * b - a), u * (a - 10 * b) - (1 - u) * b], 1)
-        return states[0] - np.array([1.0, 0.0]), _defects(states, slopes, 1 / steps, xp)
+        return states[0] - np.array([1.0, 0.0]), trapezoid_defects(states, slopes, 1 / steps, xp)
 
     x0 = np.tile([1.0, 0.0], (steps + 1, 1)), np.zeros(steps + 1)
     return Case(x0, lambda x, xp: xp.sum(x[0][-1]) - 1, rows, (EQUAL,) * 2, (FREE, Range(0.0, 1.0)))

@@ -91,6 +91,10 @@ def _runge_kutta(slope, states, dt):
     return states + dt / 6 * (k1 + 2 * k2 + 2 * k3 + slope(states + dt * k3))
 
 
+def trapezoid_defects(states, slopes, dt, xp):
+    return xp.diff(states, axis=0) - dt * (slopes[1:] + slopes[:-1]) / 2
+
+
 def cart(steps):
     dt = 3 / steps
 
@@ -184,7 +188,7 @@ def steering(steps):
     def rows(x, xp):
         states, angle, time = x
         slopes = xp.stack([states[:, 2], states[:, 3], 100 * xp.cos(angle), 100 * xp.sin(angle)], 1)
-        defects = xp.diff(states, axis=0) - time / steps * (slopes[1:] + slopes[:-1]) / 2
+        defects = trapezoid_defects(states, slopes, time / steps, xp)
         return states[0], states[-1, 1:] - np.array([5.0, 45.0, 0.0]), defects
 
     x0 = np.linspace(np.zeros(4), [0, 5, 45, 0], steps + 1), np.zeros(steps + 1), np.ones(1)

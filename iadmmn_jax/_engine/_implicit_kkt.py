@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from optax import tree as ot
 
 from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._util._trees import Blocks, Tree, dot, eps_of, norm, ratio, tmap
+from iadmmn_jax._util._trees import Blocks, Tree, dot, eps_of, norm, ratio, stored, tmap
 from iadmmn_jax.methods._base import PrimalDual
 
 from . import _implicit_sparse
@@ -102,8 +102,8 @@ def _or_nan(solution: Array, error: Array, right: Array) -> Array:
 
 def _dense_solution(system: Map, right: Array) -> Array:
     """By the SVD of the equilibrated matrix. NaN if there is no solution."""
-    # Without the barrier XLA would multiply out these constants while it compiles, slowly.
-    identity = lax.optimization_barrier(jnp.eye(right.size, dtype=right.dtype))
+    # Unless they are stored, XLA would multiply out these constants while it compiles, slowly.
+    identity = stored(jnp.eye(right.size, dtype=right.dtype))
     matrix = jax.vmap(system, out_axes=1)(identity)
     rows = columns = jnp.ones_like(right)
     for _ in range(_EQUILIBRATIONS):

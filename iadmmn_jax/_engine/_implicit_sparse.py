@@ -30,8 +30,8 @@ def moves(
     rows, values = program.is_row, program.joined(at.x, at.z, at.sums[0])
     stiffness = program.joined(tmap(jnp.reciprocal, steps), at.penalty, at.sums[2])
     point = program.joined(at.x, at.subgradient, at.sums[1])
-    *_, gradient, hessian = program.expansion(lax.stop_gradient(point))
-    multipliers = jnp.where(rows, point, -gradient)
+    expansion = program.expansion(lax.stop_gradient(point))
+    multipliers = jnp.where(rows, point, -expansion.slope)
     held, above = _active_set(program.limits, values, multipliers, stiffness)
     ridge = program.limits.ridge
     known = jnp.where(rows, ~held & (ridge == 0), held)
@@ -56,7 +56,7 @@ def moves(
         return jnp.where(known, move, product(jnp.where(known, 0, move)) + diagonal * move)
 
     immovable = jnp.where(rows, -1 / stiffness, stiffness) / eps_of(point) ** 2
-    matrix = SaddlePoint(hessian, jnp.where(known, immovable, diagonal), rows, stiffness)
+    matrix = SaddlePoint(expansion.hessian, jnp.where(known, immovable, diagonal), rows, stiffness)
     factored = matrix.solver()
 
     def solve(system: Callable[[Array], Array], right: Array) -> Array:

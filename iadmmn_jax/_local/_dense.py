@@ -10,7 +10,7 @@ from optax import tree as ot
 
 from iadmmn_jax._model._curvature import as_matrix, hessian_product
 from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._util._trees import Blocks, LinearMap, Tree, eps_of, ravelled
+from iadmmn_jax._util._trees import Blocks, LinearMap, Tree, eps_of, ravelled, stored
 
 from ._evaluation import PullBack
 from ._quadratic import Hessian, Quadratic, Step, Subproblem
@@ -42,8 +42,8 @@ class Dense(Quadratic):
 
         (h, pulled), linear = jax.linearize(lagrangian_gradient, x)
         units = jax.vmap(self.unravel)(jnp.eye(self.flat.size, dtype=self.flat.dtype))
-        # Without the barrier, XLA would compute the sines in h again for each direction.
-        self.images, second = jax.vmap(lax.optimization_barrier(linear))(units)
+        # Unless they are stored, XLA would compute the sines in h again for each direction.
+        self.images, second = jax.vmap(stored(linear))(units)
         self.second = jnp.where(jnp.isfinite(second), second, 0)
         self.rows = jax.vmap(ravelled)(self.images)
         return h, lambda multiplier: (self.unravel(pulled),)  # asked for no other

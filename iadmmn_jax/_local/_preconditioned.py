@@ -1,14 +1,14 @@
 """The local model of a large sparse fit: conjugate gradients, from its Gauss-Newton factors."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 from optax import tree as ot
 
 from iadmmn_jax._model._curvature import gradient_and_diagonal, push_forward
 from iadmmn_jax._sparse._cholesky import cholesky_solver
 from iadmmn_jax._sparse._matrix import Matrix
-from iadmmn_jax._util._trees import Blocks, LinearMap, dot, eps_of, ravelled, select, tmap
+from iadmmn_jax._util._trees import Blocks, LinearMap, dot, eps_of, ravelled, select, stored, tmap
 
 from ._matrix_free import Diagonals, MatrixFree
 from ._quadratic import Step, Subproblem
@@ -22,8 +22,8 @@ class Preconditioned(MatrixFree):
 
     def _gauss_newton_diagonal(self, memory: Diagonals, count: Array) -> tuple[Blocks, Diagonals]:
         model, self.unravel = self.model, ravel_pytree(self.x)[1]
-        # Without the barrier, XLA would compute the sines in h again for each direction.
-        forward, back = lax.optimization_barrier((push_forward(model.h, self.x), self.pull_back))
+        # Unless they are stored, XLA would compute the sines in h again for each direction.
+        forward, back = stored((push_forward(model.h, self.x), self.pull_back))
 
         def product(move: Array) -> Array:
             return ravelled(back(ot.mul(self.row_weights, forward(self.unravel(move))))[0])

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from iadmmn_jax._util._trees import stored
+
 from ._layout import Layout
 
 
@@ -40,8 +42,8 @@ class Matrix:
         order, banded, _ = layout.ordering
         colours = len(layout.partners)
         groups = np.r_[layout.colours, colours + np.arange(layout.ordering.border)]
-        # Without the barrier XLA would multiply out these constants while it compiles, slowly.
-        groups = lax.optimization_barrier(groups[layout.position].astype(np.int32))
+        # Unless they are stored, XLA would multiply out these constants while it compiles, slowly.
+        groups = stored(groups[layout.position].astype(np.int32))
         seeds = groups == jnp.arange(colours + layout.ordering.border)[:, None]
         images = take(jax.vmap(product)(seeds.astype(dtype)), order)
         images = jnp.where(jnp.isfinite(images), images, 0)

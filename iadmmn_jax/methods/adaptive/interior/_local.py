@@ -77,11 +77,14 @@ class Local:
         slope = jnp.where(self.program.is_row, 0, self.residual)
         return _optimality.decrements(slope, change, self.values)
 
+    def shifts(self, move: Point) -> Array:
+        """Of the rows' violations over the whole move, by the linearisation."""
+        return self.give * self.barrier.multipliers(move) - self.residual
+
     def slopes_along(self, move: Point, mu: Array) -> Array:
         """Of the barrier objective, with the penalty if the rows are relaxed."""
         barrier = self.barrier
-        shift = self.give * barrier.multipliers(move) - self.residual
-        of_penalty = ratio(self.violation, self.give) * shift
+        of_penalty = ratio(self.violation, self.give) * self.shifts(move)
         of_barrier = barrier.slopes_along(self.point, move, mu)
         return self.gradient * barrier.values(move) + of_penalty + of_barrier
 

@@ -68,7 +68,6 @@ class Search:
         self.slope, worth = sums(local.slopes_along(move, mu), local.worths(of_rows))
         self.for_objective = ~hard | (-self.slope > 2 * worth)
         self.violation = jnp.where(hard, local.infeasibility, 0)
-        self.shift = local.give * of_rows - local.residual  # of the violation, in a whole step
 
     def run(self, longest: Array, funnel: Array) -> Found:
         """The trials are the longest step, the same with a correction, and then halves."""
@@ -119,7 +118,7 @@ class Search:
         # A step that adds to the violation gets its correction, whether or not it would pass.
         ready = (trial.judged > 0) | (after <= self.violation) | (self.system is None)
         accepted = jnp.isfinite(rise) & (after <= funnel) & (lower | nearer) & ready
-        bend = unmet - surplus - local.violation - step * self.shift
+        bend = unmet - surplus - local.violation - step * local.shifts(self.move)
         return trial._replace(
             judged=trial.judged + 1,
             bend=jnp.where(local.program.is_row, bend, 0),
