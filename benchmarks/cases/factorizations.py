@@ -33,7 +33,7 @@ def gowalla_split() -> tuple[sparse.csr_array, ...]:
 
 
 @functools.cache
-def _table(name: str) -> sparse.csr_array:
+def table(name: str) -> sparse.csr_array:
     folder = SHARED / "interactions"
     if name == "drug_disease":
         users, items = np.loadtxt(folder / "drug_disease.mtx", int, comments="%")[1:, :2].T
@@ -48,7 +48,7 @@ def _table(name: str) -> sparse.csr_array:
 
 
 def interactions(name: str) -> np.ndarray:
-    return _table(name).toarray()
+    return table(name).toarray()
 
 
 def _most_popular(Y: sparse.csr_array, n: int) -> sparse.csr_array:
@@ -57,13 +57,13 @@ def _most_popular(Y: sparse.csr_array, n: int) -> sparse.csr_array:
 
 def densest(name: str, m: int, n: int) -> np.ndarray:
     """The n most popular items of a set of interactions, and the m users with most of them."""
-    Y = _most_popular(_table(name), n)
+    Y = _most_popular(table(name), n)
     return Y[np.argsort(-Y.sum(1), kind="stable")[:m]].toarray()
 
 
 def random_users(name: str, m: int, n: int) -> np.ndarray:
     """m users by lot, and their n most popular items. That keeps the users' uneven counts."""
-    Y = _table(name)
+    Y = table(name)
     return _most_popular(Y[np.random.default_rng(0).permutation(Y.shape[0])[:m]], n).toarray()
 
 
