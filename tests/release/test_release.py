@@ -12,7 +12,7 @@ from ..common import FIXTURES
 from . import runs
 from .surface import surface
 
-COMMITS = "9fe055e", "e459989"
+COMMITS = "9fe055e", "e459989", "ecdea6d"
 RELEASES = {c: json.loads((FIXTURES / f"interface-{c}.json").read_text()) for c in COMMITS}
 TODAY = surface()
 each_release = pytest.mark.parametrize("released", RELEASES.values(), ids=COMMITS)
