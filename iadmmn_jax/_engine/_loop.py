@@ -66,8 +66,7 @@ class Loop:
 
     def __init__(self, bound: Bound, start: Start | State, history: int = 0) -> None:
         self.model, self.history = Model(bound), history
-        resumed = start._form if isinstance(start, State) else None
-        self.iteration = start.method._iteration(self.model, blocks_of(start), history > 0, resumed)
+        self.iteration = start.method._iteration(self.model, blocks_of(start), history > 0)
 
     def init(self, start: Start) -> State:
         return self._first_state(start, self.iteration.start(start.x, start.y, start.multiplier))
@@ -118,11 +117,21 @@ class Loop:
 
     def _check(self, state: State, goal: Goal) -> tuple[Check, Monitor]:
         check = self.iteration.check(state._iterate, goal)
-        if self.iteration.needs_confirming:
+        if self.iteration.needs_confirming and not self._defers(check):
             record = check.record
-            residuals = confirmed(record.residuals, *self.iteration.reduced(record.point), goal)
-            check = check._replace(record=record._replace(residuals=residuals))
+            goal = goal._replace(wanted=goal.wanted & check.doubtful)
+            residuals, suggestion = confirmed(
+                record.residuals, *self.iteration.reduced(record.point), goal, check.stuck
+            )
+            check = check._replace(
+                record=record._replace(residuals=residuals), suggestion=suggestion
+            )
         return check, state._monitor.after(self.model, self.iteration, check, state.steps, goal.tol)
+
+    def _defers(self, check: Check) -> bool:
+        """Whether the whole test is a rare path here, which a lean program leaves out."""
+        rare = self.iteration.needs_confirming and check.doubtful is not True
+        return self.model.bound.lean and rare
 
     def _answer(self, state: State, check: Check, monitor: Monitor) -> State:
         """What follows at once from a check: a `Stepwise` iteration steps, and any other adapts."""
@@ -139,12 +148,7 @@ class Loop:
         if isinstance(iteration, Stepwise):
             return state
         count, resting = _in_step(count.astype(jnp.int32))
-        iterate = lax.fori_loop(
-            jnp.int32(0),
-            count,
-            lambda k, last: iteration.step(last, state.steps + k),
-            state._iterate,
-        )
+        iterate = iteration.advance(state._iterate, state.steps, count)
         moved = dataclasses.replace(state, _iterate=iterate, steps=state.steps + count)
         return select(resting, state, moved)
 
@@ -172,8 +176,12 @@ class Loop:
         state, period = run.state, self.iteration.period
         taken, due = state.steps - run.first_step, state.steps % period == 0
         left = limits.max_steps - taken
-        check, monitor = self._check(state, self._goal(state._monitor, limits, ending=left <= 0))
+        goal = self._goal(state._monitor, limits, ending=left <= 0)._replace(wanted=~run.done)
+        check, monitor = self._check(state, goal)
         status = monitor.status(self.iteration, check, state.steps, limits.tol)
+        if self._defers(check):
+            needed = (status == Status.CONVERGED) & check.doubtful | due & check.stuck
+            status = jnp.where(needed, DEFERRED, status)
         done = run.done | (left <= 0) | due & (status != Status.MAX_STEPS)
 
         history = run.history

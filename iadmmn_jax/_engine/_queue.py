@@ -1,7 +1,7 @@
 """A `vmap` of solves in which a member that ends hands its lane to the next.
 
 Under a plain `vmap`, all members step until the slowest ends. A CPU gains little from a wide batch,
-so there the members queue for a few lanes.
+so there the members queue for a few lanes; and large ones, which fill it alone, for one.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from iadmmn_jax._model._model import Bound
 from iadmmn_jax._util._hardware import full_precision, on_cpu
-from iadmmn_jax._util._trees import leaves, select, tmap
+from iadmmn_jax._util._trees import leaves, select, size, tmap
 from iadmmn_jax.methods._base import Record
 
 from ._loop import Limits, Loop, Run, Start
@@ -22,6 +22,7 @@ from ._solution import Solution, State
 # Enough to spread the cost of launching each kernel. With a g, a step is dearer, and the slowest
 # members, which end alone, take far more steps than the rest.
 _LANES, _LANES_WITH_G = 128, 16
+_LARGE = 2**14  # entries of y, from which a kernel's work outweighs its launch
 _BUSY = 0.75  # of the lanes; with fewer at work, the waiting members come in
 
 Inputs = tuple[Bound, Start | State, Limits]
@@ -44,13 +45,17 @@ def solve_in_turn(history: int, inputs: Inputs) -> tuple[Solution, Record]:
     if bound.lean or not on_cpu() or limits.progress is not None or _is_on_a_mesh(inputs):
         return alone(inputs)
     lanes = _LANES if bound.g is None else _LANES_WITH_G
+    large = size(bound.h.output) >= _LARGE
     queued = jax.custom_batching.custom_vmap(alone)
 
     @queued.def_vmap
     def batch(count: int, batched: Any, inputs: Inputs) -> Any:
         members = _Members(inputs, leaves(batched), history, count)
-        plain = count < 2 * lanes or _is_on_a_mesh(inputs)
-        results = members.each(_finished, None if plain else _through_lanes(members, lanes))
+        if large and not _is_on_a_mesh(inputs):
+            results = members.one_by_one(alone)
+        else:
+            plain = count < 2 * lanes or _is_on_a_mesh(inputs)
+            results = members.each(_finished, None if plain else _through_lanes(members, lanes))
         return results, tmap(lambda _: True, results)
 
     return queued(inputs)
@@ -88,6 +93,13 @@ class _Members(NamedTuple):
 
         axes = [0 if batched else None for batched in self.batched]
         return jax.vmap(member, (axes, 0), axis_size=self.number)(leaves(self.inputs), runs)
+
+    def one_by_one(self, function: Callable[[Inputs], Any]) -> Any:
+        def member(k: Array) -> Any:
+            flat = zip(leaves(self.inputs), self.batched, strict=True)
+            return function(self._with([leaf[k] if batched else leaf for leaf, batched in flat]))
+
+        return lax.map(member, jnp.arange(self.number))
 
     def _with(self, flat: list[Array]) -> Inputs:
         return jax.tree.unflatten(jax.tree.structure(self.inputs), flat)

@@ -108,11 +108,12 @@ class Solution:
             return "Solution(traced)"
         if np.ndim(self.status):
             count = int(np.sum(self.converged))
-            return f"Solution(batch of shape {np.shape(self.status)}, {count} converged)"
+            batch = f"batch of shape {np.shape(self.status)}, {count} converged"
+            return f"Solution({batch}, form={self.form!r})"
         residuals = ", ".join(f"{float(r):.1e}" for r in self.residuals)
         return (
             f"Solution(objective={float(self.objective):.7g}, steps={int(self.steps)}, "
-            f"residuals=({residuals}))\n{self.message}"
+            f"form={self.form!r}, residuals=({residuals}))\n{self.message}"
         )
 
 

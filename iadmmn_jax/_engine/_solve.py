@@ -62,9 +62,7 @@ def prepare_start(
     y, multiplier = pack(bound.packings.y, y), pack(bound.packings.h, multiplier)
     method = Adaptive() if method is None else method
     method._check(bound, x, y)
-    return method._inspect(bound, x, None), Start(
-        cast_floats(method, dtype_of(x)), x, y, multiplier
-    )
+    return method._inspect(bound, x), Start(cast_floats(method, dtype_of(x)), x, y, multiplier)
 
 
 def _prepare_resume(
@@ -80,7 +78,7 @@ def _prepare_resume(
             )
         state = dataclasses.replace(state, method=cast_floats(method, dtype_of(state._blocks)))
     bound = bind_like(problem, state)
-    return state.method._inspect(bound, state._blocks, state._form), state
+    return state.method._inspect(bound, state._blocks), state
 
 
 def bind_like(problem: Problem, state: State) -> Bound:

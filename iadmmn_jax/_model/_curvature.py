@@ -11,21 +11,24 @@ from jax.experimental.sparse.linalg import lobpcg_standard
 from jax.flatten_util import ravel_pytree
 from optax import tree as ot
 
-from iadmmn_jax._tracing import _rows, _structure
+from iadmmn_jax._tracing import _structure
+from iadmmn_jax._tracing._values import UnprovenError
 from iadmmn_jax._util._trees import (
     LinearMap,
     Tree,
     eps_of,
     fill,
-    flatten,
     leaves,
     norm,
     probe,
     ratio,
     select,
+    shapes_of,
     size,
     tmap,
 )
+
+from ._factors import Factor, factor_of_leaf
 
 _LARGEST_DENSE_SPECTRUM = 512
 
@@ -101,8 +104,17 @@ def fixed_point_system(
     return system, P(ot.sub(ot.div(shift, root), ot.mul(root, hessian(base))))
 
 
+def _row_axis(h: Callable[[Tree], Tree], block: Tree) -> int | None:
+    try:
+        factor = factor_of_leaf(jax.make_jaxpr(h)(shapes_of(block)), block, 0)
+    except UnprovenError:
+        return None
+    shared = factor.has_separate_rows and not factor.listed and len(factor.rows) == 1
+    return factor.axes[0][0] if shared else None
+
+
 class BlockForm(NamedTuple):
-    """What is known, while tracing, of h as a function of one block."""
+    """What `IADMMn` knows, while tracing, of h as a function of one of the user's blocks."""
 
     affine: bool
     linear: bool
@@ -112,21 +124,14 @@ class BlockForm(NamedTuple):
     def of(cls, h: Callable[[Tree], Tree], block: Tree, hint: bool | None) -> "BlockForm":
         degree = _structure.degree(h, block)
         affine = degree.high <= 1 if hint is None else hint
-        axis = _rows.row_axis(h, block) if affine and degree.high > 0 else None
+        axis = _row_axis(h, block) if affine and len(leaves(block)) == 1 else None
         return cls(affine, affine and degree[:2] == (1, 1), axis)
 
-    def _row_jacobians(self, h: Callable[[Tree], Tree], block: Tree) -> list[Array]:
-        assert self.axis is not None
-        (leaf,), structure = flatten(block)
-        linear = jax.linearize(lambda array: h(structure.unflatten([array])), leaf)[1]
-        return _rows.row_jacobians(linear, leaf, self.axis)
-
     def gram(self, h: Callable[[Tree], Tree], block: Tree) -> Array:
-        return functools.reduce(jnp.add, (part @ part.T for part in self._row_jacobians(h, block)))
-
-    def column_norms(self, h: Callable[[Tree], Tree], block: Tree) -> Array:
-        """The Gram matrix's diagonal, without the rest of it."""
-        return functools.reduce(jnp.add, (jnp.sum(p**2, 1) for p in self._row_jacobians(h, block)))
+        assert self.axis is not None
+        factor = Factor.of(jax.make_jaxpr(h)(shapes_of(block)), block, {0: (self.axis,)})
+        tables = [reach.table for reach in factor.jacobian(block).reaches]
+        return functools.reduce(jnp.add, (table @ table.T for table in tables))
 
     def multiply(self, matrix: Array, block: Tree) -> Tree:
         """Apply a symmetric matrix to each slice of the block."""

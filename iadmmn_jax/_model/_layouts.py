@@ -48,7 +48,7 @@ def layout_of(bound: Bound, x: Blocks, wanted: Wanted) -> Layout | None:
     data, structure = flatten(bound)
     integers = tuple(k for k, leaf in enumerate(data) if _may_index(leaf))
     types = tuple((np.shape(leaf), jnp.result_type(leaf)) for leaf in (*data, *jax.tree.leaves(x)))
-    key = structure, jax.tree.structure(x), types, integers
+    key = structure, jax.tree.structure(x), types, integers, wanted
     found = _found.pop(key, None)
     if found is None or any(_digest(data[k]) != old for k, old in found.indices.items()):
         found = _find(bound, shapes_of(x), integers, wanted)

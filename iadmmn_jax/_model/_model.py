@@ -57,16 +57,11 @@ class Bound:
     F_convex: bool = dataclasses.field(metadata=_STATIC)
     affine: tuple[bool | None, ...] = dataclasses.field(metadata=_STATIC)
     G_elementwise: bool | None = dataclasses.field(metadata=_STATIC)
-    even_curvature: bool | None = dataclasses.field(metadata=_STATIC)  # the hint
-    measured_even: bool | None = dataclasses.field(default=None, metadata=_STATIC)  # from the data
+    even_curvature: bool | None = dataclasses.field(metadata=_STATIC)
     G_with_metric: Callable[..., Any] | None = dataclasses.field(default=None, metadata=_STATIC)
     sparsity: Layout | None = dataclasses.field(default=None, metadata=_STATIC)  # of the Hessian
     # Leave the rare paths out of the program. A run that needs one ends as `DEFERRED`.
     lean: bool = dataclasses.field(default=False, metadata=_STATIC)
-
-    @property
-    def known_even(self) -> bool | None:
-        return self.measured_even if self.even_curvature is None else self.even_curvature
 
 
 class Model:

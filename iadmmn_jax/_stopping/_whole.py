@@ -10,7 +10,7 @@ from iadmmn_jax._local._kinds import kind_of_model
 from iadmmn_jax._local._quadratic import Hessian, Quadratic, Step, Subproblem
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._util._rounding import magnitude
-from iadmmn_jax._util._trees import Blocks, eps_of, fill, only_if, tmap
+from iadmmn_jax._util._trees import Blocks, eps_of, fill, only_if, select, tmap
 
 from . import _decrease
 from ._goal import Goal, Residuals, default_tolerance
@@ -92,25 +92,36 @@ class WholeTest:
         return self.first.residuals.with_failure(second)
 
 
-def confirmed(residuals: Residuals, model: Reduced, x: Blocks, goal: Goal) -> Residuals:
-    """Put a point whose `residuals` pass a method's own cheap test to the whole one."""
+def confirmed(
+    residuals: Residuals, model: Reduced, x: Blocks, goal: Goal, stuck: Any
+) -> tuple[Residuals, Blocks]:
+    """Put a point whose `residuals` pass a method's own cheap test to the whole one.
 
-    def confirm(x: Blocks) -> Residuals:
-        return residuals.with_failure(_whole_test(model, x, goal).worst)
+    With the result comes Newton's move, if the test worked it out; or else 0. For a method that is
+    `stuck`, it always does.
+    """
 
-    return only_if(residuals.worst < goal.tol, confirm, x, residuals)
+    def confirm(x: Blocks) -> tuple[Residuals, Blocks]:
+        whole, move = _whole_test(model, x, goal, stuck)
+        return select(passes, residuals.with_failure(whole.worst), residuals), move
+
+    passes = residuals.worst < goal.tol
+    return only_if(goal.wanted & (passes | stuck), confirm, x, (residuals, fill(x, 0)))
 
 
-def _whole_test(model: Reduced, x: Blocks, goal: Goal) -> Residuals:
+def _whole_test(model: Reduced, x: Blocks, goal: Goal, stuck: Any) -> tuple[Residuals, Blocks]:
     kind = kind_of_model(model, x)
     hessian = Hessian(irls=model.scalar(1), newton=jnp.bool_(True))
     local = kind(model, x, hessian, kind.first_memory(model, x))
     evidence = Evidence.none(model, x).with_curvature(local.diagonal(hessian))
     test = WholeTest(local, tmap(jnp.reciprocal, local.metric), evidence, goal)
 
-    def second(problem: Subproblem) -> Array:
+    def second(problem: Subproblem) -> tuple[Array, Blocks]:
         # An envelope's curvature is only a penalty, under which many roundings would excuse much.
         roundings = _OTHERS_ROUNDINGS if model.envelope is None else 1
-        return test.remaining(local.minimise(problem, model.scalar(1)), roundings)
+        step = local.minimise(problem, model.scalar(1))
+        return test.remaining(step, roundings), ot.sub(step.point, x)
 
-    return test.residuals(only_if(test.passes_first, second, test.undamped(), model.scalar(0)))
+    nothing = model.scalar(0), fill(x, 0)
+    remaining, move = only_if(test.passes_first | stuck, second, test.undamped(), nothing)
+    return test.residuals(remaining), move

@@ -23,7 +23,7 @@ from iadmmn_jax._util._trees import Tree, flatten, in_precision, structure_of
 from . import _jaxprs, _one_sided
 from ._fingerprint import fingerprint
 from ._sharding import refuse_collectives, without_explicit_mesh, without_varying_types
-from ._softplus import with_sigmoid_slopes
+from ._slopes import with_better_slopes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -153,7 +153,7 @@ def _trace(name: str, function: Callable[..., Any], dtype: Any, inputs: Tree) ->
             shapes = jax.tree.map(np.shape, inputs[2][0])
             raise ValueError(f"{name} failed on an input of shape {shapes}: {error}") from error
         jaxpr, constants = _jaxprs.opened(closed)
-        jaxpr = with_sigmoid_slopes(jaxpr)
+        jaxpr = with_better_slopes(_jaxprs.with_shared_indices(jaxpr, constants))
         key = fingerprint(jaxpr)
     output = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), output)
     program = _Program(jaxpr, output)

@@ -6,7 +6,10 @@ object itself, and the constants travel with it.
 
 from typing import Any
 
+import numpy as np
 from jax.extend import core
+
+from iadmmn_jax._util._checks import is_traced
 
 
 def is_jaxpr(item: Any) -> bool:
@@ -31,6 +34,36 @@ def evaluate(jaxpr: core.Jaxpr, *values: Any) -> list[Any]:
     """Run an `opened` jaxpr on the values of all its `inputs`."""
     split = len(jaxpr.constvars)
     return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, values[:split]))(*values[split:])
+
+
+def rewired(jaxpr: core.Jaxpr, invars: Any, outvars: Any, equations: Any) -> core.Jaxpr:
+    """An `opened` jaxpr with the same constants, and other arguments, results and equations."""
+    unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    return jaxpr.replace(invars=invars, outvars=outvars, eqns=equations, debug_info=unnamed)
+
+
+def with_shared_indices(jaxpr: core.Jaxpr, constants: list[Any]) -> core.Jaxpr:
+    """Equal lists of integers or flags as one variable, so that U[i] and a[i] share a list.
+
+    JAX makes a new constant each time that a function uses a NumPy array.
+    """
+    first: dict[Any, Any] = {}
+    same = {}
+    for variable, array in zip(inputs(jaxpr), constants, strict=False):
+        if (
+            not is_traced(array)
+            and np.ndim(array) == 1
+            and getattr(array.dtype, "kind", "") in ("i", "u", "b")
+        ):
+            content = array.shape, array.dtype, np.asarray(array).tobytes()
+            same[variable] = first.setdefault(content, variable)
+    if len(first) == len(same):
+        return jaxpr
+
+    def shared(atom: Any) -> Any:
+        return atom if isinstance(atom, core.Literal) else same.get(atom, atom)
+
+    return jaxpr.replace(eqns=[e.replace(invars=list(map(shared, e.invars))) for e in jaxpr.eqns])
 
 
 def scan_counts(equation: Any) -> tuple[int, int]:

@@ -18,6 +18,7 @@ from iadmmn_jax._util._checks import is_traced
 from iadmmn_jax._util._trees import Tree, fill, leaves, shapes_of
 
 from ._interpreter import ELEMENTWISE, REARRANGING, SUMS, interpret
+from ._values import Value
 
 _SMALL_MATRIX = 16  # the order of a rotation, or of one stage's dynamics
 
@@ -61,8 +62,10 @@ def _degree_of(equation: Any, operands: list[Degree]) -> Degree:
     return _UNKNOWN
 
 
-def degree(function: Callable[[Tree], Tree], like: Tree, norms: bool = False) -> Degree:
-    """The degree of `function` as a polynomial.
+def degree(
+    function: Callable[[Tree], Tree], like: Tree, norms: bool = False, only: int | None = None
+) -> Degree:
+    """The degree of `function` as a polynomial: in all leaves, or `only` in that of this number.
 
     With `norms`, a squared norm or modulus counts as one, although autodiff is wrong about it at 0.
     """
@@ -74,7 +77,8 @@ def degree(function: Callable[[Tree], Tree], like: Tree, norms: bool = False) ->
             return [Degree(0, operands[0].of_square)]
         return [_degree_of(equation, operands)] * len(equation.outvars)
 
-    return _union(interpret(jaxpr, [Degree(1, 1)] * len(leaves(like)), rule, lambda _: _CONSTANT))
+    inputs = [Degree(1, 1) if only in (None, k) else _CONSTANT for k in range(len(leaves(like)))]
+    return _union(interpret(jaxpr, inputs, rule, lambda _: _CONSTANT))
 
 
 def has_dense_product(jaxpr: Any) -> bool:
@@ -94,25 +98,72 @@ def has_dense_product(jaxpr: Any) -> bool:
     )
 
 
+class _Follows(NamedTuple):
+    """A value follows an input leaf entry by entry, once these moves of its entries are undone."""
+
+    leaf: int
+    moves: tuple[Any, ...] = ()
+
+    def moved(self, move: Any, undone: Any) -> "_Follows":
+        if self.moves[-1:] == (undone,):
+            return _Follows(self.leaf, self.moves[:-1])
+        return _Follows(self.leaf, (*self.moves, move))
+
+
+_MIXED = _Follows(-1)
+
+
+def _reorders(equation: Any) -> bool:
+    return equation.primitive.name == "reshape" and equation.params["dimensions"] is not None
+
+
+def _follows(equation: Any, operands: list[Any]) -> _Follows:
+    name, params, shape = equation.primitive.name, equation.params, equation.outvars[0].aval.shape
+    moving = [(t, v.aval.shape) for t, v in zip(operands, equation.invars, strict=True)]
+    (tag, before), *others = [pair for pair in moving if isinstance(pair[0], _Follows)]
+    if any(other != (tag, before) for other in others):
+        return _MIXED
+    if name in ELEMENTWISE and before == shape:
+        return tag
+    if (
+        name == "dot_general"
+        and not others
+        and min(len(v.aval.shape) for v in equation.invars) == 0
+    ):
+        return tag if before == shape else _MIXED
+    reshapes = name in ("reshape", "squeeze", "broadcast_in_dim", "reduce_sum")
+    if reshapes and math.prod(before) == math.prod(shape) and not _reorders(equation):
+        return tag if before == shape else tag.moved((before, shape), (shape, before))
+    if name == "slice" and set(params["strides"] or [1]) == {1}:
+        return tag.moved((name, before, tuple(params["start_indices"])), None)
+    if name == "pad" and operands[0] is tag and not any(c[2] for c in params["padding_config"]):
+        starts = tuple(low for low, _, _ in params["padding_config"])
+        return tag.moved(_MIXED, ("slice", shape, starts))
+    if name == "transpose":
+        order = tuple(params["permutation"])
+        return tag.moved((name, order), (name, tuple(np.argsort(order).tolist())))
+    if name in ("gather", "scatter-add") and isinstance(operands[1], Value):
+        # An entry that is picked several times gets the sum of their curvatures.
+        place = operands[1].key, tuple(params["dimension_numbers"])
+        if name == "gather":
+            return tag.moved(place, None)
+        if isinstance(operands[0], Value):
+            return tag.moved(_MIXED, place)
+    return _MIXED
+
+
 def has_diagonal_hessian(function: Callable[[Tree], Array], like: Tree) -> bool:
     """Whether the scalar `function` is a sum of functions of one entry each."""
     product = jax.linearize(jax.grad(function), fill(like, 0))[1]
-    mixed = -1
 
     def rule(equation: Any, operands: list[Any]) -> list[Any]:
-        # A tag is the number of the input leaf that a value follows entry by entry.
-        moving = [(t, v) for t, v in zip(operands, equation.invars, strict=True) if t is not None]
-        tag = None
-        if moving:
-            name, shape = equation.primitive.name, equation.outvars[0].aval.shape
-            aligned = name in ELEMENTWISE and all(v.aval.shape == shape for _, v in moving)
-            tags = {t for t, _ in moving}
-            tag = tags.pop() if aligned and len(tags) == 1 else mixed
-        return [tag] * len(equation.outvars)
+        if all(isinstance(operand, Value) for operand in operands):
+            return Value.results(equation, operands)
+        return [_follows(equation, operands)] * len(equation.outvars)
 
-    numbers = list(range(len(leaves(like))))
-    tags = interpret(jax.make_jaxpr(product)(shapes_of(like)), numbers, rule, lambda _: None)
-    return all(tag in (None, number) for number, tag in enumerate(tags))
+    inputs = [_Follows(number) for number in range(len(leaves(like)))]
+    tags = interpret(jax.make_jaxpr(product)(shapes_of(like)), inputs, rule, Value.given)
+    return all(isinstance(t, Value) or t == own for own, t in zip(inputs, tags, strict=True))
 
 
 _ARITHMETIC: dict[str, Callable[..., Any]] = {

@@ -1,4 +1,4 @@
-"""The inverse of a small positive definite matrix."""
+"""Small linear algebra: the inverse of a positive definite matrix, and products along an axis."""
 
 import chex
 import jax.numpy as jnp
@@ -46,3 +46,13 @@ def _in_one_piece(matrix: Array) -> Array:
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+
+def along(matrix: Array, array: Array, axis: int) -> Array:
+    """The product of `matrix` with one axis of `array`."""
+    return jnp.moveaxis(jnp.tensordot(matrix, array, (1, axis)), 0, axis)
+
+
+def last_axis_sums(array: Array) -> Array:
+    """As a product, which on a CPU takes a fraction of the time that `jnp.sum` does."""
+    return array @ jnp.ones(array.shape[-1], array.dtype)

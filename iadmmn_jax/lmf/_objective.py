@@ -112,14 +112,14 @@ def _tiled_loss_with_metric(x: Blocks, data: Data) -> tuple[Array, Blocks, GramM
     return sums.loss, pull_back((sums.left, sums.right))[0], metric
 
 
-def problem_for(data: Data, biases: bool) -> Problem:
+def problem_for(data: Data, biases: bool, mostly_observed: bool = True) -> Problem:
     if isinstance(data.labels, Tiles):
         hints: Hints = MetricHints(
             G_elementwise=False, even_curvature=True, G_with_metric=_tiled_loss_with_metric
         )
         return Problem(h=_sides, G=_tiled_loss, F=_penalty, args=data, hints=hints)
     xp: Any = np if isinstance(data.c, float | np.ndarray) else jnp
-    even = data.ridges is None and np.ndim(data.c) == 0
+    even = mostly_observed and data.ridges is None and np.ndim(data.c) == 0
     L_G = xp.maximum(xp.max(data.c), 1) / 4
     hints = Hints(L_G=L_G, F_convex=True, G_elementwise=True, even_curvature=even or None)
     h = _biased_logits if biases else _logits

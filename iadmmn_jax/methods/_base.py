@@ -4,7 +4,8 @@ import abc
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from iadmmn_jax._model._model import Bound, Model, Reduced
 from iadmmn_jax._stopping._goal import Goal, Residuals
@@ -44,6 +45,9 @@ class Check(NamedTuple, Generic[Findings]):
     settled: Any = float("inf")  # the distance from the limit, where that is not stationary
     lyapunov: Any = float("nan")
     infeasible: Any = False  # the violation of the constraints has reached a stationary point
+    doubtful: Any = True  # the assumptions of a cheap test were not seen to hold at this point
+    stuck: Any = False  # the steps creep along a valley, and would take a `suggestion`
+    suggestion: Any = None  # Newton's move from the whole test, where that ran; or else 0
 
 
 class Iteration(abc.ABC, Generic[Iterate, Findings]):
@@ -122,19 +126,25 @@ class Periodic(Iteration[Iterate, Findings]):
     def step(self, iterate: Iterate, steps: Array) -> Iterate:
         """One step, after `steps` others."""
 
+    def advance(self, iterate: Iterate, steps: Array, count: Array) -> Iterate:
+        """`count` steps, after `steps` others."""
+        zero = jnp.zeros_like(count)
+        return lax.fori_loop(zero, count, lambda k, last: self.step(last, steps + k), iterate)
+
 
 class Method(abc.ABC):
-    """A method's settings, as a pytree. `resumed` is the form of the run being resumed, if any."""
+    """A method's settings, as a pytree."""
 
     def _check(self, bound: Bound, x: Blocks, y: Tree) -> None:  # noqa: B027
         """Raise or warn about settings that do not suit the problem."""
 
-    def _inspect(self, bound: Bound, x: Blocks, resumed: str | None) -> Bound:
+    def _inspect(self, bound: Bound, x: Blocks) -> Bound:
         """The problem with any facts that this method reads from its data before compiling."""
         return bound
 
     @abc.abstractmethod
-    def _iteration(
-        self, model: Model, x: Blocks, recording: bool, resumed: str | None
-    ) -> Stepwise | Periodic:
+    def _iteration(self, model: Model, x: Blocks, recording: bool) -> Stepwise | Periodic:
         """Specialise to a model. `x` gives shapes only."""
+
+    def _explain(self, model: Model, x: Blocks) -> str:
+        return f"form: {self._iteration(model, x, recording=False).form}"

@@ -191,7 +191,7 @@ def logistic_mf(
         surrogate="F",
         F_convex=True,
         G_elementwise=True,
-        even_curvature=True if confidence is None else None,
+        even_curvature=True if confidence is None and mask is None else None,
     )
     data = Data(jnp.asarray(labels), c, lambda_d, lambda_t)
     return Problem(h=_product, G=logistic_loss, F=ridge, args=data, hints=hints)

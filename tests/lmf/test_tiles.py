@@ -36,8 +36,11 @@ def small_tiles(monkeypatch):
 
 
 @pytest.mark.parametrize("distribute", [None, "rows"])
-def test_value_and_gradient_are_the_dense_form_s(distribute, x64):
-    placement, task = Placement.of(distribute), task_of(Y, MASK, biases=True, reg=(1.0, 2.0))
+@pytest.mark.parametrize("uneven", [False, True])
+def test_value_and_gradient_are_the_dense_form_s(distribute, uneven, x64):
+    options = {"bias_reg": 0.3, "count_power": 1.0, "confidence": "log"} if uneven else {}
+    task = task_of(COUNTS if uneven else Y, MASK, biases=True, reg=(1.0, 2.0), **options)
+    placement = Placement.of(distribute)
     x, results = placement.factors(task.first_factors(0)), []
     for form in (_forms.Form.DENSE, _forms.Form.TILED):
         problem = problem_for(_forms.data_of(task, form, placement), biases=True)
@@ -101,6 +104,14 @@ def test_confidence_and_uneven_ridges_minimise_the_documented_objective():
         assert optimize.minimize(objective, found.astype(float)).fun > fit.objective_ * (1 - 1e-5)
     again = model.fold_in(COUNTS[:5]).predict_proba()
     np.testing.assert_allclose(again, model.predict_proba()[:5], atol=2e-3)
+
+
+@pytest.mark.parametrize("options", [{"confidence": "log"}, {"count_power": 0.5, "biases": True}])
+def test_a_table_that_fits_takes_the_alternating_form(options):
+    task, placement = task_of(Y, MASK, **options), Placement.of(None)
+    data = _forms.data_of(task, _forms.form_of(task, placement), placement)
+    problem = problem_for(data, task.params["biases"])
+    assert ia.explain(problem, task.first_factors(0)).startswith("form: alternating")
 
 
 def test_counts_in_the_problem_are_the_estimator_s():

@@ -18,7 +18,8 @@ from benchmarks.factorization.engine import solve_bytes
 from iadmmn_jax._local import _irls
 from iadmmn_jax._model._bind import bind
 from iadmmn_jax._model._curvature import BlockForm
-from iadmmn_jax._model._model import Model
+from iadmmn_jax._model._low_rank import LowRank
+from iadmmn_jax._model._model import Model, Reduced
 from iadmmn_jax._tracing import _structure
 from iadmmn_jax._util._linalg import inverse
 from iadmmn_jax.methods.adaptive.alternating import _loss, _safeguard
@@ -189,6 +190,11 @@ def test_a_robust_fit_takes_few_steps_wherever_its_data_enter():
         assert np.abs(found - truth).max() < 0.01
 
 
+each_form_for_lists = pytest.mark.parametrize(
+    ("method", "form"), [(None, "alternating"), (ia.Adaptive(form="secant"), "secant")]
+)
+
+
 def listed_problem():
     rng = np.random.default_rng(0)
     rows, columns = rng.integers(500, size=9000), (400 * rng.random(9000) ** 2).astype(int)
@@ -198,22 +204,24 @@ def listed_problem():
 
 @pytest.mark.heavy
 @pytest.mark.long
-def test_secant_steps_reach_the_joint_form_s_minimum_from_any_size_of_start():
+@each_form_for_lists
+def test_listed_entries_reach_the_joint_form_s_minimum_from_any_size_of_start(method, form):
     problem = listed_problem()
     x0 = ia.problems.logistic_mf_start(jax.random.key(0), (500, 400), 12)
     joint = ia.solve(dataclasses.replace(problem, hints=ia.Hints(affine=False)), x0)
     assert joint.converged and joint.form == "joint"
     for size in (1e-3, 1, 300):
-        result = ia.solve(problem, tuple(size * block for block in x0))
-        assert result.converged and result.form == "secant"
+        result = ia.solve(problem, tuple(size * block for block in x0), method=method)
+        assert result.converged and result.form == form
         assert result.objective == close_to(joint.objective, 1e-4)
-    cut = ia.solve(problem, ia.solve(problem, x0, max_steps=7), max_steps=9)
-    assert_same(cut.x, ia.solve(problem, x0, max_steps=16).x, rtol=0, atol=0)
+    cut = ia.solve(problem, ia.solve(problem, x0, method=method, max_steps=7), max_steps=9)
+    assert_same(cut.x, ia.solve(problem, x0, method=method, max_steps=16).x, rtol=0, atol=0)
 
 
 @pytest.mark.heavy
 @pytest.mark.long
-def test_secant_steps_complete_a_matrix_exactly_and_refuse_nan(x64):
+@each_form_for_lists
+def test_listed_entries_complete_a_matrix_exactly_and_refuse_nan(method, form, x64):
     rng = np.random.default_rng(0)
     truth = rng.normal(size=(1500, 4)) @ rng.normal(size=(4, 1200))
     rows, columns = rng.integers(1500, size=50_000), rng.integers(1200, size=50_000)
@@ -223,8 +231,9 @@ def test_secant_steps_complete_a_matrix_exactly_and_refuse_nan(x64):
         lambda y, data: jnp.sum((y - data) ** 2 + 0 * jnp.log(limit - jnp.abs(y))),
         args=truth[rows, columns],
     )
-    result = ia.solve(problem, (rng.normal(size=(1500, 4)) / 30, rng.normal(size=(1200, 4)) / 30))
-    assert result.converged and result.form == "secant"
+    x0 = rng.normal(size=(1500, 4)) / 30, rng.normal(size=(1200, 4)) / 30
+    result = ia.solve(problem, x0, method=method)
+    assert result.converged and result.form == form
     np.testing.assert_allclose(result.x[0] @ result.x[1].T, truth, atol=1e-5)
 
 
@@ -277,7 +286,7 @@ def test_a_point_that_is_still_gaining_is_tested_only_if_it_is_returned():
 def test_a_sample_of_the_columns_steers_as_well_as_all(monkeypatch):
     problem = ia.problems.logistic_mf(planted(400, 300, 0, 3), 2.0, 3.0)
     x0 = ia.problems.logistic_mf_start(jax.random.key(0), (400, 300), 3)
-    assert _loss.is_sampled(Model(bind(problem, x0)))
+    assert _loss.is_sampled(LowRank(Reduced(Model(bind(problem, x0))), x0))
     sampled = ia.solve(problem, x0)
     monkeypatch.setattr(_loss, "_LEAST_SAMPLE", 10**9)
     whole = jax.jit(lambda: ia.solve(problem, x0))()
@@ -326,6 +335,14 @@ def test_detected_structure_is_true(h, affine, axis):
     [
         (lambda y: jnp.sum(jax.nn.softplus(y) * V), True),
         (lambda y: jnp.mean(jnp.where(y > 1, y, y**2)), True),
+        (lambda y: jnp.sum(jnp.exp(y[np.array([0, 1, 1]), np.array([2, 0, 0])])), True),
+        (lambda y: jnp.sum(jnp.exp(y.T.ravel())), True),
+        (lambda y: jnp.sum(y[:, :-1] ** 2) + y[:, -1] @ y[:, -1], True),
+        (lambda y: jnp.sum(y[np.array([0, 1])] * y[np.array([1, 0])]), False),
+        (lambda y: jnp.sum((y[1:] - y[:-1]) ** 2), False),
+        (lambda y: jnp.sum(y[:, :3] * y[:, :3].T), False),
+        (lambda y: jnp.sum(y.reshape(5, 3).T * y), False),
+        (lambda y: y[0] @ y[1], False),
         (lambda y: jnp.sum(jax.nn.logsumexp(y, 1)), False),
         (lambda y: jnp.sum(y) ** 2, False),
         (lambda y: jnp.sum(y * y[::-1]), False),

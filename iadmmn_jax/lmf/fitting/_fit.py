@@ -14,7 +14,7 @@ from iadmmn_jax.lmf.storage._checkpoint import Checkpoint, StartRecord
 
 from ._deadline import NEVER, Deadline
 from ._driver import Driver
-from ._forms import Form, data_of, form_of, require_memory
+from ._forms import Form, data_of, form_of, is_mostly_observed, require_memory
 from ._placement import Placement
 from ._task import Task
 
@@ -56,7 +56,7 @@ def fit(
     saved.save()
 
     data = data_of(task, form, placement)
-    problem = problem_for(data, params["biases"])
+    problem = problem_for(data, params["biases"], form is Form.LISTED or is_mostly_observed(task))
     work = task.width * (200 * data.labels.size if form is Form.LISTED else m * n)
     usual = _USUAL_LOOSE_STEPS if (params["tol"] or 0) > _LOOSE else _USUAL_STEPS
     least, most = (min(k, params["max_steps"]) * params["n_starts"] for k in usual)

@@ -28,6 +28,7 @@ from ._task import Task
 
 LARGE = 2**24  # entries; the dense form would take 0.6 GiB
 _SPARSE = 0.1  # the share of ones and missing entries, above which tiles save little
+_MOST_MISSING = 0.5  # of the entries; beyond, one number no longer stands for the loss's curvature
 _SIZES_AN_OCTAVE, _LEAST_WINDOW = 4, 1024
 
 
@@ -51,7 +52,7 @@ def is_large(task: Task) -> bool:
 def form_of(task: Task, placement: Placement) -> Form:
     if task.params["negatives"] is not None:
         return Form.LISTED
-    if is_large(task) or not task.is_even or task.fold_keys is not None:
+    if is_large(task) or task.fold_keys is not None:
         return Form.TILED
     dense, tiled = (bytes_needed(task, form, placement) for form in (Form.DENSE, Form.TILED))
     # Processes have different amounts free, and must agree on the form.
@@ -161,6 +162,28 @@ def _listed(task: Task, placement: Placement, c: Any) -> tuple[Any, Any, Any]:
     return placement.split(np.pad(table.values, (0, len(more[0])), "constant"), MISSING), c, entries
 
 
+def _dense_c(task: Task, placement: Placement, c: Any) -> Any:
+    """The weight of a 1: one number, or with a confidence one for each entry."""
+    table, confidence = task.table, task.params["confidence"]
+    if confidence is None:
+        return c
+    weights = c * np.where(table.values == 1, confidences(table, confidence), 1)
+
+    def rows(start: int, stop: int) -> np.ndarray:
+        block = np.full((stop - start, table.shape[1]), c, jnp.result_type(float))
+        part = slice(*np.searchsorted(table.rows, [start, stop]))
+        block[table.rows[part] - start, table.columns[part]] = weights[part]
+        return block
+
+    return placement.by_rows(table.shape, rows)
+
+
+def is_mostly_observed(task: Task) -> bool:
+    table, cells = task.table, task.table.shape[0] * task.table.shape[1]
+    missing = _not_zero(task) - np.count_nonzero(table.values == 1)
+    return bool(missing <= _MOST_MISSING * cells)
+
+
 def data_of(task: Task, form: Form, placement: Placement, tiles: Tiles | None = None) -> Data:
     (c, *reg), (row_graph, column_graph) = (
         settings(task.params["c"], task.params["reg"]),
@@ -168,7 +191,10 @@ def data_of(task: Task, form: Form, placement: Placement, tiles: Tiles | None = 
     )
     entries, even = None, task.is_even and form is not Form.TILED
     if form is Form.DENSE:
-        labels = placement.by_rows(task.table.shape, task.table.dense)
+        labels, c = (
+            placement.by_rows(task.table.shape, task.table.dense),
+            _dense_c(task, placement, c),
+        )
     elif form is Form.TILED:
         labels = tiles or tiles_of(task, placement)
     else:

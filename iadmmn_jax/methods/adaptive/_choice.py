@@ -1,42 +1,26 @@
-"""Which form of `Adaptive` a problem gets. docs/methods.md has the same rule as a table."""
+"""Which form of `Adaptive` a problem gets, and why. docs/methods.md has the rule as a table."""
 
 import dataclasses
 import functools
-from typing import Literal
+from collections.abc import Callable
+from typing import NamedTuple
 
 from iadmmn_jax._local._kinds import FEW_UNKNOWNS, kind_of_model
 from iadmmn_jax._local._quadratic import Quadratic
-from iadmmn_jax._model._curvature import BlockForm
 from iadmmn_jax._model._evenness import has_visible_weights
+from iadmmn_jax._model._low_rank import LowRank
 from iadmmn_jax._model._model import Reduced
+from iadmmn_jax._model._program import is_program
 from iadmmn_jax._tracing._structure import degree, has_diagonal_hessian
-from iadmmn_jax._util._trees import Blocks, fill, size
-
-Form = Literal["interior", "splitting", "nested", "alternating", "secant", "joint"]
+from iadmmn_jax._tracing._values import UnprovenError
+from iadmmn_jax._util._trees import Blocks, flatten, leaves, shapes_of, size
 
 _LEAST_FOR_SECANTS = 10_000  # unknowns; with fewer, the joint form's fast last steps pay
 _MOST_WORK_ON_A_LOSS = 2e8  # in the band; beyond, splitting's many cheap steps are the faster
 
-
-def choose_form(facts: "Facts") -> Form:
-    model = facts.model
-    if model.bound.g is not None:
-        large = not facts.kind.is_matrix and model.bound.even_curvature is not False
-        splits = large and facts.convex_quadratic
-        if model.bound.sparsity and not (splits and facts.is_wide_loss):
-            return "interior"
-        return "splitting" if splits else "nested"
-    if model.bound.G_with_metric is not None:
-        return "secant"
-    if not facts.even or model.original.coupling.wide or not model.G_elementwise:
-        return "joint"
-    if facts.suits_newton:
-        return "joint"
-    if all(block.axis is not None for block in facts.blocks):
-        return "alternating"
-    if facts.multilinear and not model.has_terms and size(facts.x) >= _LEAST_FOR_SECANTS:
-        return "secant"
-    return "joint"
+_NO_G, _A_G, _TILED = "there is no g", "there is a g", "the objective is the estimator's tiled one"
+_UNEVEN = "the curvature is hinted to be uneven"
+_SMALL = "the problem is so small that Newton steps on all of x cost little"
 
 
 @dataclasses.dataclass
@@ -45,52 +29,164 @@ class Facts:
 
     model: Reduced
     x: Blocks  # gives shapes only
-    resumed: str | None = None  # the form of the run that goes on
 
     @functools.cached_property
     def kind(self) -> type[Quadratic]:
         return kind_of_model(self.model, self.x)
 
     @functools.cached_property
-    def blocks(self) -> list[BlockForm]:
-        return [self.model.block_form(fill(self.x, 0), i) for i in range(len(self.x))]
+    def structure(self) -> LowRank | str:
+        """The low-rank model, or why the problem is none."""
+        try:
+            return LowRank(self.model, self.x)
+        except UnprovenError as error:
+            return str(error)
+
+    @property
+    def low_rank(self) -> LowRank:
+        assert isinstance(self.structure, LowRank)
+        return self.structure
+
+    @property
+    def few_unknowns(self) -> bool:
+        return size(self.x) <= FEW_UNKNOWNS and self.kind.is_matrix
 
     @property
     def multilinear(self) -> bool:
-        return len(self.x) > 1 and all(block.affine for block in self.blocks)
+        """Whether h is affine in each of several leaves, or is hinted so in each of its blocks."""
+        if None not in self.model.affine or False in self.model.affine:
+            return len(self.x) > 1 and all(self.model.affine)
+        flat, structure = flatten(shapes_of(self.x))
 
-    @property
-    def convex_quadratic(self) -> bool:
-        """Whether h is affine, F and G are quadratic, and all terms are convex."""
-        model, x, g = self.model, self.x, self.model.bound.g
-        if not (model.terms_convex and (g is None or g.convex)):
-            return False
-        return degree(model.h, x).high <= 1 and degree(model.smooth, x, norms=True).high <= 2
+        def degree_in(k: int) -> float:
+            return degree(lambda parts: self.model.h(structure.unflatten(parts)), flat, only=k).high
 
-    @property
-    def is_wide_loss(self) -> bool:
-        """Whether g is no constraint and the band is wide, as for an image."""
-        bound = self.model.bound
-        assert bound.g is not None and bound.sparsity is not None
-        losses = all(bound.g.each(lambda term: term.pieces.kinked))
-        return losses and bound.sparsity.ordering.band_work > _MOST_WORK_ON_A_LOSS
+        return len(flat) > 1 and all(degree_in(k) <= 1 for k in range(len(flat)))
 
-    @property
-    def even(self) -> bool:
-        """Whether to take G's curvature as one number, and F's as one a block."""
-        model, x = self.model, self.x
-        if model.bound.known_even is not None:
-            return model.bound.known_even
-        # A run keeps its form as it passes in and out of `jit`, where nothing can be measured.
-        if self.resumed in ("alternating", "secant", "joint"):
-            return self.resumed != "joint"
-        # The joint form assumes nothing, so it is taken where it is cheap or in doubt.
-        cheap = self.kind.is_matrix or (len(x) == 1 and not model.F_is_ridge(x))
-        return not (cheap or has_visible_weights(model, x))
 
-    @property
-    def suits_newton(self) -> bool:
-        """Alternating takes F's curvature as one number a block, which a small problem need not."""
-        x = self.x
-        few = size(x) <= FEW_UNKNOWNS and self.kind.is_matrix
-        return few and (len(x) == 1 or not has_diagonal_hessian(self.model.F, x))
+Reason = Callable[[Facts], str | None]
+
+
+def _none(facts: Facts) -> None:
+    return None
+
+
+class Form(NamedTuple):
+    obstacle: Reason  # why it cannot solve the problem
+    drawback: Reason = _none  # why a later form suits the problem better
+
+
+def _obstacle_to_interior(facts: Facts) -> str | None:
+    bound = facts.model.bound
+    if bound.g is None:
+        return _NO_G
+    if not is_program(bound):
+        return "a term is not one of the piecewise ones, on real entries"
+    return None if bound.sparsity else "the Hessian is too large to factor"
+
+
+def _drawback_of_interior(facts: Facts) -> str | None:
+    bound = facts.model.bound
+    assert bound.g is not None and bound.sparsity is not None
+    losses = all(bound.g.each(lambda term: term.pieces.kinked))
+    wide = losses and bound.sparsity.ordering.band_work > _MOST_WORK_ON_A_LOSS
+    if wide and not (_drawback_of_splitting(facts) or _obstacle_to_splitting(facts)):
+        return "g has only losses, and the Hessian's band is wide, as for an image"
+    return None
+
+
+def _obstacle_to_splitting(facts: Facts) -> str | None:
+    model, g = facts.model, facts.model.bound.g
+    if g is None:
+        return _NO_G
+    if not (model.terms_convex and g.convex):
+        return "a term is not convex"
+    if degree(model.h, facts.x).high > 1:
+        return "h is not affine"
+    return "F or G is not quadratic" if degree(model.smooth, facts.x, norms=True).high > 2 else None
+
+
+def _drawback_of_splitting(facts: Facts) -> str | None:
+    if facts.model.bound.even_curvature is False:
+        return _UNEVEN
+    return _SMALL if facts.kind.is_matrix else None
+
+
+def _obstacle_to_nested(facts: Facts) -> str | None:
+    return _NO_G if facts.model.bound.g is None else None
+
+
+def _obstacle_to_joint(facts: Facts) -> str | None:
+    if facts.model.bound.g is not None:
+        return _A_G
+    return None if facts.model.bound.G_with_metric is None else _TILED
+
+
+def _obstacle_to_alternating(facts: Facts) -> str | None:
+    if reason := _obstacle_to_joint(facts):
+        return reason
+    return facts.structure if isinstance(facts.structure, str) else None
+
+
+def _drawback_of_alternating(facts: Facts) -> str | None:
+    model, x, view = facts.model, facts.x, facts.low_rank
+    if model.bound.even_curvature is False:
+        return _UNEVEN
+    if facts.few_unknowns and (len(view.factors) == 1 or not has_diagonal_hessian(model.F, x)):
+        return _SMALL
+    if view.multilinear or model.bound.even_curvature:
+        return None
+    if facts.kind.is_matrix:
+        return _SMALL
+    return None if model.F_is_ridge(x) else "h is affine, and F is not a ridge"
+
+
+def _obstacle_to_secant(facts: Facts) -> str | None:
+    model = facts.model
+    if model.bound.g is not None:
+        return _A_G
+    if model.has_terms:
+        return "there is a term f_i"
+    if model.original.coupling.wide:
+        return "B is wide"
+    elementwise = model.bound.G_with_metric is not None or model.G_elementwise
+    return None if elementwise else "G is not a sum of functions of one entry each"
+
+
+def _drawback_of_secant(facts: Facts) -> str | None:
+    model, even = facts.model, facts.model.bound.even_curvature
+    if model.bound.G_with_metric is not None:
+        return None
+    if size(facts.x) < _LEAST_FOR_SECANTS:
+        return f"there are under {_LEAST_FOR_SECANTS:,} unknowns"
+    if not facts.multilinear:
+        return "h is not affine in each of several arrays"
+    if even is None and has_visible_weights(model, facts.x):
+        return "G or F is a quadratic with uneven weights"
+    return _UNEVEN if even is False else None
+
+
+# The first form with neither an obstacle nor a drawback is taken.
+FORMS = {
+    "interior": Form(_obstacle_to_interior, _drawback_of_interior),
+    "splitting": Form(_obstacle_to_splitting, _drawback_of_splitting),
+    "nested": Form(_obstacle_to_nested),
+    "alternating": Form(_obstacle_to_alternating, _drawback_of_alternating),
+    "secant": Form(_obstacle_to_secant, _drawback_of_secant),
+    "joint": Form(_obstacle_to_joint),
+}
+
+
+def reason_against(name: str, facts: Facts) -> str | None:
+    small_fit = len(leaves(facts.x)) == 1 and facts.few_unknowns and not _obstacle_to_joint(facts)
+    if name == "alternating" and small_fit:  # it need not wait for the search for factors
+        return _SMALL
+    return FORMS[name].obstacle(facts) or FORMS[name].drawback(facts)
+
+
+def choose_form(facts: Facts, forced: str | None = None) -> str:
+    if forced is None:
+        return next(name for name in FORMS if not reason_against(name, facts))
+    if obstacle := FORMS[forced].obstacle(facts):
+        raise ValueError(f"the form {forced!r} cannot solve this problem: {obstacle}")
+    return forced

@@ -3,7 +3,7 @@
 import logging
 
 from iadmmn_jax._local._kinds import FEW_UNKNOWNS
-from iadmmn_jax._model._layouts import layout_of
+from iadmmn_jax._model._layouts import Wanted, layout_of
 from iadmmn_jax._model._model import Bound, Reduced
 from iadmmn_jax._model._program import is_program
 from iadmmn_jax._sparse._layout import Layout
@@ -19,33 +19,44 @@ _MOST_WORK_IN_A_FIT, _LARGEST_BORDER = 5e9, 0.25
 _log = logging.getLogger("iadmmn_jax")
 
 
-def sparsity_to_factor(bound: Bound, x: Blocks) -> Layout | None:
-    return _of_fit(bound, x) if bound.g is None else _of_program(bound, x)
+def sparsity_to_factor(bound: Bound, x: Blocks, forced: str | None) -> Layout | None:
+    if bound.g is not None:
+        return _of_program(bound, x) if forced in (None, "interior") else None
+    return _of_fit(bound, x, _WANTED[forced]) if forced in _WANTED else None
 
 
 def _of_program(bound: Bound, x: Blocks) -> Layout | None:
     if not is_program(bound):
         return None
-    layout = layout_of(bound, x, lambda *_: True)
+    layout = layout_of(bound, x, _always)
     if layout and layout.ordering.work <= _MOST_WORK and layout.ordering.entries <= _MOST_ENTRIES:
         return layout
     _log.info("this program is too large to factor, so it does not get the interior form")
     return None
 
 
-def _of_fit(bound: Bound, x: Blocks) -> Layout | None:
+def _of_fit(bound: Bound, x: Blocks, wanted: Wanted) -> Layout | None:
     """The first tests cost nothing, so that a dense problem compiles no later for the search."""
     plain = bound.B is None and not any(bound.terms) and not bound.even_curvature
     if not plain or size(x) <= FEW_UNKNOWNS or has_dense_product(bound.h.program.jaxpr):
         return None
-    if (layout := layout_of(bound, x, _is_large_fit)) is None:
+    if (layout := layout_of(bound, x, wanted)) is None:
         return None
     ordering = layout.ordering
     pays = ordering.work <= _MOST_WORK_IN_A_FIT and ordering.border <= _LARGEST_BORDER * size(x)
     return layout if pays and ordering.width else None
 
 
+def _always(model: Reduced, x: Blocks) -> bool:
+    return True
+
+
 def _is_large_fit(model: Reduced, x: Blocks) -> bool:
-    facts = Facts(model, x)
-    large = not facts.kind.is_matrix and choose_form(facts) == "joint"
-    return large and model.G_elementwise and model.F_is_ridge(x)
+    return not Facts(model, x).kind.is_matrix and model.G_elementwise and model.F_is_ridge(x)
+
+
+def _is_large_joint_fit(model: Reduced, x: Blocks) -> bool:
+    return _is_large_fit(model, x) and choose_form(Facts(model, x)) == "joint"
+
+
+_WANTED: dict[str | None, Wanted] = {None: _is_large_joint_fit, "joint": _is_large_fit}

@@ -57,7 +57,7 @@ class NonmonotoneIteration(FeasibleIteration[Iterate, Findings]):
 
     def __init__(self, model: Reduced) -> None:
         super().__init__(model)
-        self.needs_confirming = not model.bound.known_even
+        self.needs_confirming = not model.bound.even_curvature
 
     def prefers(self, new: Record, old: Record, tol: Array) -> Any:
         # A converged point may be a little worse than the best: by rounding in a sum that cancels.

@@ -1,4 +1,4 @@
-"""`Adaptive` on a large factorization whose rows share no Gram matrix, as with listed entries.
+"""`Adaptive` on a large multilinear h whose factors have no rows, or on the tiled objective.
 
 There a product with the Gauss-Newton matrix costs two gradients, and its model holds over a short
 range only. So the metric is its diagonal, corrected by the last few secants as in L-BFGS; optax's

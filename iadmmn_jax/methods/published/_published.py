@@ -144,7 +144,7 @@ class IADMMn(Method):
                 stacklevel=4,
             )
 
-    def _iteration(self, model: Model, x: Blocks, recording: bool, resumed: str | None) -> Periodic:
+    def _iteration(self, model: Model, x: Blocks, recording: bool) -> Periodic:
         if model.bound.g is not None:  # a resumed run is not checked
             raise ValueError(_NO_G)
         return Published(self, model, x, recording)
@@ -177,7 +177,7 @@ class Published(Periodic[Iterate, None]):
     def __init__(self, method: IADMMn, model: Model, x: Blocks, recording: bool) -> None:
         self.method, self.model, self.recording = method, model, recording
         self.tau1, self.tau2 = model.scalar(method.tau1), model.scalar(method.tau2)
-        self.needs_confirming = not model.bound.known_even
+        self.needs_confirming = not model.bound.even_curvature
         self.exact = method.lipschitz == "exact"
         given = model.bound.F_is_surrogate or model.bound.surrogates is not None
         automatic = "surrogate" if given else "linearized"

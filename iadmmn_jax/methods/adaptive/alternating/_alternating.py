@@ -1,4 +1,4 @@
-"""`Adaptive` where each block step is one small linear solve: ADMM with an adaptive penalty."""
+"""`Adaptive` on a low-rank model: ADMM with an adaptive penalty, one factor after another."""
 
 import functools
 from typing import Any, NamedTuple
@@ -8,17 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from optax import tree as ot
 
-from iadmmn_jax._local._scales import Scales, capped_force, dual_norm, pooled_extent, pooled_scales
-from iadmmn_jax._model._curvature import (
-    BlockForm,
-    gradient_and_diagonal,
-    hessian_product,
-    power_iteration,
-    unit_probe,
-)
-from iadmmn_jax._model._model import Reduced, in_block
+from iadmmn_jax._model._curvature import gradient_and_diagonal
+from iadmmn_jax._model._low_rank import LowRank
 from iadmmn_jax._stopping._goal import Goal, Residuals, still_gaining
-from iadmmn_jax._stopping._gradient import Measured, first_condition
 from iadmmn_jax._util._rounding import magnitude, rounding, trapezoid
 from iadmmn_jax._util._trees import (
     Blocks,
@@ -28,26 +20,32 @@ from iadmmn_jax._util._trees import (
     dot,
     eps_of,
     fill,
-    largest,
     norm,
     only_if,
     ratio,
     select,
-    size,
-    tmap,
-    with_block,
+    when,
 )
 from iadmmn_jax.methods._base import Check, Periodic, Record
 from iadmmn_jax.methods.adaptive._feasible import NonmonotoneIteration
 
-from . import _y_step
-from ._block_step import Fit, block_step, metric_of, safe_steps
+from . import _ridges, _y_step
+from ._block_step import Fit, block_step
 from ._control import Control
-from ._loss import Loss, exact_loss, is_sampled, rough_loss
+from ._gauge import balanced, has_gauge
+from ._loss import Loss, rough_loss
+from ._metric import Ridge
+from ._newton_step import newton_step
 from ._penalty import Penalty
 from ._safeguard import Progress
-from ._tuning import FOR_QUADRATICS, Tuning
+from ._starts import TINY_STEP, pulled_in, revived
+from ._steering import Penalties
+from ._test import F_diagonal, Tested, first_test
+from ._tuning import tuning_for
+from ._weights import Weights
 from ._y_step import Split
+
+_LONGEST_SUGGESTION = 0.3  # of x; a product is far from its linearisation beyond that
 
 
 class Checked(NamedTuple):
@@ -64,8 +62,8 @@ class Iterate(NamedTuple):
     x: Blocks
     split: Split
     control: Control
-    kappa: Blocks  # the curvature of F in each block
-    directions: Blocks  # warm starts of the power iterations for kappa
+    ridges: tuple[Ridge, ...]  # F's curvature in each factor
+    directions: Blocks  # warm starts of the power iterations for those
     checked: Checked
     precise: Array  # the residual is small enough for rounding to matter
 
@@ -73,6 +71,7 @@ class Iterate(NamedTuple):
 class Findings(NamedTuple):
     loss: Loss
     now: Checked
+    weights: Weights  # for the next steps
 
 
 class Plan(NamedTuple):
@@ -89,30 +88,35 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
     period = 6  # steps between checks; even, as over-relaxed iterates alternate in sign
     patience = 80
 
-    def __init__(self, model: Reduced, forms: list[BlockForm]) -> None:
-        super().__init__(model)
-        self.forms = forms
-        self.tuning = FOR_QUADRATICS if model.G_quadratic else Tuning()
+    def __init__(self, view: LowRank) -> None:
+        super().__init__(view.given)
+        self.view, self.core = view, view.model
+        self.tuning = tuning_for(view)
+        self.penalties = Penalties(view)
+        self.needs_confirming = not view.even
+        self.mostly_trusted = view.model.F_is_ridge(view.like)
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         """Without a y or a multiplier, beta waits for what the first check finds."""
-        model, x, one = self.model, self.first_point(x, y), self.model.scalar(1)
-        penalty, blank = Penalty(one, one, one, one), fill(model.y_like, 0)
-        split = Split(blank, blank, one, stale=jnp.bool_(True))
-        if y is not None or multiplier is not None:
+        model, x, one = self.core, self.first_point(x, y), self.model.scalar(1)
+        penalty, weights = Penalty(one, one, one, one), self.penalties.first_weights()
+        blank = fill(model.y_like, 0) if self.penalties.has_admm else None
+        split = Split(blank, blank, one, weights, stale=jnp.bool_(True))
+        seeded = y is not None or multiplier is not None
+        if seeded and self.penalties.has_admm and not self.view.relinked:
             y = model.h(x) if y is None else y
             gradient, diagonal = gradient_and_diagonal(model.G, y)
             if multiplier is not None:
                 gradient = ot.scale(-1, model.original.coupling.transpose(multiplier))
-            penalty = Penalty.first(model, Loss.of(model, y, gradient, diagonal), self.tuning)
-            target = ot.add_scale(y, -1 / penalty.beta, gradient)
-            split = Split(y, target, penalty.beta, stale=jnp.bool_(False))
+            penalty = Penalty.first(
+                self.view, Loss.of(self.view, y, gradient, diagonal), self.tuning
+            )
+            split = _y_step.fitted(y, gradient, penalty.beta, weights)
         return Iterate(
-            x=x,
-            split=split,
-            control=Control.first(model, penalty, one),
-            kappa=tuple(model.scalar(0) for _ in x),
-            directions=() if model.F_is_ridge(x) else tuple(map(unit_probe, x)),
+            x,
+            split,
+            Control.first(model, penalty, one, weights),
+            *_ridges.first(self.view, x),
             checked=Checked(x, model.scalar(jnp.inf), fill(x, 0), fill(x, 0), jnp.bool_(False)),
             precise=jnp.bool_(False),
         )
@@ -123,23 +127,47 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
         split = iterate.split._replace(stale=jnp.bool_(True))
         return iterate._replace(x=x, split=split, checked=unchecked)
 
-    def _sweep(self, iterate: Iterate, target: Tree, steps: Array) -> Blocks:
-        x, control = iterate.x, iterate.control
-        fit = Fit(target, control.beta, control.stretch(steps, self.tuning), iterate.precise)
-        for i, form in enumerate(self.forms):
-            x = with_block(x, i, block_step(self.model, form, x, i, iterate.kappa[i], fit))
-        return x
+    def advance(self, iterate: Iterate, steps: Array, count: Array) -> Iterate:
+        """Under `vmap`, each kind of step costs only if some member takes it."""
+
+        def newton(x: Blocks) -> Blocks:
+            return lax.fori_loop(0, count, lambda k, x: self._newton(iterate, x, steps + k), x)
+
+        admm = functools.partial(super().advance, steps=steps, count=count)
+        if not self.penalties.has_newton:
+            return admm(iterate)
+        if not self.penalties.has_admm:
+            return iterate._replace(x=newton(iterate.x))
+        iterate = iterate._replace(x=when(iterate.control.newton, newton, iterate.x))
+        return when(~iterate.control.newton, admm, iterate)
 
     def step(self, iterate: Iterate, steps: Array) -> Iterate:
-        model, control = self.model, iterate.control
+        model, control = self.core, iterate.control
         relaxation = control.relaxation(steps, self.tuning)
-        split = _y_step.step(model, iterate.split, model.h(iterate.x), control, relaxation)
+        split = _y_step.step(model, iterate.split, self.view.h(iterate.x), control, relaxation)
         return iterate._replace(x=self._sweep(iterate, split.target, steps), split=split)
+
+    def _sweep(self, iterate: Iterate, target: Tree, steps: Array) -> Blocks:
+        x, control = iterate.x, iterate.control
+        stretch = control.stretch(steps, self.tuning)
+        fit = Fit(target, control.weights, control.beta, stretch, iterate.precise)
+        for factor, ridge in zip(self.view.factors, iterate.ridges, strict=True):
+            x = factor.put(x, block_step(self.view, factor, x, ridge, fit))
+        return x
+
+    def _newton(self, iterate: Iterate, x: Blocks, steps: Array) -> Blocks:
+        view, reins = self.view, iterate.control.reins(steps, self.tuning)
+        if len(view.factors) == 1:  # over-relaxation pays where one factor waits for another
+            reins = reins._replace(stretch=1.0)
+        ridge = F_diagonal(view, x, iterate.ridges)
+        for factor in view.factors:
+            x = factor.put(x, newton_step(view, factor, x, factor.take(ridge), reins))
+        return x
 
     def check(self, iterate: Iterate, goal: Goal) -> Check[Findings]:
         """The objective and the `Loss` steer the steps. The test runs only where it may pass."""
-        model, x = self.model, iterate.x
-        h, (F, F_gradient) = model.h(x), jax.value_and_grad(model.F)(x)
+        model, x = self.core, iterate.x
+        h, (F, F_gradient) = self.view.h(x), jax.value_and_grad(model.F)(x)
         parts = F, model.f(x), model.G(h)
         objective = sum(parts[1:], parts[0])
         gain = iterate.checked.objective - objective
@@ -150,74 +178,67 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
         if goal.standby is not None:
             behind = goal.standby.objective < jnp.fmin(objective, inf)
             record = select(behind, goal.standby, record)
-            h = only_if(behind, model.h, record.point, h)
-        loss = rough_loss(model, after(record.objective, h))
+            h = only_if(behind, self.view.h, record.point, h)
+        loss = rough_loss(self.view, h := after(record.objective, h))
 
-        def test(inputs: Any) -> tuple[Residuals, Blocks, Blocks]:
-            return self._test(iterate, goal, *inputs)[1:]
+        def test(inputs: Any) -> Tested:
+            return first_test(self.view, iterate.ridges, iterate.control, goal, *inputs)
 
-        untested = record.residuals, fill(x, 0), record.steps
-        wanted = ~(goal.hurried & gaining(goal.tol))
-        residuals, slope, steps = only_if(wanted, test, (record, h, loss), untested)
-        return Check(
-            record=record._replace(residuals=residuals, steps=steps),
-            finite=all_finite((record.objective, dot(slope, record.point))),
-            beta=iterate.control.beta,
-            findings=Findings(loss, Checked(x, objective, F_gradient, slope, ~gaining(0))),
-            failed=iterate.control.safeguard.exhausted,
+        untested = Tested(record.residuals, fill(x, 0), record.steps, jnp.bool_(False))
+        creeping = iterate.control.push.is_full & self.needs_confirming
+        wanted = (~(goal.hurried & gaining(goal.tol)) | creeping) & goal.wanted
+        tested = only_if(wanted, test, (record, h, loss), untested)
+        now = Checked(x, objective, F_gradient, tested.slope, ~gaining(0))
+        afresh = iterate.control.newton | jnp.isinf(iterate.checked.objective)
+        loss, weights = self.penalties.weighed(
+            h, loss, iterate.control.weights, afresh, self.tuning
         )
-
-    def _test(self, iterate: Iterate, goal: Goal, record: Record, h: Tree, rough: Loss) -> Measured:
-        model, x = self.model, record.point
-        loss = exact_loss(model, h) if is_sampled(model) else rough
-        multiplier = jax.grad(model.G)(after(loss.slope, h))
-        (F, F_gradient), f = jax.value_and_grad(model.F)(x), model.f(x)
-        gradient = ot.add(F_gradient, jax.vjp(model.h, x)[1](multiplier)[0])
-        parts = F, f, record.objective - F - f
-        scales = self._scales(iterate._replace(x=x), loss, F_gradient, magnitude(parts))
-        return first_condition(model, x, parts, gradient, scales, goal)
-
-    def _scales(self, iterate: Iterate, loss: Loss, F_gradient: Blocks, most: Array) -> Scales:
-        """These take G's curvature as one number, so they hold only where it is even."""
-        model, x, beta = self.model, iterate.x, iterate.control.beta
-        of_G, curvature, steps = [], [], []
-        for i, form in enumerate(self.forms):
-            gram, kappa = form.gram(in_block(model.h, x, i), x[i]), iterate.kappa[i]
-            columns = form.column_norms(in_block(model.h, x, i), x[i])
-            of_G.append(form.spread(loss.mean_curvature * columns, x[i]))
-            curvature.append(tmap(lambda d, kappa=kappa: d + kappa, of_G[i]))
-            steps.append(form.spread(safe_steps(metric_of(gram, beta, kappa)) / beta, x[i]))
-        force = loss.slope * jnp.sqrt(ratio(size(model.y_like), loss.mean_curvature, jnp.inf))
-        force = capped_force(force + dual_norm(F_gradient, tuple(curvature)), most)
-        extent = pooled_extent(x, tuple(of_G))
-        return pooled_scales(x, tuple(curvature), tuple(steps), force, extent)
+        return Check(
+            record=record._replace(residuals=tested.residuals, steps=tested.steps),
+            finite=all_finite((record.objective, dot(tested.slope, record.point))),
+            beta=iterate.control.beta,
+            findings=Findings(loss, now, weights),
+            failed=iterate.control.safeguard.exhausted,
+            doubtful=tested.doubtful if self.mostly_trusted else True,
+            stuck=creeping & tested.doubtful,
+        )
 
     def adapt(
         self, iterate: Iterate, check: Check[Findings], best: Record, steps: Array
     ) -> Iterate:
-        now, first = check.findings.now, jnp.isinf(iterate.checked.objective)
+        (loss, now, _), first = check.findings, jnp.isinf(iterate.checked.objective)
         control, x, jumped, checked = select(
             first, self._first_plan(iterate, check, first), self._next_plan(iterate, check, best)
         )
+        at = select(jumped, x, now.x)
+        ridges, directions = _ridges.measured(self.view, iterate, now, at)
         control = self._settle(control)
-        kappa, directions = _curvature_of_F(self.model, iterate, now, select(jumped, x, now.x))
-        split = iterate.split._replace(stale=jumped)
+        if self.penalties.switches:
+            control = select(steps == self.period, control.forgiven(), control)
+            newton = self.penalties.wants_newton(loss, control.safeguard, self.tuning)
+            newton |= _ridges.overstated(self.view, at, ridges, loss)
+            control = control._replace(newton=newton | check.doubtful & self.mostly_trusted)
+        if has_gauge(self.view):
+            careful = first | (control.safeguard.failures > 0) | control.safeguard.majorises
+            x = select(careful, x, balanced(self.view, x, ridges))
+        x = when(first, functools.partial(revived, self.view, loss, ridges), x)
+        split = iterate.split._replace(stale=jumped | iterate.control.newton)
         near = now.tested & (check.record.residuals.worst < eps_of(x) ** 0.35)
         precise = iterate.precise | near | (control.safeguard.retreats > 0)
-        return Iterate(x, split, control, kappa, directions, checked, precise)
+        return Iterate(x, split, control, ridges, directions, checked, precise)
 
     def _first_plan(self, iterate: Iterate, check: Check[Findings], wanted: Array) -> Plan:
-        (loss, now), seeded = check.findings, ~iterate.split.stale
+        (loss, now, weights), seeded = check.findings, ~iterate.split.stale
         far_out = wanted & ~seeded & (dot(now.slope, now.x) > now.objective)
-        factor, objective, loss = self._pulled_in(now.x, now.objective, loss, far_out)
-        penalty = Penalty.first(self.model, loss, self.tuning)
-        control = Control.first(
-            self.model, select(seeded, iterate.control.penalty, penalty), objective
+        factor, objective, loss = pulled_in(self.view, now.x, now.objective, loss, far_out)
+        penalty = select(
+            seeded, iterate.control.penalty, Penalty.first(self.view, loss, self.tuning)
         )
+        control = Control.first(self.core, penalty, objective, weights)
         return Plan(control, ot.scale(factor, now.x), ~seeded, now)
 
     def _next_plan(self, iterate: Iterate, check: Check[Findings], best: Record) -> Plan:
-        (loss, now), before = check.findings, iterate.checked
+        (loss, now, weights), before = check.findings, iterate.checked
         moved, change = ot.sub(now.x, before.x), now.objective - before.objective
         estimate = trapezoid(before.slope, now.slope, moved)
         hidden = (jnp.abs(change) <= rounding(now.objective)) & before.tested & now.tested
@@ -226,51 +247,23 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
         progress = Progress(now.objective, change, jnp.where(check.finite, excess, jnp.inf))
 
         retreat = iterate.control.safeguard.must_retreat(progress)
-        control, alpha = iterate.control.after(self.model, loss, progress, self.tuning)
-        x = select(retreat, best.point, ot.add_scale(now.x, alpha, moved))
+        control, alpha = iterate.control.after(self.view, loss, progress, self.tuning)
+        control = control._replace(weights=select(retreat, control.weights, weights))
+        x = self._extrapolated(now.x, alpha, moved)
+        if check.suggestion is not None:  # along a valley in which no factor alone can move
+            longest = _LONGEST_SUGGESTION * control.boldness**2 * norm(x)
+            share = jnp.fmin(ratio(longest, norm(check.suggestion)), control.boldness)
+            x = ot.add_scale(x, share, check.suggestion)
+        x = select(retreat, best.point, x)
         checked = select(retreat, before._replace(x=x, objective=best.objective), now)
         return Plan(control, x, retreat, checked)
 
-    def _pulled_in(
-        self, x: Blocks, objective: Array, loss: Loss, wanted: Array
-    ) -> tuple[Array, Array, Loss]:
-        """Halve x for as long as that halves the objective: the factor, and what holds there.
-
-        Far out, a loss is nearly piecewise linear, and no beta suits it.
-        """
-
-        def halve(carry: Any) -> Any:
-            factor, value, _ = last = carry[0]
-            point = ot.scale(factor / 2, x)
-            G = self.model.G(h := self.model.h(point))
-            there = rough_loss(self.model, after(G, h))
-            nearer = self.model.F(point) + self.model.f(point) + G
-            gains = (nearer > 0) & (2 * nearer < value)
-            return select(gains, (factor / 2, nearer, there), last), gains
-
-        start = (self.model.scalar(1), objective, loss), wanted
-        return lax.while_loop(lambda carry: carry[1], halve, start)[0]
+    def _extrapolated(self, x: Blocks, alpha: Array, moved: Blocks) -> Blocks:
+        """Newton steps need x inside its domain, so it goes at most half way to the boundary."""
+        if not (self.penalties.has_newton and self.core.has_terms):
+            return ot.add_scale(x, alpha, moved)
+        far = self.core.prox_all(ot.add_scale(x, 2 * alpha, moved), fill(x, TINY_STEP))
+        return ot.add_scale(x, 0.5, ot.sub(far, x))
 
     def _settle(self, control: Control) -> Control:
         return control
-
-
-def _curvature_of_F(
-    model: Reduced, iterate: Iterate, now: Checked, x: Blocks
-) -> tuple[Blocks, Blocks]:
-    if model.F_is_ridge(x):
-        diagonal = gradient_and_diagonal(model.F, x)[1]
-        return tuple(map(largest, diagonal)), iterate.directions
-    before, kappa, directions = iterate.checked, [], []
-    for i in range(len(x)):
-        product = hessian_product(in_block(model.F, x, i), x[i])
-        local, direction = power_iteration(product, iterate.directions[i], 2)
-        # The secant finds curvature that the Hessian here does not show.
-        distance = norm(ot.sub(now.x[i], before.x[i]))
-        difference = norm(ot.sub(now.F_gradient[i], before.F_gradient[i]))
-        resolved = distance > eps_of(x) ** 0.5 * norm(now.x[i])
-        secant = jnp.where(resolved, ratio(difference, distance), 0)
-        secant = jnp.where(jnp.isfinite(secant), secant, jnp.inf)
-        kappa.append(jnp.maximum(local, jnp.minimum(secant, 10 * (local + iterate.kappa[i]))))
-        directions.append(direction)
-    return tuple(kappa), tuple(directions)

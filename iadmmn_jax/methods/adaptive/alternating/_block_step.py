@@ -1,4 +1,4 @@
-"""The block step of the alternating form: fit h to a target, in the rows' shared Gram metric."""
+"""The block step of the ADMM: fit h to a target, in the metric that a factor's rows share."""
 
 from typing import Any, NamedTuple
 
@@ -8,10 +8,14 @@ from jax import Array
 from optax import tree as ot
 
 from iadmmn_jax._local._proximal_descent import bounded_descent, proximal_descent
-from iadmmn_jax._model._curvature import BlockForm
-from iadmmn_jax._model._model import Reduced, in_block
+from iadmmn_jax._model._factors import Factor
+from iadmmn_jax._model._jacobian import Jacobian
+from iadmmn_jax._model._low_rank import LowRank
 from iadmmn_jax._util._linalg import inverse
-from iadmmn_jax._util._trees import Blocks, Tree, eps_of, fill, only_if, select
+from iadmmn_jax._util._trees import Blocks, Tree, eps_of, only_if, select
+
+from ._metric import Metric, Ridge, Term
+from ._weights import Weights, entrywise
 
 # Proximal steps on a block with a term. More would solve for a target that is about to move.
 CONVEX_STEPS, NONCONVEX_STEPS = 10, 15
@@ -21,51 +25,90 @@ _CHEAP_GRAM = 32  # up to this order, a product with the Gram matrix costs less 
 class Fit(NamedTuple):
     """What the block steps of one sweep share."""
 
-    target: Tree
+    target: Tree  # times the weights
+    weights: Weights
     beta: Array
     stretch: Any  # a block moves this many times as far as to its minimiser
     precise: Any  # the residual is small enough for rounding to matter
 
 
-def metric_of(gram: Array, beta: Array, kappa: Array) -> Array:
-    # The ridge keeps the matrix definite for rank-deficient factors, and moves no fixed point.
-    shift = 10 * eps_of(gram) * len(gram) ** 0.5 * gram + kappa / beta
-    return gram + jnp.where(jnp.eye(len(gram), dtype=bool), jnp.where(shift > 0, shift, 1), 0)
+def penalty_terms(jacobian: Jacobian, weights: Weights) -> list[Term]:
+    return [Term.of(reach, weights) for reach in jacobian.reaches]
 
 
-def safe_steps(metric: Array) -> Array:
-    """The inverse of a diagonal matrix that bounds `metric` (Gershgorin, after scaling)."""
-    root = jnp.sqrt(jnp.diagonal(metric))
-    return 1 / (root * (jnp.abs(metric) @ (1 / root)))
+def block_step(view: LowRank, factor: Factor, x: Blocks, ridge: Ridge, fit: Fit) -> Array:
+    """As in the paper's Remark 2: the penalty stays exact, and F is linearised with `ridge`."""
+    block, jacobian = factor.take(x), factor.jacobian(x)
+    terms = penalty_terms(jacobian, fit.weights)
+    # At a minimum the multiplier is as large as the ridge, and bends h by as much again in U U'.
+    metric = Metric(terms, ridge, fit.beta / factor.overlap)
+    F_gradient = jax.grad(factor.within(view.model.F, x))(block) / fit.beta
+    plain = fit.weights is None and factor.has_separate_rows and not factor.shifted
+    if plain and ridge.rows is None and factor.width > _CHEAP_GRAM and not view.terms(factor):
+        return _wide_step(metric, block, jacobian.pull(fit.target) - F_gradient, fit)
+    gradient = _penalty_gradient(view, factor, x, jacobian, terms, fit) + F_gradient
+    if view.terms(factor):
+        stretch = fit.stretch / factor.overlap
+        return _proximal_step(view, factor, block, gradient, metric, fit._replace(stretch=stretch))
+    move = metric.solve(gradient)
+    if factor.overlap > 1:
+        move = _without_overlap(factor, block, move, metric)
+    return block - fit.stretch * move
 
 
-def block_step(model: Reduced, form: BlockForm, x: Blocks, i: int, kappa: Array, fit: Fit) -> Tree:
-    """As in the paper's Remark 2: the penalty stays exact, and F is linearised with kappa."""
-    h, block, term, beta = in_block(model.h, x, i), x[i], model.terms[i], fit.beta
-    gram = form.gram(h, block)
-    metric = metric_of(gram, beta, kappa)
-    F_gradient = ot.scale(1 / beta, jax.grad(in_block(model.F, x, i))(block))
-    if term is None and form.linear and len(gram) > _CHEAP_GRAM:
-        # Solving for the block itself saves a product. Solving for its move keeps the inverse's
-        # rounding out of the limit, so that takes over near the end.
-        shift = form.spread(jnp.diagonal(metric - gram), block)
-        right = ot.sub(jax.vjp(h, block)[1](fit.target)[0], F_gradient)
-        right = select(fit.precise, right, ot.add(right, ot.mul(shift, block)))
-        right = only_if(fit.precise, lambda g: ot.sub(right, form.multiply(g, block)), gram, right)
-        base = select(fit.precise, fill(block, 0), block)
-        return ot.add_scale(block, fit.stretch, ot.sub(form.multiply(inverse(metric), right), base))
-    gradient = ot.add(form.penalty_gradient(h, block, fit.target, gram), F_gradient)
-    if term is None:
-        return ot.add_scale(block, -fit.stretch, form.multiply(inverse(metric), gradient))
+def _penalty_gradient(
+    view: LowRank, factor: Factor, x: Blocks, jacobian: Jacobian, terms: list[Term], fit: Fit
+) -> Array:
+    """Of the weighted |h - target|^2 / 2. Where the Gram matrix tells it, h is not evaluated."""
+    offsets = factor.offsets(x) if factor.shifted else []
+    if factor.overlap > 1 or offsets is None:
+        h = view.h(x)
+        return jacobian.pull(ot.sub(ot.mul(entrywise(fit.weights, h), h), fit.target))
+    images = [factor.take(x) @ term.gram for term in terms]
+    for k, offset in enumerate(offsets):
+        images[k] += terms[k].weighted_table @ offset[0]
+    return sum(map(Term.scaled, terms, images), -jacobian.pull(fit.target))
+
+
+def _wide_step(metric: Metric, block: Array, right: Array, fit: Fit) -> Array:
+    """Solving for the block itself saves a product.
+
+    Solving for its move keeps the inverse's rounding out of the limit, so that takes over near the
+    end.
+    """
+    right = select(fit.precise, right, right + metric.shift() * block)
+    right = only_if(fit.precise, lambda gram: right - block @ gram, metric.whole.gram, right)
+    return block + fit.stretch * (metric.solve(right) - select(fit.precise, 0.0, block))
+
+
+def _proximal_step(
+    view: LowRank, factor: Factor, block: Array, gradient: Array, metric: Metric, fit: Fit
+) -> Array:
+    convex = all(term.convex for term in view.terms(factor))
     # With a convex term, any proximal step under twice the metric's own still descends.
-    stretch = fit.stretch if term.convex else 1
+    stretch = fit.stretch if convex else 1 / factor.overlap
     subproblem = (
-        lambda move: form.multiply(metric, move),
-        ot.scale(stretch, gradient),
+        metric.multiply,
+        stretch * gradient,
         block,
-        lambda point, steps: model.prox(i, point, ot.scale(stretch / beta, steps)),
-        model.steps_for(i, form.spread(safe_steps(metric), block)),
+        lambda point, steps: view.prox(factor, point, stretch / fit.beta * steps),
+        view.steps_for(factor, metric.safe_steps()),
     )
-    if term.convex:
+    if convex:
         return bounded_descent(*subproblem, CONVEX_STEPS)
     return proximal_descent(*subproblem, limit=NONCONVEX_STEPS, reduction=0.1)[0]
+
+
+def _without_overlap(factor: Factor, block: Array, move: Array, metric: Metric) -> Array:
+    """In U U', the two paths add up along the columns of U, so there the move is halved.
+
+    That is the Gauss-Newton step. A column of ones stands for the biases.
+    """
+    if factor.mixed or len(factor.rows) != 1:
+        return move / factor.overlap
+    span = jnp.pad(block, ((0, 0), (0, 1)), constant_values=1)
+    weighted = metric.whole.scaled(span)
+    gram = weighted.T @ span
+    shift = eps_of(gram) ** 0.5 * jnp.diagonal(gram)
+    inside = span @ (inverse(gram + jnp.diag(jnp.where(shift > 0, shift, 1))) @ (weighted.T @ move))
+    return move - (1 - 1 / factor.overlap) * inside

@@ -8,22 +8,24 @@ import jax
 from jax import Array
 from optax import tree as ot
 
-from iadmmn_jax._model._curvature import BlockForm
-from iadmmn_jax._model._model import Reduced
+from iadmmn_jax._model._low_rank import LowRank
 from iadmmn_jax._util._trees import Blocks, Tree, fill
 
 from ._alternating import Alternating, Iterate
 from ._control import Control
 
 
-def has_fixed_target(model: Reduced, x: Blocks) -> bool:
+def has_fixed_target(view: LowRank) -> bool:
     """Whether every block step descends whatever beta is, so that the safeguard can leave it."""
-    return model.terms_convex and model.G_curvature is not None and model.F_is_ridge(x)
+    model, exact = view.model, all(factor.overlap == 1 for factor in view.factors)
+    plain = view.even and exact and not view.listed and model.terms_convex
+    return plain and model.G_curvature is not None and model.F_is_ridge(view.like)
 
 
 class LeastSquares(Alternating):
-    def __init__(self, model: Reduced, forms: list[BlockForm]) -> None:
-        super().__init__(model, forms)
+    def __init__(self, view: LowRank) -> None:
+        super().__init__(view)
+        model = view.model
         self.beta = model.scalar(model.G_curvature)
         self.target = ot.scale(-1 / self.beta, jax.grad(model.G)(fill(model.y_like, 0)))
 

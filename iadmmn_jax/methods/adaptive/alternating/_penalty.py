@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from iadmmn_jax._model._model import Model
+from iadmmn_jax._model._low_rank import LowRank
 from iadmmn_jax._util._trees import ratio
 
 from ._loss import Loss
@@ -38,30 +38,30 @@ class Penalty(NamedTuple):
     caution: Array  # a factor on beta that grows with each rise of the objective, and fades
 
     @classmethod
-    def first(cls, model: Model, loss: Loss, tuning: Tuning) -> "Penalty":
-        quadratic, curved = model.G_quadratic, loss.peak_curvature > 0
+    def first(cls, view: LowRank, loss: Loss, tuning: Tuning) -> "Penalty":
+        quadratic, curved = view.quadratic, loss.peak_curvature > 0
         flat = ratio(loss.slope, loss.y_size, 1)
         L_G = jnp.where(curved, loss.peak_curvature, jnp.where(flat > 0, flat, 1))
         highest = L_G if quadratic else jnp.where(curved, tuning.first_share * L_G, L_G)
         beta = jnp.minimum(_natural_beta(loss, quadratic, tuning), highest)
         beta = jnp.where(beta > 0, beta, L_G)
-        return cls(beta, L_G, _trust_radius(loss, quadratic, tuning), model.scalar(1))
+        return cls(beta, L_G, _trust_radius(loss, quadratic, tuning), view.model.scalar(1))
 
     def with_caution(self, setback: Array, tuning: Tuning) -> "Penalty":
         caution = jnp.where(setback, self.caution * tuning.caution, self.caution**tuning.memory)
         return self._replace(caution=jnp.minimum(caution, _MOST_CAUTION))
 
     def after(
-        self, model: Model, loss: Loss, retreat: Array, safeguard: Safeguard, tuning: Tuning
+        self, view: LowRank, loss: Loss, retreat: Array, safeguard: Safeguard, tuning: Tuning
     ) -> "Penalty":
-        quadratic = model.G_quadratic
+        quadratic = view.quadratic
         L_G = jnp.where(retreat, self.L_G, jnp.maximum(self.L_G, loss.peak_curvature))
         wanted = self.caution * jnp.minimum(_natural_beta(loss, quadratic, tuning), L_G)
         if quadratic:  # only the extrapolation can have made the objective rise
             wanted = jnp.minimum(wanted, L_G)
-        powers = jnp.minimum(safeguard.failures, _MOST_POWERS).astype(model.dtype)
-        raised = self.beta * model.scalar(_RETREAT_FACTOR) ** powers
-        if model.bound.L_G is None and not quadratic:  # the estimate may have been too low
+        powers = jnp.minimum(safeguard.failures, _MOST_POWERS).astype(view.model.dtype)
+        raised = self.beta * view.model.scalar(_RETREAT_FACTOR) ** powers
+        if view.model.bound.L_G is None and not quadratic:  # the estimate may have been too low
             L_G = jnp.where(retreat, jnp.maximum(L_G, raised / 2), L_G)
         usual = jnp.clip(wanted, self.beta / _MOST_FALL, self.beta * _MOST_RISE)
         radius = jnp.where(retreat, self.trust_radius, _trust_radius(loss, quadratic, tuning))

@@ -14,6 +14,8 @@ from iadmmn_jax._util._trees import ratio
 from ._safeguard import Progress
 from ._tuning import Tuning
 
+_FULL = 0.9
+
 
 class Push(NamedTuple):
     level: Array  # from 0 to 1
@@ -23,9 +25,16 @@ class Push(NamedTuple):
     def first(cls, model: Model) -> "Push":
         return cls(model.scalar(0), model.scalar(-jnp.inf))
 
+    @property
+    def is_full(self) -> Array:
+        """Whether the gains have hardly shrunk for several checks."""
+        return self.level > _FULL
+
     def after(self, progress: Progress, setback: Array, tuning: Tuning) -> "Push":
-        """The level goes half way to what the last two gains ask for, or to 0 after a setback."""
+        """The level goes towards what the last two gains ask for, and halves after a setback."""
         rate = ratio(jnp.abs(progress.change), jnp.abs(self.change))
         creep = jnp.clip((rate - tuning.creep) / (1 - tuning.creep), 0, 1)
-        level = (self.level + jnp.where(setback, 0, creep)) / 2
+        level = jnp.where(
+            setback, self.level / 2, self.level + tuning.push_move * (creep - self.level)
+        )
         return Push(level, jnp.where(setback, self.change, progress.change))

@@ -1,4 +1,4 @@
-"""The cheaper derivative of `softplus`, against JAX's own and against the formula."""
+"""The derivatives given to `softplus` and `xlogy`, against JAX's own and against the formula."""
 
 import jax
 import jax.numpy as jnp
@@ -6,19 +6,20 @@ import numpy as np
 import optax
 import pytest
 from jax.extend import core
+from jax.scipy.special import xlogy
 from scipy.special import expit
 
 import iadmmn_jax as ia
 from iadmmn_jax._model._bind import bind
 from iadmmn_jax._model._model import Model
-from iadmmn_jax._tracing._softplus import with_sigmoid_slopes
+from iadmmn_jax._tracing._slopes import with_better_slopes
 
 W = np.random.default_rng(0).normal(scale=3, size=50).astype(np.float32)
 
 
 def rewritten(function, like=W):
     closed = jax.make_jaxpr(function)(like)
-    jaxpr = with_sigmoid_slopes(closed.jaxpr)
+    jaxpr = with_better_slopes(closed.jaxpr)
     run = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, closed.consts))
     return (lambda w: run(w)[0]), jaxpr is not closed.jaxpr
 
@@ -57,6 +58,13 @@ def test_the_slope_is_the_sigmoid_at_any_size():
     _, slope, curvature = derivatives(rewritten(jax.nn.softplus, w)[0], w)
     assert np.allclose(slope, expit(w), rtol=1e-6, atol=0)
     assert np.allclose(curvature, expit(w) * expit(-w), atol=1e-7)
+
+
+def test_a_count_of_zero_has_a_slope_at_zero():
+    counts, means = np.array([[0, 0, 3], [0, 2, 2]], np.float32)
+    ours, changed = rewritten(lambda y: y - xlogy(counts, y), means)
+    _, slope, curvature = derivatives(ours, means)
+    assert changed and np.allclose(slope, [1, 1, -0.5]) and np.allclose(curvature, [0, 0, 0.75])
 
 
 def test_a_namesake_with_another_rule_is_left_alone():
