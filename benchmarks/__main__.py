@@ -9,7 +9,7 @@ from iadmmn_jax.cli._runtime import choose_device, platforms_for
 
 from .applications import nonsmooth, programs, smooth
 from .estimator import accuracy, ranking, reading, tiled
-from .factorization import cold, engine, paper, scale, speed
+from .factorization import cold, engine, low_rank, paper, scale, specialists, speed
 from .tools.timing import release_programs
 from .verdicts import claims, constrained, cutest, nist
 
@@ -18,6 +18,9 @@ SUITES = {
     "corpus": speed.run_corpus,
     "float64": speed.run_float64,
     "plain": speed.run_plain,
+    "low_rank": low_rank.run,
+    "spellings": low_rank.run_spellings,
+    "specialists": specialists.run,
     "cold": cold.run,
     "engine": engine.run,
     "paper": paper.run,
@@ -45,7 +48,7 @@ def main() -> None:
     add("--quick", action="store_true", help="tiny sizes: checks that everything runs")
     add("--device", choices=DEVICES, help="where to compute (default: JAX's choice)")
     add("--out", type=Path, default=Path("benchmarks/out"), help="the folder for the results")
-    add("--half", choices=("held-out", "tuning"), help="corpus: only this half")
+    add("--half", choices=("held-out", "tuning"), help="corpus, low_rank: only this half")
     add("--seeds", type=int, default=3, help="speed: seeds for us and L-BFGS")
     add("--other-seeds", type=int, default=3, help="speed: seeds for the peers other than L-BFGS")
     add("--fraction", type=float, default=0.03, help="paper: share of its time budget; 1 is all")
@@ -64,6 +67,7 @@ def main() -> None:
     extras = {
         "speed": ["seeds", "other_seeds"],
         "corpus": ["half"],
+        "low_rank": ["half"],
         "paper": ["fraction", "trials", "reg"],
     }
     for name in options.suites or SUITES:

@@ -102,7 +102,7 @@ def tensor(name):
 
 
 def features(name, count=40):
-    """Of the rows and the columns of `binary`: their principal components in the rest of the set."""
+    """Of the rows and the columns of `binary`: principal components of the rest of the set."""
     Y = table(name).astype(float)
     rows, columns = map(np.ravel, _fullest(Y))
     rests = Y[rows][:, np.setdiff1d(np.arange(Y.shape[1]), columns)]
@@ -190,8 +190,12 @@ def _seen(shape):
     return (np.random.default_rng(0).random(shape) < 0.8).astype(float)
 
 
-def _least_poisson(Y):
+def least_poisson(Y):
     return Y - Y * np.log(np.maximum(Y, 1e-30))
+
+
+def least_negative_binomial(Y):
+    return (Y + DISPERSION) * np.log1p(Y / DISPERSION) - Y * np.log(np.maximum(Y, 1e-30))
 
 
 def masked_logistic(name, rank):
@@ -207,13 +211,12 @@ def weighted_logistic(name, rank):
 
 def poisson_counts(name, rank):
     Y = counts(name)
-    return biased(poisson, rank, Y=Y, least=_least_poisson(Y), reg=2.0)
+    return biased(poisson, rank, Y=Y, least=least_poisson(Y), reg=2.0)
 
 
 def overdispersed_counts(name, rank):
     Y = counts(name)
-    least = (Y + DISPERSION) * np.log1p(Y / DISPERSION) - Y * np.log(np.maximum(Y, 1e-30))
-    return biased(negative_binomial, rank, Y=Y, least=least, reg=2.0)
+    return biased(negative_binomial, rank, Y=Y, least=least_negative_binomial(Y), reg=2.0)
 
 
 def masked_ratings(G, name, rank):
@@ -269,11 +272,15 @@ def rescal(name, rank):
     return Model(h, logistic, {"Y": Y, "reg": 1.0}, x)
 
 
-def nonnegative(G, name, rank):
-    Y, rng = counts(name), np.random.default_rng(1)
+def product(x, d):
+    return x[0] @ x[1].T
+
+
+def nonnegative(G, Y, rank):
+    rng = np.random.default_rng(1)
     x = tuple(2 * np.sqrt(Y.mean() / rank) * rng.random((size, rank)) for size in Y.shape)
-    data, terms = {"Y": Y, "least": _least_poisson(Y)}, (ia.prox.nonnegative(),) * 2
-    return Model(lambda x, d: x[0] @ x[1].T, G, data, x, None, terms)
+    data, terms = {"Y": Y, "least": least_poisson(Y)}, (ia.prox.nonnegative(),) * 2
+    return Model(product, G, data, x, None, terms)
 
 
 class Case(NamedTuple):

@@ -2,7 +2,8 @@
 
     python -m benchmarks.factorization.tuning [GENERATIONS]
 
-It starts from today's constants, sees only the corpus's tuning half, and prints new ones.
+It starts from today's constants, sees only the tuning halves of the two corpora,
+and prints new ones.
 """
 
 import dataclasses
@@ -12,7 +13,7 @@ import jax
 import numpy as np
 
 import iadmmn_jax as ia
-from benchmarks.cases import corpus
+from benchmarks.cases import corpus, low_rank
 from iadmmn_jax.methods.adaptive.alternating._tuning import Tuning
 
 STEPS = 150  # of each run
@@ -20,7 +21,17 @@ GAPS = 4e-3, 1e-3  # the wider one depends less on which local minimum a run fin
 # The share of the score that goes to the residual after those steps, which foretells the long tail.
 TAIL = 0.1
 # The first deviation of each constant's logarithm.
-SPREAD = Tuning(0.25, 0.1, 0.25, 0.08, 0.02, 0.25, 0.35, 0.06, 0.05, 0.4, 0.5)
+SPREAD = Tuning(*[0.25] * len(Tuning._fields))._replace(
+    multiplier_margin=0.1,
+    caution=0.08,
+    memory=0.02,
+    weight_power=0.1,
+    weight_move=0.1,
+    newton_stretch=0.03,
+    relaxation=0.06,
+    stretch=0.05,
+    most_spread=0,  # it trades steps against their cost, which a count of steps does not see
+)
 
 
 @jax.tree_util.register_dataclass
@@ -28,11 +39,12 @@ SPREAD = Tuning(0.25, 0.1, 0.25, 0.08, 0.02, 0.25, 0.35, 0.06, 0.05, 0.4, 0.5)
 class Retuned(ia.Adaptive):
     """Its constants are data, so that new ones compile nothing."""
 
-    tuning: Tuning
+    tuning: Tuning | None = None
 
     def _iteration(self, *arguments):
         iteration = super()._iteration(*arguments)
-        iteration.tuning = self.tuning
+        if iteration.tuning == Tuning():  # the variants of `tuning_for` stay as they are
+            iteration.tuning = self.tuning
         return iteration
 
 
@@ -48,14 +60,12 @@ def steps_to(gap, steps, gaps):
 class Trial:
     """One case from one start."""
 
-    def __init__(self, case, seed=0):
-        Y = case.make(seed)
-        self.problem = ia.problems.logistic_mf(Y, float(case.c), float(case.reg))
-        self.x = jax.device_put(case.first_point(Y.shape, seed))
+    def __init__(self, problem, x):
+        self.problem, self.x = problem, jax.device_put(x)
         self.best = self._curve(Tuning(), 4 * STEPS)[1, -1]
 
     def _curve(self, tuning, steps):
-        checks, method = [], Retuned(Tuning(*map(float, tuning)))
+        checks, method = [], Retuned(tuning=Tuning(*map(float, tuning)))
         ia.solve(
             self.problem,
             self.x,
@@ -93,5 +103,15 @@ def search(trials, generations):
         print(f"{np.exp(np.median(scores)):.1f}", rounded, flush=True)
 
 
+def trials():
+    for case in corpus.tuning():
+        Y = case.make(0)
+        problem = ia.problems.logistic_mf(Y, float(case.c), float(case.reg))
+        yield Trial(problem, case.first_point(Y.shape, 0))
+    for case in low_rank.tuning():
+        model = case.make()
+        yield Trial(model.problem(), model.x)
+
+
 if __name__ == "__main__":
-    search([Trial(case) for case in corpus.tuning()], int(sys.argv[1]) if sys.argv[1:] else 30)
+    search(list(trials()), int(sys.argv[1]) if sys.argv[1:] else 30)

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 import iadmmn_jax as ia
 from benchmarks.cases import scaled_problems as scaled
 from benchmarks.tools.timing import report
-from benchmarks.verdicts import claims_with_g
+from benchmarks.verdicts import claims_low_rank, claims_with_g
 
 # A point is solved if SciPy gains less than this share of the objective,
 SHARE = {"float32": 1e-3, "float64": 1e-6}
@@ -85,6 +85,12 @@ def run(out, quick):
                 tally = _row(name, precision, seeds, (False,) if quick else (False, True))
                 whole.update(tally)
                 rows.append({"family": name, "precision": precision, **tally})
+                print(rows[-1], flush=True)
+        seeds = range(FIRST_SEED, FIRST_SEED + (1 if quick else claims_low_rank.SEEDS))
+        for name in ["Poisson"] if quick else claims_low_rank.FAMILIES:
+            for precision in ("float32",) if quick else SHARE:
+                whole.update(tally := claims_low_rank.tally(name, precision, seeds))
+                rows.append({"family": f"low rank, {name}", "precision": precision, **tally})
                 print(rows[-1], flush=True)
         seeds = range(FIRST_SEED, FIRST_SEED + (1 if quick else claims_with_g.SEEDS))
         for form in ["interior"] if quick else claims_with_g.VARIANTS:
