@@ -95,27 +95,34 @@ def regressions(quick):
     yield f"NIST to 4 digits, geometric mean of {len(common)} runs (solved: {solved})", means
 
 
-def many_regressions(quick):
-    (t, ys), start = instances.decays(20 if quick else 1000), np.array([1.0, 1.0, 0.0])
-    exact = np.array([_scipy_fit(instances.decay, start, t, y, 1e-14) for y in ys])
+def _many_fits(model, t, ys, start):
+    exact = np.array([_scipy_fit(model, start, t, y, 1e-14) for y in ys])
 
     @jax.jit
     def batch(ys, tol):
         def fit(y):
-            problem = P.regression(lambda x, t: instances.decay(x[0], t), t, y)
+            problem = P.regression(lambda x, t: model(x[0], t), t, y)
             return ia.solve(problem, (start,), tol=tol).x[0]
 
         return jax.vmap(fit)(ys)
 
-    optimistix = jax.jit(jax.vmap(_levenberg_marquardt(instances.decay), (None, None, 0, None)))
+    optimistix = jax.jit(jax.vmap(_levenberg_marquardt(model), (None, None, 0, None)))
     solvers = {
         "ours": lambda tol: batch(ys, tol),
-        "SciPy loop": lambda tol: [_scipy_fit(instances.decay, start, t, y, tol) for y in ys],
+        "SciPy loop": lambda tol: [_scipy_fit(model, start, t, y, tol) for y in ys],
         "Optimistix LM, vmap": lambda tol: optimistix(start, t, ys, tol),
     }
     good = functools.partial(np.allclose, exact, rtol=1e-4, atol=1e-5)
-    times = {name: time_to(good, solver, TOLERANCES) for name, solver in solvers.items()}
-    yield f"{len(ys)} small regressions, to 4 digits", times
+    return {name: time_to(good, solver, TOLERANCES) for name, solver in solvers.items()}
+
+
+def many_regressions(quick):
+    count = 20 if quick else 1000
+    decays = instances.decay, *instances.decays(count), np.array([1.0, 1.0, 0.0])
+    yield f"{count} decays, to 4 digits", _many_fits(*decays)
+    if not quick:
+        peaks = instances.peak, *instances.peaks(count), np.array([1.5, 0.0, 1.0, 0.0])
+        yield f"{count} peaks, to 4 digits", _many_fits(*peaks)
 
 
 def network(quick):

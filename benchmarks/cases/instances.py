@@ -128,6 +128,16 @@ def decays(count, seed=0):
     return t, decay(truth.T[..., None], t, np) + 0.02 * rng.normal(size=(count, 50))
 
 
+def peak(b, t, xp=jnp):
+    return b[0] * xp.exp(-(((t - b[1]) / b[2]) ** 2) / 2) + b[3]
+
+
+def peaks(count, seed=0):
+    rng = np.random.default_rng(seed)
+    t, truth = np.linspace(-3, 3, 40), rng.uniform([1, -0.7, 0.6, -1], [3, 0.7, 1.2, 1], (count, 4))
+    return t, peak(truth.T[..., None], t, np) + 0.05 * rng.normal(size=(count, 40))
+
+
 def teacher_data(seed=0):
     """A target that uses 2 of its 10 inputs."""
     rng = np.random.default_rng(seed)
