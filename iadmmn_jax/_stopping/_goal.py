@@ -31,9 +31,8 @@ class Goal(NamedTuple):
     hurried: Any = False  # nobody reads this check, so a point that is still gaining needs no test
     # An untested `Record` that the run is about to return, if its objective is the lower.
     standby: Any = None
-    wanted: Any = (
-        True  # False for a member of a batch that has ended, and only waits for the others
-    )
+    # False for a member of a batch that has ended, and only waits for the others.
+    wanted: Any = True
 
 
 def still_gaining(gain: Array, objective: Array, first_objective: Array, tol: Any) -> Array:
