@@ -34,7 +34,8 @@ def test_args_closures_and_the_parameters_of_active_terms():
             f=(ia.prox.l1(p[2]), ia.prox.box(-p[3], p[3])),
             args=p[1] * DATA,
         )
-        s = ia.solve(problem, (np.zeros(5), np.zeros(2)), tol=1e-11)
+        # The differences divide the solve's error by 2e-5, and x[0] lies in a flat valley.
+        s = ia.solve(problem, (np.zeros(5), np.zeros(2)), tol=1e-13)
         active = jnp.any(s.x[0] == 0) & jnp.any(jnp.abs(s.x[1]) == p[3]) & jnp.any(s.x[0] != 0)
         return jnp.concatenate([*s.x, s.y, s.multiplier, s.objective[None]]) * active
 
