@@ -32,6 +32,7 @@ from iadmmn_jax.methods.adaptive._feasible import NonmonotoneIteration
 from . import _ridges, _y_step
 from ._block_step import Fit, block_step
 from ._control import Control
+from ._first_condition import F_diagonal, Tested, first_test
 from ._gauge import balanced, has_gauge
 from ._loss import Loss, rough_loss
 from ._metric import Ridge
@@ -40,7 +41,6 @@ from ._penalty import Penalty
 from ._safeguard import Progress
 from ._starts import TINY_STEP, pulled_in, revived
 from ._steering import Penalties
-from ._test import F_diagonal, Tested, first_test
 from ._tuning import tuning_for
 from ._weights import Weights
 from ._y_step import Split
