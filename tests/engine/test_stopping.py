@@ -127,6 +127,7 @@ def test_an_optimum_hidden_by_cancellation_is_converged(x64):
 
 
 @pytest.mark.heavy
+@pytest.mark.long
 def test_the_noise_of_a_float32_simulation_does_not_stall_it():
     _, *data, noise = instances.conductivity(16)
     x0 = ia.problems.conductivity_start(*data)
@@ -151,6 +152,7 @@ def test_an_infinite_slope_on_a_bound():
 
 @pytest.mark.parametrize("traced", [False, True])
 @pytest.mark.heavy
+@pytest.mark.long
 def test_heavy_weights_do_not_excuse_the_rest_of_a_factorization(traced):
     rng = np.random.default_rng(0)
     data, x0 = rng.random((40, 2)) @ rng.random((2, 30)), (rng.random((40, 2)), rng.random((2, 30)))

@@ -136,6 +136,7 @@ def test_a_model_in_a_stream_serves_a_new_row_without_jax(model, tmp_path):
 @pytest.mark.parametrize(
     "settings", [{}, {"biases": True, "count_power": 0.5, "confidence": "log"}]
 )
+@pytest.mark.long
 def test_a_few_new_rows_fold_in_as_many_do(settings):
     fitted = LogisticMF(rank=4, **settings).fit(FRAME)
     few, many = (fitted.fold_in(FRAME[:count]).predict_proba()[:3] for count in (3, 30))

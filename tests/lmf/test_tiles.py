@@ -85,6 +85,7 @@ def test_a_large_sparse_table_takes_tiles_and_meets_the_dense_fit(monkeypatch, c
     assert 0.8 < scores.auc[0] < 0.97  # near 1, the held-out entries would have been fitted
 
 
+@pytest.mark.long
 def test_confidence_and_uneven_ridges_minimise_the_documented_objective():
     options = {"biases": True, "bias_reg": 0.3, "count_power": 1.0, "confidence": "log"}
     model = ia.LogisticMF(3, 2.0, 4.0, **options).fit(COUNTS)
@@ -114,6 +115,7 @@ def test_a_table_that_fits_takes_the_alternating_form(options):
     assert ia.explain(problem, task.first_factors(0)).startswith("form: alternating")
 
 
+@pytest.mark.long
 def test_counts_in_the_problem_are_the_estimator_s():
     problem = ia.problems.logistic_mf(COUNTS, 0.5, 2.0, MASK, confidence="linear")
     model = ia.LogisticMF(3, 0.5, 2.0, confidence="linear").fit(COUNTS, MASK)

@@ -368,6 +368,7 @@ def test_a_solve_holds_few_large_arrays(method, arrays):
     assert solve_bytes(problem, x0, method) <= arrays * 4 * 1500 * 1200
 
 
+@pytest.mark.long
 def test_a_state_keeps_its_form_in_and_out_of_jit():
     problem = ia.Problem(
         lambda x, _: x[0] @ x[1], lambda y, a: jnp.sum(jnp.sqrt(1 + (y - a) ** 2)), args=Y * 1.0

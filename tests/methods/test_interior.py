@@ -178,6 +178,7 @@ def test_an_unbounded_program_says_so():
     assert ia.solve(ray, np.ones(80)).status == ia.Status.UNBOUNDED
 
 
+@pytest.mark.long
 def test_warm_starts_are_shorter_and_a_resumed_run_is_the_same():
     first, cold = ia.solve(cart(), X0), ia.solve(cart(2.02), X0)
     for warm in (
@@ -191,6 +192,7 @@ def test_warm_starts_are_shorter_and_a_resumed_run_is_the_same():
     assert_same(resumed.x, first.x, atol=1e-12)
 
 
+@pytest.mark.long
 def test_gradients_in_a_batch():
     def outcome(parameters):
         solution = ia.solve(cart(*parameters), X0)

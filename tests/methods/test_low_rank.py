@@ -135,6 +135,7 @@ def test_kullback_leibler_factors_with_exact_zeros(G):
     assert result.steps < 200 and np.mean(result.y == 0) > 0.2
 
 
+@pytest.mark.long
 def test_a_warm_start_from_vanished_factors_leaves_the_saddle():
     def problem(reg):
         return MASKED._replace(data=MASKED.data | {"reg": reg}).on_device().problem()

@@ -25,6 +25,7 @@ def ridge(x, args):
 
 
 @both
+@pytest.mark.long
 def test_three_multilinear_blocks_with_a_wide_B_and_a_box(method):
     rng = np.random.default_rng(0)
     T, B = rng.normal(size=(5, 3, 3, 2)), rng.normal(size=(5, 8))

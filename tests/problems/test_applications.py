@@ -139,6 +139,7 @@ def test_cp_recovers_its_factors():
     assert result.converged and min(map(instances.worst_match, result.x, factors)) > 0.999
 
 
+@pytest.mark.long
 def test_listed_entries_agree_with_the_masked_matrix(x64):
     mask = np.random.default_rng(0).random(SHAPE) < 0.7
     x0 = problems.logistic_mf_start(KEY, SHAPE, 12)  # at full rank the minimum is unique

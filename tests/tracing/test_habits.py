@@ -16,6 +16,7 @@ def root(squares, weight=1.0, **settings):
     return ia.solve(problem, (jnp.ones(1),), **settings).x[0]
 
 
+@pytest.mark.long
 def test_under_set_mesh():
     fit = jax.jit(lambda Y, x0: ia.solve(ia.problems.logistic_mf(Y, reg=1.0), x0))
     (U, V), rows = start(), jax.P("rows")
