@@ -61,7 +61,7 @@ def duel(model):
         "its steps": needed[variants[np.argmin(theirs)][0]],
         "ours, ms": 1e3 * took,
         RATIO: min(theirs) / took,
-        "our end over its, %": round(100 * (our_end / its_end - 1), 2),
+        "our end over its, %": round(100 * (our_end / float(its_end) - 1), 2),
     }
 
 
@@ -132,14 +132,15 @@ def spellings(model):
 
 
 def run_spellings(out, quick):
-    """Each to 0.1% of the first one's minimum, which an intercept can only lower."""
+    """Each to 0.1% of its own minimum. Only the intercept, which has no ridge, changes that."""
     large = models.SHARED.exists() and not quick
     model = models.masked_logistic("citeulike", 12).on_device() if large else _small_model()
     model = model._replace(data={"weights": jnp.ones_like(model.data["Y"])} | model.data)
     chosen = dict(list(spellings(model).items())[: 1 if quick else None])
-    target = float(ia.solve(*chosen["tuple"]).objective) * (1 + GAP)
-    runs = {name: ours(*spelling) for name, spelling in chosen.items()}
-    steps = {name: fewest_steps(run, target, OUR_STEPS) for name, run in runs.items()}
+    runs, steps = {}, {}
+    for name, spelling in chosen.items():
+        runs[name], target = ours(*spelling), float(ia.solve(*spelling).objective) * (1 + GAP)
+        steps[name] = fewest_steps(runs[name], target, OUR_STEPS)
     times = in_turns(*(functools.partial(runs[name], steps[name]) for name in runs), rounds=9)
     rows = [
         {

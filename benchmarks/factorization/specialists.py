@@ -52,6 +52,41 @@ def _hals(x, Y, steps):
     return atoms.T, codes.T
 
 
+def _row_solves(block, table, rows, target, reg):
+    """Three conjugate-gradient steps on each row's ridge regression, as cmfrec takes."""
+
+    def pull(entries):
+        return jax.ops.segment_sum(entries[:, None] * table, rows, len(block))
+
+    def dot(left, right):
+        return jnp.sum(left * right, 1, keepdims=True)
+
+    residual = direction = pull(target - dot(block[rows], table)[:, 0]) - reg * block
+    for _ in range(3):
+        image = pull(dot(direction[rows], table)[:, 0]) + reg * direction
+        before = dot(residual, residual) + 1e-20
+        length = before / (dot(direction, image) + 1e-20)
+        block, residual = block + length * direction, residual - length * image
+        direction = residual + dot(residual, residual) / before * direction
+    return block
+
+
+@jax.jit
+def _als(x, d, steps):
+    """Alternating least squares on listed ratings. A factor's last column holds its biases."""
+
+    def half(own, other, rows, columns):
+        table = other.at[:, -1].set(1)[columns]
+        return _row_solves(own, table, rows, d["Y"] - other[columns, -1], d["reg"])
+
+    def step(_, factors):
+        U = half(*factors, d["rows"], d["columns"])
+        return U, half(factors[1], U, d["columns"], d["rows"])
+
+    U, V = lax.fori_loop(0, steps, step, (jnp.c_[x["U"], x["a"]], jnp.c_[x["V"], x["b"]]))
+    return {"U": U[:, :-1], "V": V[:, :-1], "a": U[:, -1], "b": V[:, -1]}
+
+
 def _scikit(model, **settings):
     from sklearn.decomposition import non_negative_factorization
 
@@ -134,12 +169,14 @@ def _all_rows(quick):
             release_programs()
     if quick or not SHARED.exists():
         return
-    if importlib.util.find_spec("cmfrec") is None:
-        print("listed ratings are skipped: `pip install cmfrec` builds their peer")
-        return
     for rank in models.RANKS:
         model = models.listed_squares("filmtrust", rank).on_device()
-        yield from _rows(f"listed, filmtrust, r={rank}", model, {"cmfrec": _cmfrec(model, rank)})
+        peers = {"ALS": functools.partial(_als, model.x, model.data)}
+        if importlib.util.find_spec("cmfrec") is None:
+            print("cmfrec is skipped: `pip install cmfrec` builds it")
+        else:
+            peers["cmfrec"] = _cmfrec(model, rank)
+        yield from _rows(f"listed, filmtrust, r={rank}", model, peers)
 
 
 def run(out, quick):
