@@ -13,6 +13,11 @@ from benchmarks.cases import low_rank as models
 from benchmarks.cases.factorizations import planted
 from benchmarks.factorization.low_rank import spellings
 from benchmarks.verdicts import claims_low_rank
+from iadmmn_jax._engine._solve import prepare
+from iadmmn_jax._model._low_rank import LowRank
+from iadmmn_jax._model._model import Model, Reduced
+from iadmmn_jax.methods.adaptive.alternating import _ridges
+from iadmmn_jax.methods.adaptive.alternating._gauge import centred
 
 from ..common import assert_same, close_to, half_squares
 
@@ -48,6 +53,34 @@ def test_spellings_take_the_same_steps(name, x64):
     assert_same(one.x, other.x, atol=1e-9)
     problem = written[name][0]
     assert_same(other.y, problem.h(other.x, problem.args), atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["biases", "listed", "no biases"])
+def test_an_intercept_takes_the_means_of_the_biases_and_leaves_h(name, x64):
+    i, j = np.nonzero(SEEN)
+    products = {
+        "biases": lambda x: x[0] @ x[1].T + x[2][:, None] - 2 * x[3],
+        "listed": lambda x: (x[0][i] * x[1][j]).sum(1) + x[2][i] - 2 * x[3][j],
+        "no biases": lambda x: x[0] @ x[1].T + x[2][:, None] * x[3],
+    }[name]
+    problem = ia.Problem(
+        h=lambda x, _: products(x) + 3 * x[4],
+        G=half_squares,
+        F=lambda x, _: models.ridge(x[:4], {"reg": 1.0}),
+    )
+    x = tuple(1 + jnp.asarray(leaf) for leaf in normal((30, 2), (40, 2), 30, 40, ()))
+    view = LowRank(Reduced(Model(prepare(problem, x, None)[0])), x)
+    after = centred(view, x, _ridges.first(view, x)[0])
+    assert_same(problem.h(after, None), problem.h(x, None), atol=1e-12)
+    means = [0, 0] if name != "no biases" else [x[2].mean(), x[3].mean()]
+    np.testing.assert_allclose([after[2].mean(), after[3].mean()], means, atol=1e-12)
+
+
+@pytest.mark.long
+def test_an_intercept_does_not_slow_the_end(x64):
+    written = spellings(MASKED.on_device(float))
+    plain, other = (ia.solve(*written[name]) for name in ("tuple", "an intercept"))
+    assert other.converged and other.steps < 2 * plain.steps
 
 
 def test_the_form_is_the_same_under_jit_vmap_and_grad():

@@ -33,7 +33,7 @@ from . import _ridges, _y_step
 from ._block_step import Fit, block_step
 from ._control import Control
 from ._first_condition import F_diagonal, Tested, first_test
-from ._gauge import balanced, has_gauge
+from ._gauge import balanced, centred, has_gauge
 from ._loss import Loss, rough_loss
 from ._metric import Ridge
 from ._newton_step import newton_step
@@ -221,6 +221,7 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
         if has_gauge(self.view):
             careful = first | (control.safeguard.failures > 0) | control.safeguard.majorises
             x = select(careful, x, balanced(self.view, x, ridges))
+        x = centred(self.view, x, ridges)
         x = when(first, functools.partial(revived, self.view, loss, ridges), x)
         split = iterate.split._replace(stale=jumped | iterate.control.newton)
         near = now.tested & (check.record.residuals.worst < eps_of(x) ** 0.35)

@@ -3,14 +3,17 @@
 Block steps find the best R only at the rate of the ridge over the loss's curvature, so under a
 weak ridge they crawl. With P and Q the tables of derivatives that multiply V and U, the moves P E
 and -Q E' leave h alone to first order, for any small matrix E. That includes trading a column's
-mean against the other side's biases.
+mean against the other side's biases. In the same way an intercept trades with the biases' means.
 """
+
+import itertools
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from iadmmn_jax._local._conjugate_gradients import fixed_cg
+from iadmmn_jax._model._factors import Factor
 from iadmmn_jax._model._low_rank import LowRank
 from iadmmn_jax._util._trees import Blocks, ratio
 
@@ -55,3 +58,34 @@ def balanced(view: LowRank, x: Blocks, ridges: tuple[Ridge, ...]) -> Blocks:
     diagonal += jnp.outer(of_right.columns, jnp.diagonal(of_Q))
     E = _SHARE * fixed_cg(product, gradient, lambda r: ratio(r, diagonal), _ITERATIONS)
     return right.put(left.put(x, left.take(x) + P @ E), right.take(x) - Q @ E.T)
+
+
+def centred(view: LowRank, x: Blocks, ridges: tuple[Ridge, ...]) -> Blocks:
+    """x after each intercept has taken from each set of biases the constant that lowers F most."""
+    if not view.model.F_is_ridge(view.like):
+        return x
+    free = [
+        (factor, ridge)
+        for factor, ridge in zip(view.factors, ridges, strict=True)
+        if len(factor.routes) == 1 and not factor.mixed and not view.terms(factor)
+    ]
+    for (intercept, of_intercept), (factor, ridge) in itertools.product(free, free):
+        if intercept.rows or not factor.rows or intercept.routes[0][0] != factor.routes[0][0]:
+            continue
+        up, down = _adding_one(intercept, x), _adding_one(factor, x)
+        slope = jax.grad(view.model.F)(x)
+        gain = jnp.sum(factor.take(slope) * down) - jnp.sum(intercept.take(slope) * up)
+        curvature = jnp.sum(ridge.entries * down**2) + jnp.sum(of_intercept.entries * up**2)
+        constant = jnp.where(jnp.any(up) & jnp.any(down), ratio(gain, curvature), 0)
+        x = intercept.put(x, intercept.take(x) + constant * up)
+        x = factor.put(x, factor.take(x) - constant * down)
+    return x
+
+
+def _adding_one(factor: Factor, x: Blocks) -> Array:
+    """A move of one column that adds 1 to every entry of h; 0 if no column is such a bias."""
+    table = factor.jacobian(x).reaches[0].table
+    level = jnp.where(jnp.all(table == table[:, :1], 1), table[:, 0], 0)
+    chosen = jnp.arange(factor.width) == jnp.argmax(jnp.abs(level))
+    move = jnp.where(chosen, ratio(level, level**2), 0)
+    return jnp.broadcast_to(move, (*factor.rows, factor.width))
