@@ -23,7 +23,8 @@ from iadmmn_jax._util._trees import Tree, flatten, in_precision, structure_of
 from . import _jaxprs, _one_sided
 from ._fingerprint import fingerprint
 from ._sharding import refuse_collectives, without_explicit_mesh, without_varying_types
-from ._slopes import with_better_slopes
+from ._softplus import with_sigmoid_slopes
+from ._xlogy import with_finite_slopes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -153,7 +154,8 @@ def _trace(name: str, function: Callable[..., Any], dtype: Any, inputs: Tree) ->
             shapes = jax.tree.map(np.shape, inputs[2][0])
             raise ValueError(f"{name} failed on an input of shape {shapes}: {error}") from error
         jaxpr, constants = _jaxprs.opened(closed)
-        jaxpr = with_better_slopes(_jaxprs.with_shared_indices(jaxpr, constants))
+        jaxpr = _jaxprs.with_shared_indices(jaxpr, constants)
+        jaxpr = with_finite_slopes(with_sigmoid_slopes(jaxpr))
         key = fingerprint(jaxpr)
     output = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), output)
     program = _Program(jaxpr, output)

@@ -12,14 +12,15 @@ from scipy.special import expit
 import iadmmn_jax as ia
 from iadmmn_jax._model._bind import bind
 from iadmmn_jax._model._model import Model
-from iadmmn_jax._tracing._slopes import with_better_slopes
+from iadmmn_jax._tracing._softplus import with_sigmoid_slopes
+from iadmmn_jax._tracing._xlogy import with_finite_slopes
 
 W = np.random.default_rng(0).normal(scale=3, size=50).astype(np.float32)
 
 
 def rewritten(function, like=W):
     closed = jax.make_jaxpr(function)(like)
-    jaxpr = with_better_slopes(closed.jaxpr)
+    jaxpr = with_finite_slopes(with_sigmoid_slopes(closed.jaxpr))
     run = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, closed.consts))
     return (lambda w: run(w)[0]), jaxpr is not closed.jaxpr
 
