@@ -170,7 +170,7 @@ class Model(NamedTuple):
 
     def on_device(self, dtype=np.float32):
         def put(leaf):
-            return jnp.asarray(leaf, np.int32 if np.result_type(leaf).kind == "i" else dtype)
+            return jnp.asarray(leaf, np.int32 if np.asarray(leaf).dtype.kind == "i" else dtype)
 
         return self._replace(data=jax.tree.map(put, self.data), x=jax.tree.map(put, self.x))
 

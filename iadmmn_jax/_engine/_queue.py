@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from iadmmn_jax._model._model import Bound
+from iadmmn_jax._tracing._sharding import is_on_a_mesh
 from iadmmn_jax._util._hardware import full_precision, on_cpu
 from iadmmn_jax._util._trees import leaves, select, size, tmap
 from iadmmn_jax.methods._base import Record
@@ -42,7 +43,7 @@ def solve_in_turn(history: int, inputs: Inputs) -> tuple[Solution, Record]:
         return _finished(inputs, Loop(*inputs[:2], history), None)
 
     bound, _, limits = inputs
-    if bound.lean or not on_cpu() or limits.progress is not None or _is_on_a_mesh(inputs):
+    if bound.lean or not on_cpu() or limits.progress is not None or is_on_a_mesh(inputs):
         return alone(inputs)
     lanes = _LANES if bound.g is None else _LANES_WITH_G
     large = size(bound.h.output) >= _LARGE
@@ -51,10 +52,10 @@ def solve_in_turn(history: int, inputs: Inputs) -> tuple[Solution, Record]:
     @queued.def_vmap
     def batch(count: int, batched: Any, inputs: Inputs) -> Any:
         members = _Members(inputs, leaves(batched), history, count)
-        if large and not _is_on_a_mesh(inputs):
+        if large and not is_on_a_mesh(inputs):
             results = members.one_by_one(alone)
         else:
-            plain = count < 2 * lanes or _is_on_a_mesh(inputs)
+            plain = count < 2 * lanes or is_on_a_mesh(inputs)
             results = members.each(_finished, None if plain else _through_lanes(members, lanes))
         return results, tmap(lambda _: True, results)
 
@@ -67,11 +68,6 @@ def _finished(inputs: Inputs, loop: Loop, run: Run | None) -> tuple[Solution, Re
     run = loop.run(start, limits) if run is None else run
     record = run.shown._replace(point=None) if bound.g is None else run.shown
     return loop.finish(run, limits.tol), record
-
-
-def _is_on_a_mesh(inputs: Inputs) -> bool:
-    meshes = (jax.typeof(leaf).sharding.mesh for leaf in leaves(inputs))
-    return not all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *meshes))
 
 
 class _Members(NamedTuple):

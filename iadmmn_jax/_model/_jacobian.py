@@ -3,15 +3,16 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from iadmmn_jax._tracing._rows import Path
 from iadmmn_jax._util._linalg import along, last_axis_sums
 from iadmmn_jax._util._trees import Tree, leaves, stored
+
+from ._lists import scan_list
 
 
 class Reach(NamedTuple):
@@ -37,9 +38,12 @@ class Reach(NamedTuple):
         links = self.path.links
         return links[0].indices.array[:, 0] if links and links[0].indices else None
 
-    def _for_each_place(self, table: Array) -> Array:
-        columns = self.path.columns
-        return table.T if columns is None else stored(table.T)[columns.array[:, 0]]
+    def _places(self, table: Array) -> tuple[Any, Callable[[Array], Array]]:
+        """Something for each place of the list, and the function from that to its derivatives."""
+        if self.path.columns is None:
+            return table.T, lambda own: own
+        rows = stored(table.T)
+        return self.path.columns.array[:, 0], lambda columns: rows[columns]
 
     def _unfolded(self, table: Array) -> tuple[Array, list[int], list[int]]:
         """`table` with the axes of the output that are not rows; then the others, and those."""
@@ -51,7 +55,12 @@ class Reach(NamedTuple):
         """The product of each row of `array` with the table, in the shape of the output."""
         table = self.table
         if (indices := self._list) is not None:
-            return last_axis_sums(array[indices] * self._for_each_place(table)).reshape(self.shape)
+            places, derivatives = self._places(table)
+
+            def products(_: None, part: Any) -> tuple[None, Array]:
+                return None, last_axis_sums(array[part[0]] * derivatives(part[1]))
+
+            return scan_list(products, None, (indices, places), len(table))[1].reshape(self.shape)
         for k, link in enumerate(self.path.links):
             array = array if link.mixer is None else along(link.mixer, array, k)
         table, axes, others = self._unfolded(table)
@@ -61,8 +70,13 @@ class Reach(NamedTuple):
     def pull(self, entries: Array, table: Array, power: int = 1) -> Array:
         """The transpose of `push`, for any `table`. Mixing matrices' entries take that `power`."""
         if (indices := self._list) is not None:
-            terms = self._for_each_place(table) * entries.reshape(-1, 1)
-            return jax.ops.segment_sum(terms, indices, self.rows[0])
+            places, derivatives = self._places(table)
+
+            def add(sums: Array, part: Any) -> tuple[Array, None]:
+                return sums.at[part[0]].add(derivatives(part[1]) * part[2][:, None]), None
+
+            zeros = jnp.zeros((self.rows[0], len(table)), table.dtype)
+            return scan_list(add, zeros, (indices, places, entries.ravel()), len(table))[0]
         table, axes, others = self._unfolded(table)
         of_table = list(range(1, table.ndim))
         if 0 in others:  # XLA would transpose the large array, and not the small result

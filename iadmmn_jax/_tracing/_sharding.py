@@ -14,6 +14,11 @@ from jax.sharding import AbstractMesh, PartitionSpec
 from iadmmn_jax._util._trees import leaves, tmap
 
 
+def is_on_a_mesh(tree: Any) -> bool:
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in leaves(tree))
+    return not all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *meshes))
+
+
 def compiler_sharded(function: Callable[..., Any]) -> Callable[..., Any]:
     """Leave a mesh's explicit axes, which are what `jax.make_mesh` builds, to the compiler.
 

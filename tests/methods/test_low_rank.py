@@ -14,6 +14,7 @@ from benchmarks.cases.factorizations import planted
 from benchmarks.factorization.low_rank import spellings
 from benchmarks.verdicts import claims_low_rank
 from iadmmn_jax._engine._solve import prepare
+from iadmmn_jax._model import _lists
 from iadmmn_jax._model._low_rank import LowRank
 from iadmmn_jax._model._model import Model, Reduced
 from iadmmn_jax.methods.adaptive.alternating import _ridges
@@ -119,6 +120,21 @@ def structured(name):
 @pytest.mark.long
 def test_structured_models_reach_a_minimum(name):
     assert_solved(structured(name))
+
+
+def test_a_long_list_is_taken_in_parts_with_the_same_result(monkeypatch, x64):
+    model = structured("listed").on_device(float)
+    view = LowRank(Reduced(Model(prepare(model.problem(), model.x, None)[0])), model.x)
+    factor, weights = view.factors[0], 1 + model.data["Y"]
+
+    def product(x):
+        return factor.jacobian(x).gauss_newton(weights, factor.take(x))
+
+    assert "scan" not in str(jax.make_jaxpr(lambda x: product(x))(model.x))
+    whole = product(model.x)
+    monkeypatch.setattr(_lists, "_PART_ON_CPU", 2 * 97)
+    assert "scan" in str(jax.make_jaxpr(lambda x: product(x))(model.x)) and len(weights) % 97
+    assert_same(product(model.x), whole, atol=1e-12)
 
 
 def test_closed_over_indices_join_the_biases_to_their_factors():

@@ -70,11 +70,11 @@ def bytes_needed(task: Task, form: Form, placement: Placement) -> int:
     (m, n), shards = task.table.shape, placement.shards
     sizes, rows = (task.width, jnp.result_type(float).itemsize), -(-m // shards)
     if form is Form.DENSE:
-        return _memory.dense_bytes(rows, n, *sizes)
+        return _memory.dense_bytes(rows, n, *sizes, task.is_even and is_mostly_observed(task))
     if form is Form.TILED:
         cells = Tiling.of(rows, n).cells
         return _memory.tiled_bytes(_not_zero(task) // shards, cells, rows, n, *sizes)
-    return _memory.listed_bytes((len(task.table.values) + _sampled(task)) // shards, m, n, *sizes)
+    return _memory.listed_bytes(len(task.table.values) + _sampled(task), shards, m, n, *sizes)
 
 
 def require_memory(task: Task, form: Form, placement: Placement) -> int:

@@ -46,13 +46,18 @@ def available() -> int:
     return on_host() // jax.local_device_count()
 
 
-def dense_bytes(m: int, n: int, rank: int, itemsize: int) -> int:
-    """A solve holds under 8 arrays of m by n, and a fit also keeps the state it resumed from."""
-    return itemsize * (10 * m * n + 30 * (m + n) * rank + 12 * rank**2)
+def dense_bytes(m: int, n: int, rank: int, itemsize: int, even: bool = True) -> int:
+    """A solve holds under 8 arrays of m by n, and a fit also keeps the state it resumed from.
+
+    Unless the curvature is `even`, the Newton steps and the whole stopping test take 6 more.
+    """
+    return itemsize * ((10 if even else 16) * m * n + 30 * (m + n) * rank + 12 * rank**2)
 
 
-def listed_bytes(entries: int, m: int, n: int, rank: int, itemsize: int) -> int:
-    return itemsize * ((6 * rank + 16) * entries + 40 * (m + n) * rank)
+def listed_bytes(entries: int, shards: int, m: int, n: int, rank: int, itemsize: int) -> int:
+    """A sharded list is not taken in parts, so more arrays have a row for each entry."""
+    arrays = 6 if shards == 1 else 8
+    return itemsize * ((arrays * rank + 16) * (entries // shards) + 40 * (m + n) * rank)
 
 
 def tiled_bytes(entries: int, tile_cells: int, m: int, n: int, rank: int, itemsize: int) -> int:
