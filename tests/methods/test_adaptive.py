@@ -130,6 +130,7 @@ def test_a_result_starts_a_problem_that_gets_another_form():
     assert_same(ia.step(robust, first.state).x, fresh.state.x, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.long
 def test_a_rank_past_the_cheap_gram_reaches_the_same_minimum(x64):
     problem = ia.problems.logistic_mf(planted(45, 40, 0, 2), 2.0, 3.0)
     starts = [ia.problems.logistic_mf_start(jax.random.key(0), (45, 40), r) for r in (30, 36)]

@@ -50,6 +50,7 @@ def cart(goal=2.0, limit=1.1):
     ],
     ids=["nonconvex", "border", "chain", "ill-conditioned", "dense", "redundant row", "leaves"],
 )
+@pytest.mark.long
 def test_it_ends_no_higher_than_ipopt(case):
     assert_as_low_as_ipopt(case, 300)
 
@@ -142,6 +143,7 @@ def test_an_empty_interior_and_a_ridge_in_g():
     assert solution.objective == close_to((np.abs(misfit) / 2 + misfit**2).sum(1).min(), 1e-6)
 
 
+@pytest.mark.long
 def test_an_infeasible_problem_shows_its_rows():
     assert ia.solve(cart(limit=0.5), X0).status == ia.Status.INFEASIBLE
     floor, ceiling = np.zeros(70), np.ones(70)

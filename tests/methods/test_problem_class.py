@@ -98,6 +98,7 @@ def test_pytrees_and_a_G_that_couples_its_entries(method):
 @both
 @pytest.mark.parametrize("largest_factored", [10**6, 0])
 @pytest.mark.heavy
+@pytest.mark.long
 def test_B_as_a_function(method, largest_factored, monkeypatch):
     monkeypatch.setattr(_coupling, "LARGEST_FACTORED", largest_factored)
     n = 5 if largest_factored else 4  # another shape, so that each form is compiled
