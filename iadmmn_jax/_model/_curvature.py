@@ -145,15 +145,6 @@ class BlockForm(NamedTuple):
 
         return tmap(apply, block)
 
-    def spread(self, entries: Array, block: Tree) -> Tree:
-        """Repeat one slice's `entries` in every slice of the block."""
-
-        def repeat(leaf: Array) -> Array:
-            shape = [1 if a == self.axis else n for a, n in enumerate(leaf.shape)]
-            return jnp.broadcast_to(entries.reshape(shape), leaf.shape)
-
-        return tmap(repeat, block)
-
     def penalty_gradient(
         self, h: Callable[[Tree], Tree], block: Tree, target: Tree, gram: Array | None
     ) -> Tree:

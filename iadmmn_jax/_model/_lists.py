@@ -7,11 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from iadmmn_jax._tracing._sharding import is_on_a_mesh
-from iadmmn_jax._util._hardware import on_cpu
+from iadmmn_jax._util._hardware import sizes
 from iadmmn_jax._util._trees import Tree, leaves, tmap
 
-# Numbers in the rows of one part: on a CPU they stay in the cache, and on a GPU they fill it.
-_PART_ON_CPU, _PART_ON_GPU = 2**18, 2**26
 _FEW_PARTS = 8  # a list of no more is taken whole, which compiles sooner
 
 
@@ -23,7 +21,7 @@ def scan_list(
     On a mesh the list is taken whole, as a scan would gather its shards on every device.
     """
     length = len(leaves(entries)[0])
-    part = max((_PART_ON_CPU if on_cpu() else _PART_ON_GPU) // width, 1)
+    part = max(sizes().list_part // width, 1)
     if is_on_a_mesh(entries) or length <= _FEW_PARTS * part:
         return step(carry, entries)
     whole = length - length % part

@@ -12,13 +12,16 @@ class Sizes(NamedTuple):
     tile_columns: int
     tile_cells: int
     call_work: float  # multiplications in the products of one call of a fit: about a second
+    list_part: int  # numbers in the rows of one part of a long list of entries
 
 
-# A smaller tile slows the matrix products, and a larger one leaves the cache.
-_CPU = Sizes(tile_rows=512, tile_columns=4096, tile_cells=2**21, call_work=2e10)
+# A smaller tile slows the matrix products, and a larger tile or part leaves the cache.
+_CPU = Sizes(tile_rows=512, tile_columns=4096, tile_cells=2**21, call_work=2e10, list_part=2**18)
 # A tile is a dozen kernels, each of which must outlast its launch; at this size its arrays fill
 # 1 GiB. The work is that of a few TFLOP/s. These follow from such reasons, and were not timed.
-_ACCELERATOR = Sizes(tile_rows=2**16, tile_columns=2**16, tile_cells=2**26, call_work=2e12)
+_ACCELERATOR = Sizes(
+    tile_rows=2**16, tile_columns=2**16, tile_cells=2**26, call_work=2e12, list_part=2**26
+)
 
 
 def on_cpu() -> bool:

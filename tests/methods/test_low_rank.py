@@ -14,9 +14,9 @@ from benchmarks.cases.factorizations import planted
 from benchmarks.factorization.low_rank import spellings
 from benchmarks.verdicts import claims_low_rank
 from iadmmn_jax._engine._solve import prepare
-from iadmmn_jax._model import _lists
 from iadmmn_jax._model._low_rank import LowRank
 from iadmmn_jax._model._model import Model, Reduced
+from iadmmn_jax._util import _hardware
 from iadmmn_jax.methods.adaptive.alternating import _ridges
 from iadmmn_jax.methods.adaptive.alternating._gauge import centred
 
@@ -132,7 +132,7 @@ def test_a_long_list_is_taken_in_parts_with_the_same_result(monkeypatch, x64):
 
     assert "scan" not in str(jax.make_jaxpr(lambda x: product(x))(model.x))
     whole = product(model.x)
-    monkeypatch.setattr(_lists, "_PART_ON_CPU", 2 * 97)
+    monkeypatch.setattr(_hardware, "_CPU", _hardware._CPU._replace(list_part=2 * 97))
     assert "scan" in str(jax.make_jaxpr(lambda x: product(x))(model.x)) and len(weights) % 97
     assert_same(product(model.x), whole, atol=1e-12)
 

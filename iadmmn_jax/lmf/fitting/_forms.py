@@ -147,6 +147,11 @@ def tiles_of(task: Task, placement: Placement, hidden: np.ndarray | None = None)
     )
 
 
+def _entry_weights(task: Task) -> np.ndarray:
+    """For each listed entry: its confidence if it is a 1, and else 1."""
+    return np.where(task.table.values == 1, confidences(task.table, task.params["confidence"]), 1)
+
+
 def _listed(task: Task, placement: Placement, c: Any) -> tuple[Any, Any, Any]:
     """The labels, the weights of the ones, and the entries."""
     table, confidence = task.table, task.params["confidence"]
@@ -157,17 +162,16 @@ def _listed(task: Task, placement: Placement, c: Any) -> tuple[Any, Any, Any]:
         for pair in zip((table.rows, table.columns), more, strict=True)
     )
     if confidence is not None:
-        weights = np.where(table.values == 1, confidences(table, confidence), 1)
+        weights = _entry_weights(task)
         c = placement.split(c * np.pad(weights, (0, len(more[0])), constant_values=1), 1)
     return placement.split(np.pad(table.values, (0, len(more[0])), "constant"), MISSING), c, entries
 
 
 def _dense_c(task: Task, placement: Placement, c: Any) -> Any:
     """The weight of a 1: one number, or with a confidence one for each entry."""
-    table, confidence = task.table, task.params["confidence"]
-    if confidence is None:
+    if task.params["confidence"] is None:
         return c
-    weights = c * np.where(table.values == 1, confidences(table, confidence), 1)
+    table, weights = task.table, c * _entry_weights(task)
 
     def rows(start: int, stop: int) -> np.ndarray:
         block = np.full((stop - start, table.shape[1]), c, jnp.result_type(float))

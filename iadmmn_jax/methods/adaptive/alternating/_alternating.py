@@ -32,7 +32,7 @@ from iadmmn_jax.methods.adaptive._feasible import NonmonotoneIteration
 from . import _ridges, _y_step
 from ._block_step import Fit, block_step
 from ._control import Control
-from ._first_condition import F_diagonal, Tested, first_test
+from ._first_condition import Tested, first_test
 from ._gauge import balanced, centred, has_gauge
 from ._loss import Loss, rough_loss
 from ._metric import Ridge
@@ -159,7 +159,7 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
         view, reins = self.view, iterate.control.reins(steps, self.tuning)
         if len(view.factors) == 1:  # over-relaxation pays where one factor waits for another
             reins = reins._replace(stretch=1.0)
-        ridge = F_diagonal(view, x, iterate.ridges)
+        ridge = _ridges.F_diagonal(view, x, iterate.ridges)
         for factor in view.factors:
             x = factor.put(x, newton_step(view, factor, x, factor.take(ridge), reins))
         return x

@@ -20,6 +20,7 @@ from ._block_step import penalty_terms
 from ._control import Control
 from ._loss import Loss, exact_loss, is_sampled
 from ._metric import Metric, Ridge
+from ._ridges import F_diagonal
 
 # An entry of G is heavy at this many times the typical curvature. The first condition is trusted
 # while the gain that the gradient promises without heavy entries is at most the second number
@@ -74,13 +75,6 @@ def first_test(
 
     matters = (residuals.worst < goal.tol) | control.push.is_full
     return Tested(residuals, slope, steps, only_if(matters, doubt, weights, False))
-
-
-def F_diagonal(view: LowRank, x: Blocks, ridges: tuple[Ridge, ...]) -> Blocks:
-    """F's curvature in each entry, or a bound on it if F is no ridge."""
-    if view.uneven_ridge:
-        return tmap(jnp.abs, gradient_and_diagonal(view.model.F, x)[1])
-    return view.assembled([ridge.entries for ridge in ridges])
 
 
 def _diagonal(view: LowRank, x: Blocks, weights: Tree) -> Blocks:

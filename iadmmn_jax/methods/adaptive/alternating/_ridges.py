@@ -28,8 +28,19 @@ def _by_rows(view: LowRank, factor: Factor) -> bool:
     return view.uneven_ridge and bool(factor.rows) and not factor.mixed
 
 
+def _exact_diagonal(view: LowRank, x: Blocks) -> Blocks:
+    return tmap(jnp.abs, gradient_and_diagonal(view.model.F, x)[1])
+
+
+def F_diagonal(view: LowRank, x: Blocks, ridges: Ridges) -> Blocks:
+    """F's curvature in each entry, or a bound on it if F is no ridge."""
+    if view.uneven_ridge:
+        return _exact_diagonal(view, x)
+    return view.assembled([ridge.entries for ridge in ridges])
+
+
 def _of_ridge(view: LowRank, x: Blocks) -> Ridges:
-    diagonal = tmap(jnp.abs, gradient_and_diagonal(view.model.F, x)[1])
+    diagonal = _exact_diagonal(view, x)
     return tuple(Ridge.above(f.take(diagonal), _by_rows(view, f)) for f in view.factors)
 
 
@@ -66,7 +77,7 @@ def overstated(view: LowRank, x: Blocks, ridges: Ridges, loss: Loss) -> Any:
     """Whether a few stiff entries of a ridge raise the bound so far that the others freeze."""
     if not view.uneven_ridge:
         return False
-    diagonal = tmap(jnp.abs, gradient_and_diagonal(view.model.F, x)[1])
+    diagonal = _exact_diagonal(view, x)
 
     def excess(factor: Factor, ridge: Ridge) -> Array:
         return ratio(
