@@ -1,7 +1,6 @@
 """Whether `converged` is true of low-rank models: SciPy's L-BFGS-B goes on from it, in float64."""
 
 import functools
-from collections import Counter
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from scipy.special import expit
 
 import iadmmn_jax as ia
 from benchmarks.cases import low_rank as models
+from benchmarks.verdicts import changes
 
 SHAPE, RANK, SEEDS = (30, 20), 3, 40
 SHARE = {"float32": 1e-3, "float64": 1e-6}  # of the objective: a solved point leaves less to gain
@@ -46,13 +46,11 @@ def _logistic(rng):
 
 
 def _poisson(rng):
-    Y = _counts(rng)
-    return models.poisson, {"Y": Y, "least": models.least_poisson(Y)}
+    return models.poisson, {"Y": _counts(rng)}
 
 
 def _negative_binomial(rng):
-    Y = _counts(rng)
-    return models.negative_binomial, {"Y": Y, "least": models.least_negative_binomial(Y)}
+    return models.negative_binomial, {"Y": _counts(rng)}
 
 
 def _ratings(G, rng):
@@ -69,6 +67,26 @@ def _kullback_leibler(rng):
     return models.nonnegative(models.kullback_leibler, _counts(rng), RANK)
 
 
+def _product(x, data):
+    return x[0] @ x[1]
+
+
+def _plain_squares(f, rng):
+    """With no ridge and no weights, and more columns than the signal has."""
+    Y = _signal(rng) + rng.choice([0.01, 0.3]) * rng.normal(size=SHAPE)
+    x = tuple(0.3 * rng.random(shape) for shape in ((SHAPE[0], 5), (5, SHAPE[1])))
+    return models.Model(_product, models.squares, {"Y": Y - Y.min()}, x, None, f)
+
+
+def _poisson_objective(x, data):
+    return models.poisson(models.with_biases(x, data), data) + models.ridge(x, data)
+
+
+def _all_in_F(rng):
+    """The solver sees no loss of its own here, only one function of x."""
+    return _biased(_poisson, rng)._replace(h=None, G=None, F=_poisson_objective)
+
+
 FAMILIES = {
     "logistic": functools.partial(_biased, _logistic),
     "Poisson": functools.partial(_biased, _poisson),
@@ -76,19 +94,44 @@ FAMILIES = {
     "squares": functools.partial(_biased, functools.partial(_ratings, models.squares)),
     "Huber": functools.partial(_biased, functools.partial(_ratings, models.huber)),
     "Kullback-Leibler": _kullback_leibler,
+    "plain squares": functools.partial(_plain_squares, None),
+    "nonnegative squares": functools.partial(_plain_squares, (ia.prox.nonnegative(),) * 2),
+    "Poisson, all in F": _all_in_F,
 }
+_LEAST = {
+    "Poisson": models.least_poisson,
+    "negative binomial": models.least_negative_binomial,
+    "Kullback-Leibler": models.least_poisson,
+    "Poisson, all in F": models.least_poisson,
+}
+
+
+def instance(name, seed, change):
+    """The offset and the unit change the data, unless those are 0 and 1."""
+    model = FAMILIES[name](np.random.default_rng(seed))
+    data = dict(model.data)
+    if name != "logistic":
+        data["Y"] = data["Y"] + change.offset
+        data["Y"][seed % SHAPE[0]] *= change.unit
+    if name in _LEAST:
+        data["least"] = _LEAST[name](data["Y"])
+    return model._replace(data=data, x=jax.tree.map(lambda v: change.far * v, model.x))
 
 
 @functools.cache
 def _judge(h, G, F):
-    objective = models.Model(h, G, {}, None, F).objective
+    objective = F if h is None else models.Model(h, G, {}, None, F).objective
     return jax.jit(jax.value_and_grad(objective))
 
 
-def gain(model, x):
-    """The share of the objective that L-BFGS-B gains from x."""
+def _in_float64(tree):
+    return jax.tree.map(lambda v: jnp.asarray(v, float), tree)
+
+
+def values(model, x):
+    """The objective at x, and the least that L-BFGS-B reaches from there."""
     with jax.enable_x64():
-        x, data = jax.tree.map(lambda v: jnp.asarray(v, float), (x, model.data))
+        x, data = _in_float64((x, model.data))
         (flat, unravel), evaluate = ravel_pytree(x), _judge(model.h, model.G, model.F)
 
         def function(vector):
@@ -100,24 +143,50 @@ def gain(model, x):
         theirs = minimize(
             function, flat, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         )
-        return 1 - theirs.fun / function(flat)[0]
+        return function(flat)[0], theirs.fun
 
 
-def outcomes(name, precision, seeds):
-    """For each seed: the solution, and whether it is solved."""
+def gain(model, x):
+    """The share of the objective that L-BFGS-B gains from x."""
+    ours, theirs = values(model, x)
+    return 1 - theirs / ours
+
+
+def _rounding(model, x, precision):
+    """What a few roundings of h would cost."""
+    with jax.enable_x64():
+        x, data = _in_float64((x, model.data))
+        h, G = model.h or models.with_biases, model.G or models.poisson
+        shift = changes.ROUNDINGS * np.finfo(precision).eps * (y := h(x, data))
+        return float(jnp.vdot(shift, jax.jvp(lambda y: jax.grad(G)(y, data), (y,), (shift,))[1]))
+
+
+def error(name, model, x, precision):
+    """What is left to gain, over what a solved point may leave. Plain squares have the SVD."""
+    ours, theirs = values(model, x)
+    if name == "plain squares":
+        spectrum = np.linalg.svd(np.asarray(model.data["Y"], float), compute_uv=False)
+        theirs = np.sum(spectrum[len(x[1]) :] ** 2) / 2
+    return (ours - theirs) / (SHARE[precision] * abs(ours) + _rounding(model, x, precision) / 2)
+
+
+def outcomes(name, precision, seeds, change=changes.unchanged):
+    """For each seed: itself, the solution, and its `error`.
+
+    A changed loss also lacks the constant that makes an exact fit 0, as most users write it.
+    """
     for seed in seeds:
+        how = change(seed, precision)
         with jax.enable_x64(precision == "float64"):
-            model = FAMILIES[name](np.random.default_rng(seed)).on_device(precision)
-            solution = ia.solve(model.problem(), model.x)
-        yield solution, gain(model, solution.x) <= SHARE[precision]
+            model = stated = instance(name, seed, how).on_device(precision)
+            if name in _LEAST and how != changes.Change():
+                stated = model._replace(data=model.data | {"least": 0 * model.data["Y"]})
+            solution = ia.solve(changes.with_constant(stated.problem(), how, seed), model.x)
+        if name in _LEAST:  # in float64, and for the data as they were rounded
+            least = _LEAST[name](np.asarray(model.data["Y"], float))
+            model = model._replace(data=model.data | {"least": least})
+        yield seed, solution, error(name, model, solution.x, precision)
 
 
-def tally(name, precision, seeds):
-    counts = Counter()
-    for seed, (solution, solved) in zip(seeds, outcomes(name, precision, seeds), strict=True):
-        claimed = bool(solution.converged)
-        counts.update({"problems": 1, "solved and converged": int(solved and claimed)})
-        counts.update({"false claims": int(claimed and not solved)})
-        if claimed and not solved:
-            print(f"false claim: {name}, {precision}, {seed=}")
-    return counts
+def tally(name, precision, seeds, change=changes.unchanged):
+    return changes.tally(f"{name}, {precision}", outcomes(name, precision, seeds, change))

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 import iadmmn_jax as ia
+from benchmarks.verdicts import changes
 
 SHARE = {"float32": 1e-3, "float64": 1e-6}  # of the objective, and of the data's spread in a row
 # The form that each gets: a term of the user's own is not known to be piecewise linear.
@@ -116,26 +117,26 @@ def error(name, case, x, precision):
     return max(abs(ours - best) / (SHARE[precision] * best + np.sum(prices * rounding) / 2), excess)
 
 
-def outcomes(name, form, precision, seeds):
-    """For each seed: the solution, and its `error`."""
+def outcomes(name, form, precision, seeds, change=changes.unchanged):
+    """For each seed: itself, the solution, and its `error`.
+
+    Every instance has its own offset and units, so a change adds only its constant and its start.
+    """
     points, own_term = VARIANTS[form]
     for seed in seeds:
-        case = instance(points, seed, precision)
+        case, how = instance(points, seed, precision), change(seed, precision)
+        how = how._replace(constant=how.constant * case.cost_unit)
+        away = (how.far - 1) * case.unit * np.cos(np.arange(points))
         with jax.enable_x64(precision == "float64"):
-            solution = ia.solve(problem(name, case, own_term), case.series)
+            stated = changes.with_constant(problem(name, case, own_term), how, seed)
+            solution = ia.solve(stated, (case.series + away).astype(precision))
         assert solution.form == form
-        yield solution, error(name, case, solution.x, precision)
+        yield seed, solution, error(name, case, solution.x, precision)
 
 
-def tally(form, precision, seeds, families=FAMILIES):
+def tally(form, precision, seeds, families=FAMILIES, change=changes.unchanged):
     counts = Counter()
     for name in families:
-        for seed, (solution, left) in zip(
-            seeds, outcomes(name, form, precision, seeds), strict=True
-        ):
-            claimed, solved = bool(solution.converged), bool(left <= 1)
-            counts.update({"problems": 1, "solved and converged": int(solved and claimed)})
-            counts.update({"false claims": int(claimed and not solved)})
-            if claimed and not solved:
-                print(f"false claim: {name}, {form}, {precision}, {seed=}, error {left:.3g}")
+        found = outcomes(name, form, precision, seeds, change)
+        counts.update(changes.tally(f"{name}, {form}, {precision}", found))
     return counts

@@ -62,6 +62,7 @@ class Monitor(NamedTuple):
         stuck, near = (tol > 0) & check.failed, residual < eps_of(residual) ** (1 / 3)
         cases = {
             Status.NOT_FINITE_START: ~check.finite & (steps == 0),
+            Status.UNBOUNDED: check.unbounded,
             Status.CONVERGED: residual < tol,
             Status.DIVERGED: ~check.finite & (check.failed | (not iteration.recovers)),
             Status.INFEASIBLE: check.infeasible,

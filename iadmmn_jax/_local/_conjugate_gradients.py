@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from optax import tree as ot
 
-from iadmmn_jax._util._trees import LinearMap, Tree, dot, eps_of, fill, ratio
+from iadmmn_jax._util._trees import LinearMap, Tree, dot, fill, ratio
 
 _MOST_ITERATIONS = 2000
 
@@ -53,21 +53,32 @@ def fixed_cg(product: LinearMap, gradient: Tree, precondition: LinearMap, count:
     return lax.fori_loop(0, count, lambda _, s: s.iterate(product, precondition), start).move
 
 
+class Negligible(NamedTuple):
+    """What the stopping test may excuse."""
+
+    decrease: Any
+    energy: Any  # of a residual, which then cannot hide a larger decrease
+
+
 def truncated_cg(
-    product: LinearMap, gradient: Tree, precondition: LinearMap, patience: Any, negligible: Any
+    product: LinearMap,
+    gradient: Tree,
+    precondition: LinearMap,
+    patience: Any,
+    negligible: Negligible,
 ) -> Tree:
     """The move d, once more iterations are not worth their cost.
 
     It stops on negative curvature, or by Nash and Sofer's rule: when the last iteration gained
     under 1 / `patience` of the mean of those so far. That rule can miss a flat direction, so while
-    the decrease is under `negligible`, it goes on until the residual rules out a larger one.
+    the decrease is `negligible`, it goes on until the residual rules out a larger one.
     """
 
     def iterate(carry: tuple[Krylov, Array, Array]) -> tuple[Krylov, Array, Array]:
         s = carry[0].iterate(product, precondition)
         decrease = carry[1] + s.gain
         gaining = patience * s.taken * s.gain > decrease
-        unsure = (decrease < negligible) & (s.energy > eps_of(decrease) * negligible)
+        unsure = (decrease < negligible.decrease) & (s.energy > negligible.energy)
         going = (s.curvature > 0) & (gaining | unsure)
         return s, decrease, going & (s.energy > 0) & (s.taken <= _MOST_ITERATIONS)
 

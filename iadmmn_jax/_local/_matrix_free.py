@@ -11,7 +11,6 @@ from optax import tree as ot
 from iadmmn_jax._model._curvature import gradient_and_diagonal, hessian_product
 from iadmmn_jax._model._diagonals import FIRST_SWEEPS, equilibrate, squared_columns
 from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._tracing._structure import has_diagonal_hessian
 from iadmmn_jax._util._trees import (
     Blocks,
     LinearMap,
@@ -82,7 +81,7 @@ class MatrixFree(Quadratic):
     def _gauss_newton_diagonal(self, memory: Diagonals, count: Array) -> tuple[Blocks, Diagonals]:
         model, x = self.model, self.x
         squares, pattern = self._weighted_columns(memory.pattern, count)
-        if model.G_elementwise and has_diagonal_hessian(model.F, x):
+        if model.G_elementwise and model.F_elementwise(x):
             rest = tmap(jnp.abs, gradient_and_diagonal(model.F, x)[1])
         else:
             sweeps = jnp.where(count == 0, FIRST_SWEEPS, 1)

@@ -13,7 +13,7 @@ from optax import tree as ot
 from iadmmn_jax._model._curvature import hessian_product
 from iadmmn_jax._model._diagonals import row_reach
 from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._util._rounding import magnitude
+from iadmmn_jax._model._stakes import Stakes, stakes_at
 from iadmmn_jax._util._trees import (
     Blocks,
     LinearMap,
@@ -28,6 +28,7 @@ from iadmmn_jax._util._trees import (
 
 from . import _irls
 from ._active_set import ActiveSet, FreeSolver
+from ._conjugate_gradients import Negligible
 from ._evaluation import Evaluation, PullBack
 from ._proximal_descent import proximal_descent
 from ._scales import Scales
@@ -66,7 +67,7 @@ class Subproblem(NamedTuple):
     damping: Blocks  # added to its diagonal
     steps: Blocks  # the inverse of that diagonal
     undamped: Array  # whether the minimum is wanted, and not just a good step
-    negligible: Array  # if so, the decrease that the stopping test may excuse; else 0
+    negligible: Negligible  # 0, unless it is
 
 
 class Step(NamedTuple):
@@ -124,6 +125,14 @@ class Quadratic(Evaluation, abc.ABC):
     def parts(self) -> tuple[Array, Array, Array]:
         return self.F, self.f, self.G
 
+    @property
+    def objective(self) -> Array:
+        return self.F + self.f + self.G
+
+    @functools.cached_property
+    def stakes(self) -> Stakes:
+        return stakes_at(self.model, self.x, self.h, self.parts)
+
     def diagonal(self, hessian: Hessian) -> Blocks:
         share = hessian.newton.astype(self.model.dtype)
         return ot.add_scale(self.gauss_newton, share, self.second_order)
@@ -135,7 +144,7 @@ class Quadratic(Evaluation, abc.ABC):
 
     def positive(self, diagonal: Blocks) -> Blocks:
         """An entry with no curvature gets one that has its units."""
-        gain = _FLAT_SHARE * magnitude(self.parts)
+        gain = _FLAT_SHARE * self.stakes.size
 
         def entry(d: Array, g: Array) -> Array:
             stand_in = g * ratio(g, gain)

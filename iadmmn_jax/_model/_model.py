@@ -68,6 +68,7 @@ class Model:
     """The functions of a `Bound` problem, with B factored. It lives for one trace."""
 
     _F_is_ridge: bool | None = None
+    _F_elementwise: bool | None = None
     envelope: Envelope | None = None  # of g, added to G in a subproblem
 
     def __init__(self, bound: Bound) -> None:
@@ -150,11 +151,15 @@ class Model:
     def block_form(self, x: Blocks, i: int) -> BlockForm:
         return BlockForm.of(in_block(self.h, x, i), x[i], self.affine[i])
 
+    def F_elementwise(self, x: Blocks) -> bool:
+        if self._F_elementwise is None:
+            self._F_elementwise = _structure.has_diagonal_hessian(self.F, x)
+        return self._F_elementwise
+
     def F_is_ridge(self, x: Blocks) -> bool:
         """Whether F's Hessian is diagonal and constant."""
         if self._F_is_ridge is None:
-            quadratic = _structure.degree(self.F, x).high <= 2
-            self._F_is_ridge = quadratic and _structure.has_diagonal_hessian(self.F, x)
+            self._F_is_ridge = _structure.degree(self.F, x).high <= 2 and self.F_elementwise(x)
         return self._F_is_ridge
 
     @functools.cached_property
@@ -218,13 +223,22 @@ class Reduced(Model):
         return self.original.feasible_y(x[: self.blocks], x[-1])
 
     def F(self, x: Blocks) -> Array:
-        return self.original.F(x[: self.blocks])
+        return super().F(x[: self.blocks])
 
     def smooth(self, x: Blocks) -> Array:
         return self.F(x) + self.G(self.h(x))
 
     def objective(self, x: Blocks) -> Array:
         return self.F(x) + self.f(x) + self.G(self.h(x))
+
+    def without_constants(self, x: Blocks) -> "Reduced":
+        """For the values of F and G, without any constant that their programs add."""
+        bare, F = copy.copy(self), self.bound.F
+        F, G = F and F.without_constants(x[: self.blocks]), self.bound.G
+        bare.bound = dataclasses.replace(
+            self.bound, F=F, G=G.without_constants(self.original.y_like)
+        )
+        return bare
 
     def augmented(self, envelope: Envelope) -> "Reduced":
         """The subproblem of the method of multipliers. It has no g, so any method can take it."""

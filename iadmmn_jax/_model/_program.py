@@ -61,8 +61,8 @@ class Program:
         self.unknowns = size(x)
         self.entries = self.unknowns + size(self._with_terms(model.y_like)) + len(self.summed)
         self.is_row = np.arange(self.entries) >= self.unknowns
-        # It takes a `point` as the Lagrangian does, and is traced once for all its calls.
-        self.expansion: Callable[[Array], Expansion] = jax.jit(self._expansion)
+        # It takes the Lagrangian's arguments, and is traced once for all its calls.
+        self.expansion: Callable[..., Expansion] = jax.jit(self._expansion)
 
     def _with_terms(self, y: Tree) -> list[Tree]:
         return self.g.each(lambda _, part: part, y)
@@ -98,18 +98,21 @@ class Program:
         losses = (term.value(part) for term, part in parts if term and term.pieces.kinked)
         return sum(losses, model.F(x) + model.G(y))
 
-    def lagrangian(self, point: Array) -> Array:
-        """`point` holds the unknowns, and then the multipliers of the rows."""
-        smooth, values = self.evaluate(point)
-        return smooth + point[self.unknowns :] @ values[self.unknowns :]
+    def lagrangian(self, point: Array, weight: Any = 1) -> Array:
+        """`point` holds the unknowns, and then the multipliers of the rows.
 
-    def _expansion(self, point: Array) -> Expansion:
+        A `weight` of 0 on F + G leaves the search for a feasible point.
+        """
+        smooth, values = self.evaluate(point)
+        return weight * smooth + point[self.unknowns :] @ values[self.unknowns :]
+
+    def _expansion(self, point: Array, weight: Any = 1) -> Expansion:
         (smooth, values), gradient = jax.value_and_grad(self.evaluate, has_aux=True)(point)
-        slope, product = jax.linearize(jax.grad(self.lagrangian), point)
+        slope, product = jax.linearize(lambda v: jax.grad(self.lagrangian)(v, weight), point)
         assert self.model.bound.sparsity is not None
         # The product is stored, or the sines in h would be computed again for each direction.
         hessian = Matrix.from_products(self.model.bound.sparsity, stored(product), point.dtype)
-        return stored(Expansion(smooth, values, gradient, slope, hessian))
+        return stored(Expansion(smooth, values, weight * gradient, slope, hessian))
 
     @property
     def limits(self) -> Limits:

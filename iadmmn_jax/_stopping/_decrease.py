@@ -3,64 +3,89 @@
 In a narrow valley every entry of the gradient can be small, far from the minimum.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
-from iadmmn_jax._local._quadratic import Hessian, Quadratic, Step, Subproblem
-from iadmmn_jax._local._scales import pooled_extent
-from iadmmn_jax._util._rounding import magnitude, relative
-from iadmmn_jax._util._trees import Blocks, size, tmap, total
+from iadmmn_jax._local._conjugate_gradients import Negligible
+from iadmmn_jax._local._quadratic import Hessian, Quadratic, Subproblem
+from iadmmn_jax._util._rounding import relative
+from iadmmn_jax._util._trees import Blocks, eps_of, ratio, tmap, total
 
-from ._goal import default_tolerance, floor_weight
+from ._goal import default_tolerance
 
-_SHARE = 0.1  # the decrease must be under this share of tol, times the objective
-_LAST_DIGITS = 0.1  # of what the first condition allows in x: one rounding in float32
+SHARE = 0.1  # the decrease must be under this share of tol, times the objective's height
+_ROUNDINGS = 1.5  # of x; no method can do better in this precision
 _SLACK = 100  # an entry's rounding excuses no more than this many times its own move
+_MOST_NOISE = 0.85  # a power of the default tol: 4e-4 of the height in float32, 2e-7 in float64
 
 
-def _last_digits(dtype: Any) -> float:
-    return _LAST_DIGITS * floor_weight(dtype) * default_tolerance(dtype)
+class SecondCondition(NamedTuple):
+    """At one point. None of its allowances grows with a constant in the objective."""
+
+    height: Array  # of `Stakes`
+    sizes: Blocks  # a `typical_size` of x
+    curvature: Blocks  # the Hessian's diagonal
+
+    def _energy(self, move: Blocks) -> Array:
+        return total(tmap(lambda d, v: d * v * v, self.curvature, move))
+
+    @property
+    def _last_digits(self) -> Blocks:
+        return ot.scale(_ROUNDINGS * eps_of(self.sizes), self.sizes)
+
+    @property
+    def _above_rounding(self) -> Array:
+        """The most that can be gained. It is 0 for an exact fit."""
+        return jnp.maximum(self.height - self._energy(self._last_digits), 0)
+
+    def negligible(self, tol: Any) -> Negligible:
+        allowed = SHARE * tol * self.height
+        decrease = allowed + self._energy(self._last_digits)
+        unseen = allowed * ratio(self.height, self._energy(self.sizes), jnp.inf)
+        unseen = jnp.where(self._above_rounding > 0, unseen, jnp.inf)
+        return Negligible(decrease, jnp.minimum(eps_of(decrease) * decrease, unseen))
+
+    def remaining(self, decrease: Array, move: Blocks, damping: float) -> Array:
+        """Of the `decrease` that a model predicts for its `move`, without what the last digits of x
+        would gain, and with what the model could not see.
+
+        Its `damping`, a share of the diagonal, hides any direction whose curvature is lost in
+        rounding, and leaves the slope there. Such a direction is taken to bend as late as it can:
+        by the whole height, over a move as large as x.
+        """
+        excused = tmap(lambda d, v: jnp.minimum(d, _SLACK * jnp.abs(v)), self._last_digits, move)
+        slope = self._energy(ot.scale(damping, move))
+        unseen = jnp.fmin(
+            ratio(slope, self.height) * self._energy(self.sizes), self._above_rounding
+        )
+        left = jnp.maximum(decrease - self._energy(excused), 0) + unseen
+        return jnp.where(jnp.isnan(left), jnp.inf, left)
+
+    def residual(self, remaining: Array, noise: Any = 0.0) -> Array:
+        """0 under the default tolerance, as rounding in a singular model predicts nearly that much.
+
+        Measured `noise` excuses only a small share of the height, unless that is all noise.
+        """
+        default, height = default_tolerance(remaining.dtype), self.height
+        noise = jnp.where(noise < height, jnp.minimum(noise, default**_MOST_NOISE * height), noise)
+        residual = relative(remaining, SHARE * height + noise / default)
+        return jnp.where(residual < default, 0, jnp.minimum(residual, 1))
 
 
-def undamped_problem(local: Quadratic, newton: Any, tol: Array) -> Subproblem:
+def undamped_problem(local: Quadratic, newton: Any, negligible: Negligible) -> Subproblem:
     """Newton's term is left out unless it is wanted, or exceeds the rest in some entry.
 
     Off the floor of a stiff valley, that term shortens the step and hides the descent.
     """
     model, metric = local.model, local.metric
     needed = total(tmap(jnp.greater, local.second_order, local.gauss_newton)) > 0
-    rounding = (_last_digits(model.dtype) * pooled_extent(local.x, metric)) ** 2
     return Subproblem(
         hessian=Hessian(irls=model.scalar(0), newton=newton | needed),
         damping=ot.scale(local.least_damping(metric), metric),
         steps=tmap(jnp.reciprocal, metric),
         undamped=jnp.bool_(True),
-        negligible=_SHARE * tol * magnitude(local.parts) + size(local.x) * rounding,
+        negligible=negligible,
     )
-
-
-def remaining(local: Quadratic, step: Step, sizes: Blocks) -> Array:
-    """For an undamped `step`; without the part that only a change in the last digits would gain."""
-    model = local.model
-    digits = _last_digits(model.dtype)
-
-    def excused(point: Array, x: Array, typical: Array, curvature: Array) -> Array:
-        move = jnp.minimum(_SLACK * jnp.abs(point - x), digits * typical)
-        return curvature * move * move
-
-    rounding = total(tmap(excused, step.point, local.x, sizes, local.metric))
-    decrease = step.withheld
-    # With a nonconvex term the step may leap to another local minimum, which disproves nothing.
-    if model.terms_convex:
-        decrease += local.predicted_decrease(step)
-    return jnp.where(jnp.isnan(decrease), jnp.inf, jnp.maximum(decrease - rounding, 0))
-
-
-def as_residual(decrease: Array, objective: Array, noise: Array) -> Array:
-    """0 under the default tolerance, as rounding in a singular model predicts nearly that much."""
-    default = default_tolerance(decrease.dtype)
-    residual = relative(decrease, _SHARE * objective + noise / default)
-    return jnp.where(residual < default, 0, jnp.minimum(residual, 1))

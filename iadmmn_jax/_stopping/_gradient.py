@@ -9,20 +9,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from iadmmn_jax._local._scales import Scales, dual_norm, pooled_extent
+from iadmmn_jax._local._scales import Scales, pooled_extent
 from iadmmn_jax._local._underflow import gradient_underflows
 from iadmmn_jax._model._model import Model, Reduced
-from iadmmn_jax._util._rounding import magnitude, relative
+from iadmmn_jax._util._rounding import relative
 from iadmmn_jax._util._trees import Blocks, Tree, dot, eps_of, largest, ratio, size, tmap
 
 from ._goal import Goal, Residuals, default_tolerance, floor_weight
 from ._infinity import descent_along_path
 
-_HIDDEN = 100  # how much of G may lie beyond the terms that cancel in the gradient
-
 
 class Measured(NamedTuple):
-    objective: Array
     residuals: Residuals
     slope: Blocks  # the gradient, with the subgradients of the f_i in it
     steps: Blocks  # the proximal steps that found those
@@ -31,7 +28,8 @@ class Measured(NamedTuple):
 def first_condition(
     model: Reduced,
     x: Blocks,
-    parts: tuple[Array, ...],
+    objective: Array,
+    magnitude: Array,
     gradient: Blocks,
     scales: Scales,
     goal: Goal,
@@ -39,18 +37,14 @@ def first_condition(
     sizes: Blocks | None = None,
     noise: Any = 0.0,
 ) -> Measured:
-    """At a point whose y fits x. `parts` add up to the objective, and the last is G.
+    """At a point whose y fits x. `magnitude` is the sum of the sizes of the objective's parts.
 
     `sizes` is a `typical_size`; by default an entry counts as 0 below the rounding of its start.
     """
-    objective, blocks = sum(parts[1:], parts[0]), model.blocks
-    steps = fixed_point_steps(model, scales)
+    blocks, steps = model.blocks, fixed_point_steps(model, scales)
     slope = with_subgradient(model, x, gradient, steps)
     sizes = typical_size(x, goal.start, eps_of(x)) if sizes is None else sizes
-    # Rows that x does not reach may make G huge, and must not excuse the others.
-    reached = _HIDDEN * dual_norm(scales.cancelling, scales.curvature) ** 2
-    of_G = jnp.fmin(jnp.abs(parts[-1]), reached) if model.G_elementwise else parts[-1]
-    scale = gradient_scale(model, sizes, scales, steps, magnitude((*parts[:-1], of_G)), noise)
+    scale = gradient_scale(model, sizes, scales, steps, magnitude, noise)
     lost = gradient_underflows(
         model, sizes, scale, scales.curvature, default_tolerance(model.dtype)
     )
@@ -60,7 +54,7 @@ def first_condition(
         model.scalar(0),
     ).with_failure(descent_along_path(x, slope, objective, goal))
     steps = tmap(lambda step, v: jnp.broadcast_to(step, v.shape), steps, x)
-    return Measured(objective, residuals, slope, steps)
+    return Measured(residuals, slope, steps)
 
 
 def fixed_point_steps(model: Model, scales: Scales) -> Blocks:

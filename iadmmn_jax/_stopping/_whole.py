@@ -8,17 +8,18 @@ from optax import tree as ot
 
 from iadmmn_jax._local._kinds import kind_of_model
 from iadmmn_jax._local._quadratic import Hessian, Quadratic, Step, Subproblem
+from iadmmn_jax._local._scales import dual_norm
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._util._rounding import magnitude
 from iadmmn_jax._util._trees import Blocks, eps_of, fill, only_if, select, tmap
 
-from . import _decrease
+from ._decrease import SecondCondition, undamped_problem
 from ._goal import Goal, Residuals, default_tolerance
 from ._gradient import first_condition, typical_size
 from ._infinity import runs_away
 
 _COLLAPSE = 3  # Newton's last steps are fast, so this test can afford to tell tiny from 0
-_OTHERS_ROUNDINGS = 20  # other methods measure no noise, and their last steps are less exact
+_HIDDEN = 100  # how much of G may lie beyond the terms that cancel in the gradient
 
 
 class Evidence(NamedTuple):
@@ -63,32 +64,40 @@ class WholeTest:
         self.first = first_condition(
             model,
             local.x,
-            local.parts,
+            local.objective,
+            local.stakes.size,
             local.gradient,
             self.scales,
             self.goal,
             sizes=self.sizes,
             noise=evidence.noise,
         )
+        height = local.stakes.height
+        if model.G_elementwise:  # rows that x does not reach add a constant too
+            reached = _HIDDEN * dual_norm(scales.cancelling, scales.curvature) ** 2
+            height = jnp.fmin(height, reached + magnitude((local.F, local.f)))
+        self.second = SecondCondition(height, self.sizes, local.metric)
 
     @property
     def passes_first(self) -> Array:
         return self.first.residuals.worst < self.tol
 
     def undamped(self, newton: Any = True) -> Subproblem:
-        return _decrease.undamped_problem(self.local, newton, self.tol)
+        return undamped_problem(self.local, newton, self.second.negligible(self.tol))
 
-    def remaining(self, step: Step, roundings: float = 1) -> Array:
-        """The decrease that the undamped `step` leaves open; infinite on a run to infinity.
-
-        A point counts as exact within `roundings` of x.
-        """
-        decrease = _decrease.remaining(self.local, step, ot.scale(roundings, self.sizes))
-        away = runs_away(self.local, step, self.goal.start, self.evidence.most_curvature)
-        return jnp.where(away, jnp.inf, decrease)
+    def remaining(self, step: Step) -> Array:
+        """The decrease that the undamped `step` leaves open; infinite on a run to infinity."""
+        local, decrease = self.local, step.withheld
+        damping = local.least_damping(local.x)
+        # With a nonconvex term the step may leap to another local minimum, which disproves nothing.
+        if local.model.terms_convex:
+            decrease += local.predicted_decrease(step)
+        left = self.second.remaining(decrease, ot.sub(step.point, local.x), damping)
+        away = runs_away(local, step, self.goal.start, self.evidence.most_curvature)
+        return jnp.where(away, jnp.inf, left)
 
     def residuals(self, remaining: Array) -> Residuals:
-        second = _decrease.as_residual(remaining, magnitude(self.local.parts), self.evidence.noise)
+        second = self.second.residual(remaining, self.evidence.noise)
         return self.first.residuals.with_failure(second)
 
 
@@ -117,10 +126,8 @@ def _whole_test(model: Reduced, x: Blocks, goal: Goal, stuck: Any) -> tuple[Resi
     test = WholeTest(local, tmap(jnp.reciprocal, local.metric), evidence, goal)
 
     def second(problem: Subproblem) -> tuple[Array, Blocks]:
-        # An envelope's curvature is only a penalty, under which many roundings would excuse much.
-        roundings = _OTHERS_ROUNDINGS if model.envelope is None else 1
         step = local.minimise(problem, model.scalar(1))
-        return test.remaining(step, roundings), ot.sub(step.point, x)
+        return test.remaining(step), ot.sub(step.point, x)
 
     nothing = model.scalar(0), fill(x, 0)
     remaining, move = only_if(test.passes_first | stuck, second, test.undamped(), nothing)

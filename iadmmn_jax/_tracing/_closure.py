@@ -21,9 +21,11 @@ from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Tree, flatten, in_precision, structure_of
 
 from . import _jaxprs, _one_sided
+from ._constants import without_constants
 from ._fingerprint import fingerprint
 from ._sharding import refuse_collectives, without_explicit_mesh, without_varying_types
 from ._softplus import with_sigmoid_slopes
+from ._squares import without_roots
 from ._xlogy import with_finite_slopes
 
 
@@ -57,6 +59,14 @@ class Closed:
     def __call__(self, *inputs: Tree) -> Tree:
         results = self.program.function(self.only)(*self.captured, *jax.tree.leaves(inputs))
         return structure_of(self.output).unflatten(results)
+
+    def without_constants(self, point: Tree) -> "Closed":
+        """Up to a constant, the same function of a first input like `point`; or else itself."""
+        jaxpr, first = self.program.jaxpr, len(self.captured)
+        unknowns = _jaxprs.inputs(jaxpr)[first : first + len(jax.tree.leaves(point))]
+        if (bare := without_constants(jaxpr, unknowns)) is jaxpr:
+            return self
+        return Closed(_Program(bare, self.output), self.captured)
 
 
 Traces = dict[Hashable, Any]
@@ -155,7 +165,7 @@ def _trace(name: str, function: Callable[..., Any], dtype: Any, inputs: Tree) ->
             raise ValueError(f"{name} failed on an input of shape {shapes}: {error}") from error
         jaxpr, constants = _jaxprs.opened(closed)
         jaxpr = _jaxprs.with_shared_indices(jaxpr, constants)
-        jaxpr = with_finite_slopes(with_sigmoid_slopes(jaxpr))
+        jaxpr = with_finite_slopes(with_sigmoid_slopes(without_roots(jaxpr)))
         key = fingerprint(jaxpr)
     output = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), output)
     program = _Program(jaxpr, output)

@@ -4,6 +4,7 @@ In JAX 0.10 a `ClosedJaxpr` wraps a `Jaxpr`. In JAX 0.12 the two are one class, 
 object itself, and the constants travel with it.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,36 @@ def rewired(jaxpr: core.Jaxpr, invars: Any, outvars: Any, equations: Any) -> cor
     """An `opened` jaxpr with the same constants, and other arguments, results and equations."""
     unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
     return jaxpr.replace(invars=invars, outvars=outvars, eqns=equations, debug_info=unnamed)
+
+
+def makers(jaxpr: core.Jaxpr) -> dict[Any, Any]:
+    """The equation that gives each variable."""
+    return {variable: equation for equation in jaxpr.eqns for variable in equation.outvars}
+
+
+def needed(equations: list[Any], outputs: Any) -> list[Any]:
+    """Those on which the outputs depend."""
+    wanted, kept = {v for v in outputs if not isinstance(v, core.Literal)}, []
+    for equation in reversed(equations):
+        if wanted & set(equation.outvars):
+            kept.append(equation)
+            wanted |= {v for v in equation.invars if not isinstance(v, core.Literal)}
+    return kept[::-1]
+
+
+def with_each(jaxpr: core.Jaxpr, rewritten: Callable[[Any], Any]) -> core.Jaxpr:
+    """With each equation `rewritten`; `jaxpr` itself if none changes."""
+    equations = list(map(rewritten, jaxpr.eqns))
+    unchanged = all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
+    return jaxpr if unchanged else jaxpr.replace(eqns=equations)
+
+
+def with_called(equation: Any, rewritten: Callable[[core.Jaxpr], core.Jaxpr]) -> Any:
+    """A `jit` equation with its program `rewritten`; itself if that does not change."""
+    called = equation.params["jaxpr"]
+    if (inner := rewritten(called.jaxpr)) is called.jaxpr:
+        return equation
+    return equation.replace(params=equation.params | {"jaxpr": called.replace(jaxpr=inner)})
 
 
 def with_shared_indices(jaxpr: core.Jaxpr, constants: list[Any]) -> core.Jaxpr:

@@ -50,9 +50,9 @@ def split_off_link(function: Function, like: Tree) -> tuple[Function, Function] 
     after = [e for e in jaxpr.eqns if not set(e.outvars) & set(cut)]
     if cut == list(jaxpr.outvars) or not cut or set(cut) & set(jaxpr.invars):
         return None
-    head = _jaxprs.rewired(jaxpr, jaxpr.invars, cut, _needed(jaxpr.eqns, cut))
+    head = _jaxprs.rewired(jaxpr, jaxpr.invars, cut, _jaxprs.needed(jaxpr.eqns, cut))
     tail = _jaxprs.rewired(
-        jaxpr, [*jaxpr.invars, *cut], jaxpr.outvars, _needed(after, jaxpr.outvars)
+        jaxpr, [*jaxpr.invars, *cut], jaxpr.outvars, _jaxprs.needed(after, jaxpr.outvars)
     )
 
     def predictor(x: Tree) -> Tree:
@@ -63,13 +63,3 @@ def split_off_link(function: Function, like: Tree) -> tuple[Function, Function] 
         return flatten(output)[1].unflatten(results)
 
     return predictor, link
-
-
-def _needed(equations: list[Any], outputs: Any) -> list[Any]:
-    """Those on which the outputs depend."""
-    wanted, kept = {v for v in outputs if not isinstance(v, core.Literal)}, []
-    for equation in reversed(equations):
-        if wanted & set(equation.outvars):
-            kept.append(equation)
-            wanted |= {v for v in equation.invars if not isinstance(v, core.Literal)}
-    return kept[::-1]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from . import _jaxprs
 from ._fingerprint import same_call
 
 
@@ -15,17 +16,12 @@ def swapped(jaxpr: core.Jaxpr, applies: Callable[[Any], bool], function: Any) ->
 
     def rewritten(equation: Any) -> Any:
         if equation.primitive.name == "jit":
-            called = equation.params["jaxpr"]
-            if (inner := swapped(called.jaxpr, applies, function)) is not called.jaxpr:
-                params = equation.params | {"jaxpr": called.replace(jaxpr=inner)}
-                return equation.replace(params=params)
-        elif applies(equation):
+            return _jaxprs.with_called(equation, lambda called: swapped(called, applies, function))
+        if applies(equation):
             return equation.replace(params=_call_of(function, equation).params)
         return equation
 
-    equations = list(map(rewritten, jaxpr.eqns))
-    unchanged = all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
-    return jaxpr if unchanged else jaxpr.replace(eqns=equations)
+    return _jaxprs.with_each(jaxpr, rewritten)
 
 
 def is_call_of(function: Any, equation: Any) -> bool:

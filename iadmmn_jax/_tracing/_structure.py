@@ -28,7 +28,6 @@ class Degree(NamedTuple):
 
     low: float
     high: float
-    of_square: float = math.inf  # the highest of its square, for a norm or a modulus
 
 
 _CONSTANT, _UNKNOWN = Degree(0, 0), Degree(0, math.inf)
@@ -49,8 +48,6 @@ def _degree_of(equation: Any, operands: list[Degree]) -> Degree:
         return _union(operands)
     if name == "bcoo_dot_general":  # of data, indices and a dense array
         return Degree(first.low + rest[1].low, first.high + rest[1].high)
-    if name in ("abs", "sqrt"):
-        return _UNKNOWN._replace(of_square=first.high * (2 if name == "abs" else 1))
     if name in ("mul", "dot_general", "conv_general_dilated"):
         return Degree(first.low + rest[0].low, first.high + rest[0].high)
     if name in ("square", "integer_pow") and (power := equation.params.get("y", 2)) > 0:
@@ -62,19 +59,11 @@ def _degree_of(equation: Any, operands: list[Degree]) -> Degree:
     return _UNKNOWN
 
 
-def degree(
-    function: Callable[[Tree], Tree], like: Tree, norms: bool = False, only: int | None = None
-) -> Degree:
-    """The degree of `function` as a polynomial: in all leaves, or `only` in that of this number.
-
-    With `norms`, a squared norm or modulus counts as one, although autodiff is wrong about it at 0.
-    """
+def degree(function: Callable[[Tree], Tree], like: Tree, only: int | None = None) -> Degree:
+    """The degree of `function` as a polynomial: in all leaves, or `only` in that of this number."""
     jaxpr = jax.make_jaxpr(function)(shapes_of(like))
 
     def rule(equation: Any, operands: list[Degree]) -> list[Degree]:
-        squares = equation.primitive.name == "square" or equation.params.get("y") == 2
-        if norms and squares and operands[0].of_square < math.inf:
-            return [Degree(0, operands[0].of_square)]
         return [_degree_of(equation, operands)] * len(equation.outvars)
 
     inputs = [Degree(1, 1) if only in (None, k) else _CONSTANT for k in range(len(leaves(like)))]

@@ -45,6 +45,7 @@ class Check(NamedTuple, Generic[Findings]):
     settled: Any = float("inf")  # the distance from the limit, where that is not stationary
     lyapunov: Any = float("nan")
     infeasible: Any = False  # the violation of the constraints has reached a stationary point
+    unbounded: Any = False  # the point is feasible, and the objective falls along a ray from it
     doubtful: Any = True  # the assumptions of a cheap test were not seen to hold at this point
     stuck: Any = False  # the steps creep along a valley, and would take a `suggestion`
     suggestion: Any = None  # Newton's move from the whole test, where that ran; or else 0

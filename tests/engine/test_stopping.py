@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import iadmmn_jax as ia
 from benchmarks.cases import instances
-from benchmarks.verdicts import claims
+from benchmarks.verdicts import claims_fits
 
 from ..common import METHODS, Y, close_to, half_squares, start
 
@@ -33,8 +33,9 @@ def of_F(F, f=None):
 @pytest.mark.heavy
 @pytest.mark.long
 def test_a_sample_of_the_scaled_suite(family, precision, bounded):
-    seeds = range(20 if family in claims.LARGE else 40)
-    outcomes = [(s.converged, gap) for s, gap in claims.outcomes(family, precision, bounded, seeds)]
+    seeds = range(20 if family in claims_fits.LARGE else 40)
+    found = claims_fits.outcomes(family, precision, bounded, seeds)
+    outcomes = [(solution.converged, gap) for _, solution, gap in found]
     assert all(gap <= 1 for converged, gap in outcomes if converged)
     assert np.mean([converged for converged, _ in outcomes]) >= 0.95
 

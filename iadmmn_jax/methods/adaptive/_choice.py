@@ -11,7 +11,7 @@ from iadmmn_jax._model._evenness import has_visible_weights
 from iadmmn_jax._model._low_rank import LowRank
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._model._program import is_program
-from iadmmn_jax._tracing._structure import degree, has_diagonal_hessian
+from iadmmn_jax._tracing._structure import degree
 from iadmmn_jax._tracing._values import UnprovenError
 from iadmmn_jax._util._trees import Blocks, flatten, leaves, shapes_of, size
 
@@ -103,7 +103,7 @@ def _obstacle_to_splitting(facts: Facts) -> str | None:
         return "a term is not convex"
     if degree(model.h, facts.x).high > 1:
         return "h is not affine"
-    return "F or G is not quadratic" if degree(model.smooth, facts.x, norms=True).high > 2 else None
+    return "F or G is not quadratic" if degree(model.smooth, facts.x).high > 2 else None
 
 
 def _drawback_of_splitting(facts: Facts) -> str | None:
@@ -132,7 +132,7 @@ def _drawback_of_alternating(facts: Facts) -> str | None:
     model, x, view = facts.model, facts.x, facts.low_rank
     if model.bound.even_curvature is False:
         return _UNEVEN
-    if facts.few_unknowns and (len(view.factors) == 1 or not has_diagonal_hessian(model.F, x)):
+    if facts.few_unknowns and (len(view.factors) == 1 or not model.F_elementwise(x)):
         return _SMALL
     if view.multilinear or model.bound.even_curvature:
         return None

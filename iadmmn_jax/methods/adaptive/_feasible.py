@@ -48,16 +48,9 @@ class FeasibleIteration(Iteration[Iterate, Findings]):
 
 
 class NonmonotoneIteration(FeasibleIteration[Iterate, Findings]):
-    """One whose checked points may be worse than earlier ones, or not finite. It returns the best.
-
-    Its own stopping test takes one curvature for G, which is enough only where that is even.
-    """
+    """Its checked points may be worse than earlier ones, or not finite. It returns the best."""
 
     recovers = True
-
-    def __init__(self, model: Reduced) -> None:
-        super().__init__(model)
-        self.needs_confirming = not model.bound.even_curvature
 
     def prefers(self, new: Record, old: Record, tol: Array) -> Any:
         # A converged point may be a little worse than the best: by rounding in a sum that cancels.

@@ -137,6 +137,7 @@ class Findings(NamedTuple):
 class Secant(NonmonotoneIteration[Iterate, Findings], Stepwise[Iterate, Findings]):
     form = "secant"
     patience = 200
+    needs_confirming = True
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         scalar, zero = self.model.scalar, jnp.int32(0)
@@ -172,9 +173,9 @@ class Secant(NonmonotoneIteration[Iterate, Findings], Stepwise[Iterate, Findings
         steps = tmap(lambda d: ratio(1, d, 1), diagonal)
         scales = pooled_scales(x, diagonal, steps, look.force)
         blur = rounding(jnp.abs(F) + jnp.abs(G) + look.work)
-        measured = first_condition(self.model, x, look.parts, gradient, scales, goal)
+        measured = first_condition(self.model, x, F + G, abs(F) + abs(G), gradient, scales, goal)
         return Check(
-            record=Record(x, measured.objective, measured.residuals, measured.steps),
+            record=Record(x, F + G, measured.residuals, measured.steps),
             finite=all_finite((F + G, x, gradient)),
             beta=look.beta,
             failed=iterate.refusals >= _MOST_REFUSALS,
@@ -205,6 +206,8 @@ class Secant(NonmonotoneIteration[Iterate, Findings], Stepwise[Iterate, Findings
 
 class HintedSecant(Secant):
     """The same steps, where the problem gives G's gradient and a metric in one pass."""
+
+    needs_confirming = False  # the problem is too large for that
 
     def _look(self, iterate: Iterate) -> Look:
         bound, x = self.model.bound, iterate.x

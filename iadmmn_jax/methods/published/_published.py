@@ -173,11 +173,11 @@ class Published(Periodic[Iterate, None]):
     form = "published"
     period = 50  # a check costs two steps, and a solve takes thousands
     patience = 80
+    needs_confirming = True
 
     def __init__(self, method: IADMMn, model: Model, x: Blocks, recording: bool) -> None:
         self.method, self.model, self.recording = method, model, recording
         self.tau1, self.tau2 = model.scalar(method.tau1), model.scalar(method.tau2)
-        self.needs_confirming = not model.bound.even_curvature
         self.exact = method.lipschitz == "exact"
         given = model.bound.F_is_surrogate or model.bound.surrogates is not None
         automatic = "surrogate" if given else "linearized"

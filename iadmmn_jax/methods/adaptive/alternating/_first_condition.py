@@ -10,10 +10,22 @@ from optax import tree as ot
 from iadmmn_jax._local._scales import Scales, capped_force, dual_norm, pooled_extent, pooled_scales
 from iadmmn_jax._model._curvature import gradient_and_diagonal
 from iadmmn_jax._model._low_rank import LowRank
+from iadmmn_jax._model._stakes import stakes_at
+from iadmmn_jax._stopping._decrease import SecondCondition
 from iadmmn_jax._stopping._goal import Goal, Residuals
-from iadmmn_jax._stopping._gradient import first_condition
-from iadmmn_jax._util._rounding import magnitude
-from iadmmn_jax._util._trees import Blocks, Tree, after, largest, only_if, ratio, size, tmap, total
+from iadmmn_jax._stopping._gradient import first_condition, typical_size
+from iadmmn_jax._util._trees import (
+    Blocks,
+    Tree,
+    after,
+    eps_of,
+    largest,
+    only_if,
+    ratio,
+    size,
+    tmap,
+    total,
+)
 from iadmmn_jax.methods._base import Record
 
 from ._block_step import penalty_terms
@@ -21,6 +33,7 @@ from ._control import Control
 from ._loss import Loss, exact_loss, is_sampled
 from ._metric import Metric, Ridge
 from ._ridges import F_diagonal
+from ._second_condition import block_residual
 
 # An entry of G is heavy at this many times the typical curvature. The first condition is trusted
 # while the gain that the gradient promises without heavy entries is at most the second number
@@ -61,10 +74,21 @@ def first_test(
         of_G = _diagonal(view, x, weights)
     curvature = ot.add(of_G, of_F)
     force = loss.slope * jnp.sqrt(ratio(size(model.y_like), loss.mean_curvature, jnp.inf))
-    force = capped_force(force + dual_norm(F_gradient, curvature), magnitude(parts))
+    stakes = stakes_at(model, x, h, parts, G_height=force**2 / 2)
+    force = capped_force(force + dual_norm(F_gradient, curvature), stakes.size)
     steps = _safe_steps(view, x, ridges, control.beta)
     scales: Scales = pooled_scales(x, curvature, steps, force, pooled_extent(x, of_G))
-    _, residuals, slope, steps = first_condition(model, x, parts, gradient, scales, goal)
+    residuals, slope, steps = first_condition(
+        model, x, record.objective, stakes.size, gradient, scales, goal
+    )
+
+    def second(slope: Blocks) -> Array:
+        sizes = typical_size(x, goal.start, eps_of(x))
+        condition = SecondCondition(stakes.height, sizes, curvature)
+        return block_residual(view, x, slope, of_G, condition, goal.tol)
+
+    passes = residuals.worst < goal.tol
+    residuals = residuals.with_failure(only_if(passes, second, slope, model.scalar(0)))
     if view.even:
         return Tested(residuals, slope, steps, jnp.bool_(False))
 
@@ -73,7 +97,7 @@ def first_test(
             view, ridges, of_F
         )
 
-    matters = (residuals.worst < goal.tol) | control.push.is_full
+    matters = passes | control.push.is_full
     return Tested(residuals, slope, steps, only_if(matters, doubt, weights, False))
 
 

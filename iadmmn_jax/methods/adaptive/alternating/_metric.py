@@ -64,6 +64,11 @@ class Term(NamedTuple):
             weighted = (reach.path.jacobian * others).reshape(table.shape)
         return cls(weighted @ table.T, tuple(map(scale, links)), weighted)
 
+    def diagonal(self) -> Array:
+        """Of the whole matrix, in a shape that broadcasts to the factor."""
+        vectors = [s if s is None or s.ndim == 1 else jnp.diagonal(s) for s in self.scales]
+        return _outer(vectors, len(vectors) + 1) * jnp.diagonal(self.gram)
+
     def scaled(self, rows: Array) -> Array:
         for axis, scale in enumerate(self.scales):
             if scale is not None:
@@ -78,6 +83,10 @@ class Term(NamedTuple):
 
 def _placed(vector: Array, axis: int, ndim: int) -> Array:
     return vector.reshape([-1 if a == axis else 1 for a in range(ndim)])
+
+
+def _outer(vectors: list[Array | None], ndim: int) -> Any:
+    return math.prod(_placed(v, axis, ndim) for axis, v in enumerate(vectors) if v is not None)
 
 
 def _above_all(scales: tuple[Array | None, ...]) -> Array | None:
@@ -114,17 +123,15 @@ class Metric:
             scale * gram + jnp.where(jnp.eye(len(gram), dtype=bool), self.shift(scale), 0)
         )
 
-    def _outer(self, vectors: list[Array | None]) -> Any:
-        placed = (_placed(v, axis, self.ndim) for axis, v in enumerate(vectors) if v is not None)
-        return math.prod(placed)
-
     def multiply(self, move: Array) -> Array:
         return self.whole.scaled(move @ self.whole.gram) + self.ridge.entries * move
 
     def safe_steps(self) -> Array:
         """The inverse of a diagonal matrix that bounds the metric."""
         rows = [s if s is None or s.ndim == 1 else _dominant(s) for s in self.whole.scales]
-        return ratio(1, self._outer(rows) * _dominant(self.whole.gram) + self.ridge.entries, 1)
+        return ratio(
+            1, _outer(rows, self.ndim) * _dominant(self.whole.gram) + self.ridge.entries, 1
+        )
 
     def solve(self, gradient: Array) -> Array:
         if self.ridge.rows is None and all(scale is None for scale in self.whole.scales):
@@ -136,7 +143,7 @@ class Metric:
                 values[axis] = jnp.maximum(spectrum, 10 * eps_of(scale) * spectrum[-1])
                 gradient = along(bases[axis].T, gradient, axis)
         rows = 1 if self.ridge.rows is None else self.ridge.rows
-        move = self._interpolated(gradient / rows, self._outer(values) / rows)
+        move = self._interpolated(gradient / rows, _outer(values, self.ndim) / rows)
         for axis, basis in bases.items():
             move = along(basis, move, axis)
         return move

@@ -29,7 +29,7 @@ _CLEARLY = 100  # times its gap, each in its unit: such a force makes an end act
 class Push(NamedTuple):
     """How far a start is moved off a bound: by the lesser of these two shares."""
 
-    of_length: float
+    of_length: Any
     of_interval: float
 
 

@@ -26,11 +26,13 @@ from . import _mehrotra, _search
 from ._barrier import CENTRAL, SLIGHT, Barrier, Point
 from ._local import Local
 from ._newton import Direction, System
+from ._ray import is_ray
 from ._restoration import Restoration
+from ._room import Room
 from ._units import Units, units_at
 
 _WARM = 1e-4  # the first mu where the multipliers are known, over that of a cold start
-_GROWTH = 10  # of the gap in one step, for a quadratic program whose start understated its scale
+_SOFTEST = 1e7  # roundings of its first value, down to which the stiffness follows the objective
 _DAMPED = 0.3  # of the gap, which stays after a step that had to be made convex
 _BEYOND = 1e-3  # of the gap that the stopping test allows; no step aims lower
 _LONGEST = 1e4  # a step, over the way so far; along a ray, Newton's has no limit
@@ -51,6 +53,8 @@ class Iterate(NamedTuple):
     funnel: Array
     restoration: Restoration
     closing: Array  # checks with nothing left to gain
+    room: Room
+    has_ray: Array  # so that only a feasible point is lacking for the program to be unbounded
 
 
 class Outlook(NamedTuple):
@@ -76,6 +80,8 @@ class Findings(NamedTuple):
     left: Array  # to gain under the penalty; infinite where that must not rise
     feasible: Array
     travelled: Array  # from the start, in lengths
+    has_ray: Array
+    start: Array
 
 
 class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
@@ -110,7 +116,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         """Of the `multipliers`, only those of the rows are read."""
         program, zero = self.program, self.model.scalar(0)
         unknowns = program.of_unknowns(x)
-        _, values, gradient, _, hessian = program.expansion(unknowns)
+        _, values, gradient, _, hessian = program.expansion(unknowns, zero + 1)
         units = stored(units_at(program, values, gradient, hessian))
         barrier = Barrier(program.limits, units)
         point = self._centred(barrier, values)
@@ -130,6 +136,8 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
             funnel=_search.first_funnel(violation, program.entries - program.unknowns),
             restoration=Restoration.none(zero),
             closing=jnp.int32(0),
+            has_ray=jnp.bool_(False),
+            room=Room.first(zero + 1, cold=multipliers is None),
         )
         return self._at(first, point)
 
@@ -151,15 +159,23 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         program, units, restoration = self.program, iterate.units, iterate.restoration
         units = units._replace(cost=units.cost * jnp.maximum(restoration.stiffness, 1))
         give = jnp.where(restoration.active & program.is_row, 1 / units.stiffness, 0)
-        local = Local(program, Barrier(program.limits, units), iterate.point, give)
-        # A far start may have overstated the curvature by so much that the true one would be lost.
-        fallen = jnp.clip(local.cost / iterate.units.cost, local.eps, 1)
-        stiffness = jnp.where(local.cost > 0, fallen, 1) * units.stiffness
-        system, damping, share = System(local, stiffness), iterate.caution * stiffness, 0 * fallen
+        weight = self.model.scalar(~iterate.has_ray)
+        local = Local(program, Barrier(program.limits, units), iterate.point, give, weight)
+        stiffness = self._softening(iterate, local) * units.stiffness
+        system, damping = System(local, stiffness), iterate.caution * stiffness
+        share = self.model.scalar(0)
         if not self.linear:
             damping, share = system.convexified(damping, iterate.convexifying)
         system.factor(damping, bold=~iterate.singular)
         return local, system, share
+
+    def _softening(self, iterate: Iterate, local: Local) -> Array:
+        """A far start may have overstated the curvature by so much that the true one is lost."""
+        fallen = local.cost / iterate.units.cost
+        if self.quadratic:
+            left = (local.objective + local.gap) / self._first_scale(iterate)
+            fallen = jnp.minimum(fallen, jnp.maximum(left, _SOFTEST * local.eps))
+        return jnp.where(local.cost > 0, jnp.clip(fallen, local.eps, 1), 1)
 
     def check(self, iterate: Iterate, goal: Goal) -> Check[Findings]:
         local, system, share = self._linearised(iterate)
@@ -176,19 +192,23 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         steps = self.program.blocks(1 / local.barrier.units.stiffness)
         record = Record(shown, self.objective(shown), residuals.with_failure(remaining), steps)
 
-        objective = jnp.abs(record.objective) + self._first_scale(iterate)
+        objective = local.objective + self._first_scale(iterate)
         dwarfed, telling = iterate.restoration.dwarfs(local.penalty, objective), iterate.caution < 1
         stationary = iterate.restoration.is_stationary(local.penalty, local.gap, outlook.lag)
         stationary &= share == 0
         finite = jnp.isfinite(local.smooth + greatest(jnp.abs(local.residual)))
         (travelled,) = local.extents(local.values - self.program.of_unknowns(goal.start))
         lost = jnp.maximum(travelled, iterate.caution) * local.eps > 1
+        has_ray = iterate.has_ray
+        if self.quadratic:
+            has_ray |= is_ray(local, local.barrier.values(predictor.move))
         return Check(
             record=record,
             finite=finite,
             beta=local.gap / local.barrier.pairs,
             failed=~finite | lost | (closing > self.patience),
             infeasible=stationary & dwarfed & telling & (residuals.feasibility > tol**0.5),
+            unbounded=has_ray & (residuals.feasibility < tol),
             findings=Findings(
                 local=local,
                 system=system,
@@ -200,6 +220,8 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
                 left=jnp.where(telling & ~dwarfed, local.gap + outlook.lag, jnp.inf),
                 feasible=residuals.feasibility < tol,
                 travelled=travelled,
+                has_ray=has_ray,
+                start=self.program.of_unknowns(goal.start),
             ),
         )
 
@@ -207,11 +229,14 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         return iterate.units.cost * self.program.entries
 
     def _next_mu(self, found: Findings) -> Array:
-        """A gap that closes ahead of the other residuals would jam the steps against the bounds."""
+        """A gap that closes ahead of the other residuals would jam the steps against the bounds.
+
+        A quadratic program's residuals fall with its gap by themselves.
+        """
         local = found.local
         gaps = (
             _mehrotra.wanted_gap(local, found.predictor),
-            jnp.minimum((_GROWTH if self.quadratic else 1) * local.gap, found.outlook.lag),
+            0 if self.quadratic else jnp.minimum(local.gap, found.outlook.lag),
             _DAMPED * local.gap * (found.convexifying > 0),
             _BEYOND * found.allowed_gap,
         )
@@ -260,7 +285,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         # Damping cannot shorten a step towards feasibility; that is left to the restoration.
         short = ~usable | (search.share < _SHORT) & (search.for_objective | found.feasible)
         curved_down, funnel = found.convexifying > 0, search.funnel
-        return self._at(iterate, point)._replace(
+        moved = self._at(iterate, point)._replace(
             curved_down=curved_down,
             convexifying=jnp.where(curved_down, found.convexifying, iterate.convexifying),
             caution=jnp.where(restarts, 0, _next_caution(iterate.caution, short)),
@@ -268,7 +293,26 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
             singular=iterate.singular | ~usable,
             restoration=after,
             closing=found.closing,
+            room=iterate.room.settled(),
         )
+        return self._or_begun_again(iterate, found, moved) if self.quadratic else moved
+
+    def _or_begun_again(self, iterate: Iterate, found: Findings, moved: Iterate) -> Iterate:
+        """With more room after a cramped start; or after a ray, to look for a feasible point."""
+        local, room, zero = found.local, iterate.room, self.model.scalar(0)
+        shares = local.barrier.longest_steps(local.point, found.predictor.move, 1)
+        cramped = room.is_cramped(*shares) & ~moved.curved_down
+        room = select(cramped, room.enlarged(*shares, central=self.linear), room)
+        new_ray = found.has_ray & ~iterate.has_ray
+        point = room.start(self._barrier(iterate), self.program.evaluate(found.start)[1])
+        again = self._at(iterate, point)._replace(
+            room=select(new_ray, room.settled(), room),
+            has_ray=found.has_ray,
+            restoration=Restoration.none(zero),
+            caution=zero,
+            closing=jnp.int32(0),
+        )
+        return select(new_ray | cramped, again, moved)
 
     def record_like(self, iterate: Iterate, goal: Goal) -> Record:
         record, shape = super().record_like(iterate, goal), (3, len(self.program.summed))

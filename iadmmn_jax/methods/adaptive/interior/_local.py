@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from iadmmn_jax._model._program import Program
+from iadmmn_jax._model._stakes import stakes_at
 from iadmmn_jax._stopping import _optimality
 from iadmmn_jax._stopping._feasibility import RowScales, beyond_rounding, row_weight, spread_of
 from iadmmn_jax._stopping._goal import Residuals, default_tolerance
-from iadmmn_jax._util._rounding import magnitude
 from iadmmn_jax._util._trees import eps_of, fill, ratio, stored
 from iadmmn_jax._util._vectors import greatest, maxima, summed, sums
 from iadmmn_jax.methods._base import PrimalDual
@@ -27,11 +27,14 @@ class Local:
     `residual` holds the Lagrangian's slope in the unknowns, and then the rows' violations.
     """
 
-    def __init__(self, program: Program, barrier: Barrier, point: Point, give: Array) -> None:
+    def __init__(
+        self, program: Program, barrier: Barrier, point: Point, give: Array, weight: Array
+    ) -> None:
+        """`weight` is that of F + G in the Lagrangian."""
         self.program, self.barrier, self.point, self.give = program, barrier, point, give
         rows, self.eps = program.is_row, eps_of(point)
         self.values, self.multipliers = barrier.values(point), barrier.multipliers(point)
-        expansion = program.expansion(jnp.where(rows, self.multipliers, self.values))
+        expansion = program.expansion(jnp.where(rows, self.multipliers, self.values), weight)
         self.smooth, self.evaluated, self.gradient, slope, self.hessian = expansion
         self.violation = self.evaluated - self.values
         relaxed = self.violation - give * self.multipliers
@@ -43,6 +46,7 @@ class Local:
         images = abs(self.hessian).times(jnp.abs(jnp.stack([*sizes, jnp.where(rows, 0, lengths)])))
         self.reach, self.spread, self.pull, self.curvatures = images
         self.rounding = self.eps * jnp.where(rows, self.reach + jnp.abs(self.values), 0)
+        self.swing = summed(jnp.abs(self.gradient) * spread)
         self.gap, self.penalty, self.infeasibility, self.noise, self.losses, self.cost = sums(
             barrier.gap(point),
             self.penalties(self.violation),
@@ -95,9 +99,11 @@ class Local:
 
     @functools.cached_property
     def objective(self) -> Array:
-        """The size of its parts."""
-        F = self.program.model.F(self.program.blocks(self.values))
-        return magnitude((F, self.smooth - F, self.losses))
+        """Its height. That is no more than a move of each entry by its length or spread changes."""
+        model, x = self.program.model, self.program.blocks(self.values)
+        F = model.F(x)
+        height = stakes_at(model, x, model.h(x), (F, self.losses, self.smooth - F)).height
+        return jnp.fmin(height, self.program.entries * self.cost + self.swing + self.losses)
 
     def shown(self, scale: Array, tol: Array, insists: Array) -> tuple[PrimalDual, Residuals]:
         """The point to return, with its active entries exact, and its residuals."""
@@ -106,6 +112,7 @@ class Local:
         harmless = _HARMLESS * row_weight(model.dtype) * tol * units.lengths + self.rounding
         within = jnp.where(insists, jnp.inf, harmless)
         x, evaluated, slope = program.blocks(self.values), self.evaluated, self.residual
+        reach, spread = self.reach, self.spread
         if model.has_terms:
             snapped = stored(barrier.snapped(self.point, self.values, within))
             x = program.blocks(snapped)
@@ -113,16 +120,22 @@ class Local:
             point = jnp.where(rows, self.multipliers, program.of_unknowns(x))
             gradient = stored(jax.grad(program.lagrangian)(point))
             evaluated, slope = jnp.where(rows, gradient, point), gradient + self.multipliers
+            sizes = jnp.stack([program.of_unknowns(x), program.of_unknowns(spread_of(x))])
+            reach, spread = abs(self.hessian).times(jnp.abs(sizes))
         z = stored(jnp.where(rows, barrier.snapped(self.point, evaluated, within), evaluated))
 
         cancelling = jnp.abs(self.gradient) + self.pull + jnp.abs(self.multipliers)
         parts = slope, cancelling, self.reach, units.lengths
         slopes = _optimality.Stationarity(*(part[:n] for part in parts))
         stationarity = slopes.residual(scale, units.cost * program.entries)
-        terms = self.rounding[n:] / self.eps
-        scales = RowScales.of(terms, self.spread[n:], units.lengths[n:], units.stiffness[n:], scale)
-        worth = scales.worth(summed(self.worths(0)), self.multipliers[n:], scale)
-        feasibility = jnp.maximum(greatest(scales.errors((evaluated - z)[n:])), worth)
+        of_rows = reach + jnp.abs(z), spread, units.lengths, units.stiffness
+        scales, violation = (
+            RowScales.of(*(part[n:] for part in of_rows), scale),
+            (evaluated - z)[n:],
+        )
+        gain = summed(jnp.abs(self.multipliers[n:]) * beyond_rounding(violation, scales.rounding))
+        worth = scales.worth(jnp.maximum(gain, summed(self.worths(0))), self.multipliers[n:], scale)
+        feasibility = jnp.maximum(greatest(scales.errors(violation)), worth)
 
         if barrier.kinked.any():
             excess = summed(self._losses(evaluated)) - self.losses

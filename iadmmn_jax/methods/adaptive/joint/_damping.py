@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
+from iadmmn_jax._local._conjugate_gradients import Negligible
 from iadmmn_jax._local._dense import Dense
 from iadmmn_jax._local._quadratic import Hessian, Quadratic, Subproblem
 from iadmmn_jax._model._model import Reduced
@@ -59,7 +60,7 @@ class Damping(NamedTuple):
             damping=tmap(entry, scale, local.second_order),
             steps=tmap(lambda d: 1 / ((1 + self.mu) * d), scale),
             undamped=jnp.bool_(False),
-            negligible=local.model.scalar(0),
+            negligible=Negligible(*[local.model.scalar(0)] * 2),
         )
 
     def after(self, trial: Trial) -> "Damping":

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from iadmmn_jax._stopping._whole import Evidence
-from iadmmn_jax._util._rounding import magnitude, rounding
+from iadmmn_jax._util._rounding import rounding
 from iadmmn_jax._util._trees import Blocks, dot, eps_of, ratio, tmap, total
 
 from ._trial import RESOLVED, Trial
@@ -44,8 +44,8 @@ def _noise(trial: Trial, noise: Array, wandering: Array) -> Array:
     short = total(tmap(is_long, trial.move, local.x, scales.curvature, scales.sensitivity)) == 0
     # A step too short to change x shows no error, so count at least the rounding of f and of x.
     eps, of_x = eps_of(noise), dot(tmap(jnp.abs, local.x), scales.sensitivity)
-    smooth = magnitude((local.F, local.G))
-    sample = jnp.maximum(jnp.abs(trial.error), eps * (smooth + eps * of_x / 4))
+    smooth = local.stakes.height
+    sample = jnp.maximum(trial.noise, eps * (smooth + eps * of_x / 4))
     lost = ~trial.resolved & (trial.predicted < rounding(smooth))
     noisy = trial.finite & (~trial.accepted & short | trial.accepted & wandering & lost)
     outgrown = trial.accepted & (trial.predicted > RESOLVED * noise)

@@ -92,7 +92,7 @@ class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
         remaining = jnp.where(due, test.remaining(step), jnp.maximum(iterate.refuted, 0))
 
         model, first = local.model, test.first
-        objective, residuals = model.plain(first.objective), test.residuals(remaining)
+        objective, residuals = model.plain(local.objective), test.residuals(remaining)
         return Check(
             record=Record(iterate.x, objective, residuals, model.plain_steps(first.steps)),
             finite=all_finite((objective, iterate.x, local.gradient)),

@@ -50,6 +50,23 @@ class Trial:
         )
 
     @property
+    def noise(self) -> Array:
+        """The model's error, without the rounding that a constant in F or G would bring.
+
+        A sum of functions of one entry each is measured by its slopes, and any other by its values.
+        """
+        here, there, model = self.local, self.there, self.local.model
+        changes, values = [there.F - here.F, there.G - here.G], [here.F, here.G]
+        if model.F_elementwise(here.x):
+            changes[0] = trapezoid(here.F_gradient, there.F_gradient, self.move)
+            values[0] *= 0
+        if model.G_elementwise:
+            changes[1] = trapezoid(here.multiplier, there.multiplier, self.shift)
+            values[1] *= 0
+        error = jnp.abs(self._model_error(changes[0] + changes[1]))
+        return jnp.where(error > rounding(magnitude(tuple(values))), error, 0)
+
+    @property
     def mistrust(self) -> Array:
         """The model's error, over the decrease that it promised."""
         return jnp.where(self.informed, jnp.fmin(jnp.abs(1 - self.gain_ratio), 1), 0)

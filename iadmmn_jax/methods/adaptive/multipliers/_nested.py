@@ -14,10 +14,10 @@ from optax import tree as ot
 
 from iadmmn_jax._local._quadratic import Quadratic
 from iadmmn_jax._model._model import Reduced
+from iadmmn_jax._model._stakes import stakes_at
 from iadmmn_jax._model._y_terms import Envelope
 from iadmmn_jax._stopping._feasibility import RowScales, Violations, error_of_term, spread_of
 from iadmmn_jax._stopping._goal import Goal, default_tolerance
-from iadmmn_jax._util._rounding import magnitude
 from iadmmn_jax._util._trees import (
     Blocks,
     Tree,
@@ -116,9 +116,9 @@ class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         local = inner.findings.local
         x, y = local.x, local.h
         z, subgradient = Envelope(self.g, iterate.multiplier, penalty).split(y)
-        parts = (model.F(x), model.f(x), model.G(y), self.g_value(y, z))
+        parts = (model.F(x), model.f(x), self.g_value(y, z), model.G(y))
 
-        violation, objective = ot.sub(y, z), magnitude(parts)
+        violation, objective = ot.sub(y, z), stakes_at(model, x, y, parts).height
         spread, terms = local.reach(spread_of(x)), ot.add(local.reach(x), tmap(jnp.abs, z))
         seen = tmap(
             lambda old, r, v: jnp.fmax(old, r + jnp.abs(v)), iterate.seen, spread, violation

@@ -16,11 +16,11 @@ from iadmmn_jax._local._conjugate_gradients import fixed_cg
 from iadmmn_jax._local._scales import dual_norm, pooled_scales
 from iadmmn_jax._model._curvature import hessian_product, power_iteration, push_forward, unit_probe
 from iadmmn_jax._model._diagonals import mean_diagonal, row_reach
+from iadmmn_jax._model._stakes import stakes_at
 from iadmmn_jax._model._y_terms import Envelope
 from iadmmn_jax._stopping._feasibility import RowScales, Violations, error_of_term, spread_of
 from iadmmn_jax._stopping._goal import Goal
 from iadmmn_jax._stopping._gradient import first_condition
-from iadmmn_jax._util._rounding import magnitude
 from iadmmn_jax._util._trees import (
     Blocks,
     LinearMap,
@@ -147,9 +147,10 @@ class Splitting(Constrained[Iterate, Findings], Periodic[Iterate, Findings]):
         force = dual_norm(multiplier, penalty) + dual_norm(slope, curvature)
         steps = tmap(jnp.reciprocal, curvature)
         scales = pooled_scales(x, curvature, steps, force)
-        measured = first_condition(model, x, parts, gradient, scales, goal)
+        value, stakes = sum(parts[1:], parts[0]), stakes_at(model, x, y, parts)
+        measured = first_condition(model, x, value, stakes.size, gradient, scales, goal)
 
-        violation, objective = ot.sub(y, z), magnitude(parts)
+        violation, objective = ot.sub(y, z), stakes.height
         spread = row_reach(model.h, x, spread_of(x))
         terms = ot.add(row_reach(model.h, x, x), tmap(jnp.abs, z))
         seen = tmap(
@@ -161,8 +162,8 @@ class Splitting(Constrained[Iterate, Findings], Periodic[Iterate, Findings]):
         residuals = measured.residuals._replace(feasibility=largest(of_parts))
         work, point = dot(multiplier, violation), PrimalDual(x, z, multiplier, penalty)
         return Check(
-            record=Record(point, measured.objective, residuals, measured.steps),
-            finite=all_finite((measured.objective, x, gradient)),
+            record=Record(point, value, residuals, measured.steps),
+            finite=all_finite((value, x, gradient)),
             beta=mean(penalty),
             infeasible=iterate.violations.show_infeasibility(
                 work, objective + iterate.cost, residuals

@@ -1,0 +1,52 @@
+"""How large the objective is, whatever constant has been added to it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from iadmmn_jax._util._trees import Blocks, Tree, eps_of, ratio, tmap, total
+
+from ._curvature import gradient_and_diagonal
+from ._model import Reduced
+
+
+class Stakes(NamedTuple):
+    """Each is a sum over F, G and the terms."""
+
+    size: Array  # of their values, without any constant that their programs add; for rounding
+    height: Array  # how far they lie above their own minima, at the most; for what is left to gain
+
+
+def stakes_at(
+    model: Reduced, x: Blocks, h: Tree, parts: tuple[Array, ...], G_height: Any = None
+) -> Stakes:
+    """`parts` add up to the objective: F, the terms, and G. A `G_height` saves a pass over h.
+
+    A constant can also hide in a formula, as in exp(y) - count y. So a sum of functions of one
+    entry each counts for no more than its slopes and curvatures say.
+    """
+    (F, *terms, G), bare = map(jnp.abs, parts), model.without_constants(x)
+    if bare.bound.F is not model.bound.F:
+        F = jnp.fmin(F, jnp.abs(bare.F(x)))
+    if bare.bound.G is not model.bound.G:
+        G = jnp.fmin(G, jnp.abs(bare.G(h)))
+    separable = model.bound.F is not None and model.F_elementwise(x)
+    F_height = entrywise_height(model.F, x) if separable else F
+    if G_height is None:
+        G_height = entrywise_height(model.G, h) if model.G_elementwise else G
+    height = jnp.maximum(jnp.fmin(F, F_height) + jnp.fmin(G, G_height), eps_of(F) * (F + G))
+    return Stakes(sum(terms, F + G), sum(terms, height))
+
+
+def entrywise_height(function: Callable[[Tree], Array], point: Tree) -> Array:
+    """The gain if each entry took its own Newton step; for counts, half of Pearson's statistic.
+
+    An entry with no curvature goes as far as 0.
+    """
+
+    def gain(slope: Array, curvature: Array, v: Array) -> Array:
+        return jnp.abs(slope) * ratio(jnp.abs(slope) / 2, jnp.abs(curvature), jnp.abs(v))
+
+    return total(tmap(gain, *gradient_and_diagonal(function, point), point))

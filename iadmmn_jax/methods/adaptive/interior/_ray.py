@@ -1,0 +1,47 @@
+"""A certificate that a linear or quadratic program has no minimum: a ray along which it falls."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from iadmmn_jax._stopping._goal import default_tolerance
+from iadmmn_jax._util._vectors import greatest, sums
+
+from ._local import Local
+
+_LONG = 100  # lengths; a shorter move shows no ray
+_MINOR = 0.5  # a power of the longest move; an entry that moves less is only settling
+_LEFT = 0.1  # of the default tolerance: the share of a row's terms that a linear solve may leave
+
+
+def is_ray(local: Local, move: Array) -> Array:
+    """Whether no bound, row or curvature stops the long part of this `move` of the unknowns.
+
+    Each is tested against its own terms. So the ray is exact for data that differ by rounding.
+    """
+    barrier, rows = local.barrier, local.program.is_row
+    lower, upper, ridge, kinked = barrier.limits
+    extents = jnp.where(rows, 0, jnp.abs(move)) / barrier.units.lengths
+    longest = greatest(extents)
+
+    def is_stopped(change: Array) -> Array:
+        bounded = jnp.isfinite(jnp.where(change > 0, upper, lower))
+        return jnp.where(kinked, ridge > 0, bounded)
+
+    ray = jnp.where((extents > longest**_MINOR) & ~is_stopped(move), move / longest, 0)
+    image, terms = local.hessian.times(ray), abs(local.hessian).times(jnp.abs(ray))
+    image = jnp.where(jnp.abs(image) > _LEFT * default_tolerance(ray.dtype) * terms, image, 0)
+    change = jnp.where(rows, image, ray)
+    slopes = local.gradient * ray + jnp.where(
+        kinked, jnp.maximum(lower * change, upper * change), 0
+    )
+    blocked, bent, slope, cancelling, curvature, most_curvature = sums(
+        (rows & (image != 0) & is_stopped(image)).astype(ray.dtype),
+        (~rows & (image != 0)).astype(ray.dtype),
+        slopes,
+        jnp.abs(slopes),
+        ray * image,
+        jnp.abs(ray) * terms,
+    )
+    clear = default_tolerance(ray.dtype)
+    falls = (bent == 0) & (slope < -clear * cancelling) | (curvature < -clear * most_curvature)
+    return (longest > _LONG) & (blocked == 0) & falls
