@@ -14,7 +14,7 @@ from iadmmn_jax._util._trees import Blocks, Tree
 from iadmmn_jax.methods._base import Method
 
 from ._monitor import Monitor
-from ._status import Status
+from ._status import Status, message_for
 
 
 @jax.tree_util.register_dataclass
@@ -101,7 +101,7 @@ class Solution:
     @property
     def message(self) -> str:
         """What the status means, and the remedy. For a batch, one line a distinct status."""
-        return "\n".join(Status(code).message for code in np.unique(self.status))
+        return "\n".join(message_for(Status(code), self.form) for code in np.unique(self.status))
 
     def __repr__(self) -> str:
         if is_traced(self.status) or not hasattr(self.status, "__array__"):

@@ -9,7 +9,15 @@ import numpy as np
 
 from iadmmn_jax._model._bind import bind
 from iadmmn_jax._model._model import Bound
-from iadmmn_jax._model._packing import Packing, as_blocks, cast, cast_floats, pack, unpack
+from iadmmn_jax._model._packing import (
+    Packing,
+    as_blocks,
+    cast,
+    cast_floats,
+    pack,
+    take_start,
+    unpack,
+)
 from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._stopping._goal import default_tolerance
 from iadmmn_jax._tracing._compile import inside_trace, tuned_jit
@@ -54,7 +62,8 @@ def prepare_start(
     y0: Tree = None,
     multiplier0: Tree = None,
 ) -> tuple[Bound, Start]:
-    y, multiplier = cast((y0, multiplier0), dtype_of(x))
+    y = take_start("y0", y0, dtype_of(x))
+    multiplier = take_start("multiplier0", multiplier0, dtype_of(x))
     bound = bind(problem, x, y, packing)
     if multiplier is not None:
         h_like = jax.eval_shape(unpack, bound.packings.h, bound.h.output)

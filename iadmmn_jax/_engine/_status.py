@@ -24,6 +24,11 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+def message_for(status: Status, form: str) -> str:
+    """With any remedy that only this `form` offers."""
+    return status.message + _OWN_REMEDIES.get((form, status), "")
+
+
 _KINK = "A kink in G, such as abs or max, belongs in g as a prox.Term."
 _MESSAGES = {
     Status.CONVERGED: "Converged: all three residuals are under tol.",
@@ -34,7 +39,7 @@ _MESSAGES = {
     ),
     Status.DIVERGED: (
         "The iterates stopped being finite, so this is the last point that was checked and found "
-        "finite: make sure that the objective is bounded below, or raise beta."
+        "finite: make sure that the objective is bounded below."
     ),
     Status.LINE_SEARCH_FAILED: (
         "No step, however short, lowered the objective: make sure that h, F and G are "
@@ -57,3 +62,4 @@ _MESSAGES = {
         "constraint or a penalty on the entries of x that have run away."
     ),
 }
+_OWN_REMEDIES = {("published", Status.DIVERGED): " If it is, raise beta."}

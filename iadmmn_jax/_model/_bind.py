@@ -12,7 +12,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from iadmmn_jax._tracing._closure import Closed, Traces, as_tree, close, differentiable
-from iadmmn_jax._util import _checks
+from iadmmn_jax._util import _arrays, _checks
 from iadmmn_jax._util._trees import (
     Blocks,
     Tree,
@@ -26,7 +26,7 @@ from iadmmn_jax._util._trees import (
 from iadmmn_jax.prox import Term
 from iadmmn_jax.prox._pieces import PiecewiseTerm, pieces_of
 
-from ._bind_B import Tracer, bind_B, from_scipy, packed_shapes
+from ._bind_B import Tracer, bind_B, packed_shapes
 from ._model import Bound
 from ._packing import Packing, Packings, cast, cast_floats, packing_for, through
 from ._problem import MetricHints, Problem, is_term
@@ -72,7 +72,7 @@ def _bind_term(
         return None
     packing = packing_for(like)
     packed = packed_shapes(packing, like)
-    term = cast_floats(term, dtype_of(packed))
+    term = _arrays.take_all(name, cast_floats(term, dtype_of(packed)))
     if packing is not None and term.separable:  # the two parts of an entry must share a step
         term = Term(term.value, Partial(_with_one_step, term.prox), term.convex)
     step = packed if term.separable else jax.ShapeDtypeStruct((), dtype_of(packed))
@@ -121,7 +121,7 @@ def _with_index(function: Callable[..., Any], i: int) -> Callable[..., Any]:
 
 def _h_of(problem: Problem, packing: Packing | None) -> Partial:
     if problem.h is not None:
-        return _unpacking(problem.h, packing)
+        return _unpacking(_arrays.take_all("h", problem.h), packing)
     unused = problem.G is None and problem.g is None
     return Partial(_zero) if unused else Partial(_unknowns, packing)
 
@@ -131,14 +131,15 @@ def bind(problem: Problem, x: Blocks, y0: Tree = None, packing: Packing | None =
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
     dtype, hints, blocks = dtype_of(x), problem.hints, range(len(x))
-    x, args = shapes_of(x), cast_floats(from_scipy(problem.args), dtype)
+    x, args = shapes_of(x), _arrays.take_all("args", problem.args, dtype)
     traces = _traces.setdefault(problem, {})
 
     def trace(name: str, function: Partial, *examples: Tree) -> Closed:
         return close(name, function, dtype, *examples, traces=traces)
 
     def objective(name: str, function: Any, packing: Packing | None, like: Tree) -> Closed:
-        closed = _scalar_function(trace, name, _unpacking(function, packing), like, args)
+        function = _unpacking(_arrays.take_all(name, function), packing)
+        closed = _scalar_function(trace, name, function, like, args)
         return differentiable(name, closed, like, args)
 
     def each_block(name: str, hint: Any, with_block: bool) -> Any:

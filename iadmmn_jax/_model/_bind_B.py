@@ -1,7 +1,6 @@
 """Check B, and find the shape of y from it."""
 
 import inspect
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from iadmmn_jax._tracing._closure import Closed
-from iadmmn_jax._util import _checks
+from iadmmn_jax._util import _arrays, _checks
 from iadmmn_jax._util._trees import (
     Tree,
     fill,
@@ -31,16 +30,6 @@ from ._packing import Packing, cast, packing_for, through
 Tracer = Callable[..., Closed]  # (name, function, *examples)
 
 _NAME = "B (pass y0 where y is not shaped like h(x))"
-
-
-def from_scipy(tree: Tree) -> Tree:
-    """Each SciPy sparse matrix as a BCOO one."""
-    scipy = sys.modules.get("scipy.sparse")
-
-    def convert(leaf: Any) -> Any:
-        return sparse.BCOO.from_scipy_sparse(leaf) if scipy and scipy.issparse(leaf) else leaf
-
-    return tmap(convert, tree)
 
 
 def as_complex(like: Tree) -> Tree:
@@ -136,7 +125,8 @@ def bind_B(trace: Tracer, B: Any, h_like: Tree, y0: Tree, args: Tree) -> tuple[A
         if is_complex((h_like, y_like, trace(_NAME, function, y_like, args).output)):
             y_like, h_like = as_complex((y_like, h_like))
         return _bind_function(trace, function, h_like, y_like, args), y_like, h_like
-    real, B = jnp.finfo(leaves(h_like)[0].dtype).dtype, from_scipy(B)
+    real = jnp.finfo(leaves(h_like)[0].dtype).dtype
+    B = _arrays.take_all("B", 1.0 * B if _arrays.is_scipy_sparse(B) else B, real)
     is_sparse = isinstance(B, sparse.JAXSparse)
     B = tmap(lambda v: cast(v, real) if v is B.data else v, B) if is_sparse else cast(B, real)
     h_like = as_complex(h_like) if is_complex((B, h_like)) else h_like

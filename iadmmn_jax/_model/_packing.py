@@ -10,15 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from iadmmn_jax._util._trees import (
-    Blocks,
-    Tree,
-    flatten,
-    in_precision,
-    is_complex,
-    leaves,
-    tmap,
-)
+from iadmmn_jax._util import _arrays
+from iadmmn_jax._util._trees import Blocks, Tree, flatten, is_complex, leaves, tmap
 
 
 class _Role(enum.Enum):
@@ -106,11 +99,12 @@ def as_blocks(x0: Any) -> tuple[Blocks, Packing | None]:
     given = (x0,) if bare else tuple(x0)
     if not given:
         raise TypeError("x0 must be an array, a pytree, or a non-empty tuple of blocks")
+    given = tmap(lambda v: _arrays.unwrapped("x0", v) if _arrays.is_array(v) else v, given)
     flat, structure = flatten(given)
     parts = jax.tree.leaves(given, is_leaf=_is_module)
     roles = tuple(role for part in parts for role in _roles(part, bare))
     fixed = [leaf for leaf, role in zip(flat, roles, strict=True) if role is _Role.FIXED]
-    packing = Packing(fixed, structure, roles, bare)
+    packing = Packing(_arrays.take_all("x0", fixed), structure, roles, bare)
     blocks = packing.pack(given)
     for i, block in enumerate(blocks):
         name = "x0" if bare else f"x0[{i}]"
@@ -123,17 +117,19 @@ def as_blocks(x0: Any) -> tuple[Blocks, Packing | None]:
     if dtype not in (np.float32, np.float64):
         raise TypeError(f"x0 must be float32 or float64, got {dtype}")
     plain = not bare and all(role is _Role.REAL for role in roles)
-    return cast(blocks, dtype), None if plain else packing
+    blocks = (take_start("x0", blocks[0], dtype),) if bare else take_start("x0", blocks, dtype)
+    return blocks, None if plain else packing
+
+
+def take_start(name: str, tree: Tree, real: Any) -> Tree:
+    def taken(path: Any, leaf: Any) -> Any:
+        return _arrays.take_floats(name + jax.tree_util.keystr(path), leaf, real)
+
+    return jax.tree.map_with_path(taken, tree)
 
 
 def cast(tree: Tree, real: Any) -> Tree:
-    def convert(leaf: Any) -> Any:
-        dtype = in_precision(leaf, real)
-        if not isinstance(leaf, jax.Array):
-            return np.asarray(leaf, dtype)
-        return leaf if leaf.dtype == dtype and not leaf.weak_type else jnp.asarray(leaf, dtype)
-
-    return tmap(convert, tree)
+    return tmap(lambda leaf: _arrays.cast(leaf, real), tree)
 
 
 def cast_floats(tree: Tree, real: Any) -> Tree:

@@ -21,6 +21,7 @@ from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Tree, flatten, in_precision, structure_of
 
 from . import _jaxprs, _one_sided
+from ._captured import check_captured
 from ._constants import without_constants
 from ._fingerprint import fingerprint
 from ._sharding import refuse_collectives, without_explicit_mesh, without_varying_types
@@ -164,6 +165,7 @@ def _trace(name: str, function: Callable[..., Any], dtype: Any, inputs: Tree) ->
             shapes = jax.tree.map(np.shape, inputs[2][0])
             raise ValueError(f"{name} failed on an input of shape {shapes}: {error}") from error
         jaxpr, constants = _jaxprs.opened(closed)
+        check_captured(name, (function, inputs[:2]), jaxpr, constants)
         jaxpr = _jaxprs.with_shared_indices(jaxpr, constants)
         jaxpr = with_finite_slopes(with_sigmoid_slopes(without_roots(jaxpr)))
         key = fingerprint(jaxpr)

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ._arrays import is_array, is_scipy_sparse, unwrapped
 from ._plain_checks import choice as choice
 from ._plain_checks import count as count
 from ._trees import structure_of
@@ -15,7 +16,10 @@ def is_traced(tree: Any) -> bool:
 
 
 def _values(name: str, value: Any) -> list[np.ndarray]:
-    arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(value) if not is_traced(leaf)]
+    given = (v.tocoo().data if is_scipy_sparse(v) else v for v in jax.tree.leaves(value))
+    arrays = [
+        np.asarray(unwrapped(name, v) if is_array(v) else v) for v in given if not is_traced(v)
+    ]
     if value is None or any(array.dtype.kind not in "biuf" for array in arrays):
         raise TypeError(f"{name} must hold real numbers, got {value!r}")
     return arrays
@@ -57,11 +61,6 @@ def scalar(name: str, value: Any) -> None:
 def matrix(name: str, value: Any) -> None:
     if np.ndim(value) != 2 or 0 in np.shape(value):
         raise ValueError(f"{name} must be a non-empty matrix, got shape {np.shape(value)}")
-
-
-def as_array(value: Any) -> Any:
-    """A JAX array as it is, and anything else as a NumPy array, which keeps its precision."""
-    return value if isinstance(value, jax.Array) else np.asarray(value)
 
 
 def as_number(value: Any) -> Any:

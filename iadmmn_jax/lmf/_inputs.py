@@ -11,6 +11,7 @@ from scipy import sparse
 
 from iadmmn_jax._util._notes import tell
 from iadmmn_jax.tables._arrays import from_array
+from iadmmn_jax.tables._cells import plain_label
 from iadmmn_jax.tables._read import read_interactions
 from iadmmn_jax.tables._records import holds_pairs, is_grouped, labels_of, values_of
 from iadmmn_jax.tables._table import (
@@ -21,7 +22,6 @@ from iadmmn_jax.tables._table import (
     TableError,
     with_keywords,
 )
-from iadmmn_jax.tables.pairs._columns import plain_spaces
 
 _NOT_BINARY = (
     "set confidence='log' (or 'linear') to weigh each pair by its count, or apply a threshold, as "
@@ -34,8 +34,8 @@ def found_at(wanted: Sequence[Any], labels: Sequence[Any]) -> np.ndarray:
     exact = {label: k for k, label in enumerate(labels)}
     found = np.array([exact.get(label, -1) for label in wanted], int)
     if absent := np.flatnonzero(found < 0).tolist():
-        place = {plain_spaces(str(label)): k for k, label in enumerate(labels)}
-        found[absent] = [place.get(plain_spaces(str(wanted[k])), -1) for k in absent]
+        place = {plain_label(str(label)): k for k, label in enumerate(labels)}
+        found[absent] = [place.get(plain_label(str(wanted[k])), -1) for k in absent]
     return found
 
 

@@ -27,6 +27,11 @@ from .storage._model_file import Fitted
 Adopt = Callable[[Fitted], object]
 
 _FURTHER_TOL = 0.02  # from fitted factors, the ranking has settled by then
+_NO_ZEROS = (
+    "the table holds no 0, so the fit will predict 1 everywhere. An empty cell is missing: if it "
+    "means absence, write 0 there, as pandas' fillna(0) does. If the values are graded, raise the "
+    "threshold"
+)
 
 
 def _fitted(task: Task, saved: Checkpoint, best: StartRecord) -> Fitted:
@@ -56,6 +61,8 @@ def train(
     near: Blocks | None = None,
 ) -> None:
     """`adopt` gets the model; after Ctrl-C, the best so far, if there is one."""
+    if not task.table.has_zeros:
+        warnings.warn(_NO_ZEROS, stacklevel=3)
     chooser, choice = Chooser(task, saved, deadline), None
 
     def finish(choice: Choice, best: StartRecord) -> None:

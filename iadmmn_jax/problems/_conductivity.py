@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from iadmmn_jax._model._problem import Hints, Problem
-from iadmmn_jax._util import _checks
+from iadmmn_jax._util import _arrays, _checks
 from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._linalg import inverse
 from iadmmn_jax._util._trees import Blocks
@@ -87,6 +87,14 @@ def _roughness(x: Blocks, data: Data) -> Array:
     return data.smoothing / 2 * sum(jnp.sum(jnp.diff(x[0], axis=a) ** 2) for a in (0, 1))
 
 
+def _taken(sources: Any, sensors: Any, readings: Any) -> tuple[Any, Any, Any]:
+    return (
+        _arrays.take_floats("sources", sources),
+        _arrays.take("sensors", sensors),
+        _arrays.take_floats("readings", readings),
+    )
+
+
 def conductivity(
     sources: Any, sensors: Any, readings: Any, noise: Any, smoothing: Any = 10.0
 ) -> Problem:
@@ -101,7 +109,7 @@ def conductivity(
         noise: Their standard deviation: one number, or one a reading.
         smoothing: The weight of the squared differences between neighbouring cells.
     """
-    sources, sensors, readings = map(_checks.as_array, (sources, sensors, readings))
+    sources, sensors, readings = _taken(sources, sensors, readings)
     if sources.ndim != 3:
         raise ValueError(f"sources must have shape (count, rows, columns), got {sources.shape}")
     if sensors.ndim != 2 or sensors.shape[1] != 2 or sensors.dtype.kind not in "iu":
@@ -122,6 +130,7 @@ def conductivity(
 
 def conductivity_start(sources: Any, sensors: Any, readings: Any) -> Blocks:
     """The uniform field that fits the readings best."""
+    sources, sensors, readings = _taken(sources, sensors, readings)
     field = jnp.zeros(np.shape(sources)[1:], jnp.result_type(readings, float))
     rows, columns = jnp.asarray(sensors).T
     unit = potentials(field, jnp.asarray(sources))[:, rows, columns]

@@ -9,7 +9,7 @@ from jax import Array
 
 from iadmmn_jax import prox
 from iadmmn_jax._model._problem import Hints, Problem
-from iadmmn_jax._util import _checks
+from iadmmn_jax._util import _arrays, _checks
 from iadmmn_jax._util._trees import Blocks, dot
 
 
@@ -43,7 +43,7 @@ def _ridge_on_first(x: Blocks, data: Data) -> Array:
 
 
 def _problem(h: Any, F: Any, f: Any, X: Any, reg: Any, order: int) -> Problem:
-    X = _checks.as_array(X)
+    X = _arrays.take_floats("X", X)
     if X.ndim != order or X.size == 0:
         raise ValueError(f"X must be a non-empty array with {order} axes, got shape {X.shape}")
     _checks.finite("X", X)
@@ -75,6 +75,7 @@ def cp(X: Any, reg: Any = 0.0, nonnegative: bool = False) -> Problem:
 def factorization_start(key: Array, X: Any, rank: int, nonnegative: bool = False) -> Blocks:
     """Random factors whose product has the size of X: (U, V) for a matrix, or (A, B, C)."""
     _checks.count("rank", rank)
+    X = _arrays.take_floats("X", X)
     if np.ndim(X) not in (2, 3):
         raise ValueError(f"X must have 2 or 3 axes, got shape {np.shape(X)}")
     X = jnp.asarray(X, jnp.result_type(X, float))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from iadmmn_jax._model._problem import Hints, Problem
-from iadmmn_jax._util import _checks
+from iadmmn_jax._util import _arrays, _checks
 from iadmmn_jax._util._trees import Blocks
 
 from ._logistic_mf import check_factors, encode, logistic_loss, loss_constant, ridge, settings
@@ -84,7 +84,8 @@ def logistic_mf_entries(
         negatives: For each 1, add this many unlisted entries as zeros. Not inside `jit`.
         seed: Chooses those entries.
     """
-    rows, columns, values = map(_checks.as_array, (rows, columns, values))
+    rows, columns = _arrays.take("rows", rows), _arrays.take("columns", columns)
+    values = _arrays.take("values", values)
     if values.ndim != 1 or values.size == 0:
         raise ValueError(f"values must be a non-empty vector, got shape {values.shape}")
     _check_indices("rows", rows, shape[0], len(values))

@@ -10,7 +10,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from iadmmn_jax._model._problem import Hints, Problem
-from iadmmn_jax._util import _checks
+from iadmmn_jax._util import _arrays, _checks
 from iadmmn_jax._util._trees import Blocks
 
 MISSING = -1
@@ -114,7 +114,6 @@ def settings(c: Any, reg: Any) -> tuple[Any, Any, Any]:
 
 def encode(Y: Any, mask: Any, setting: Any) -> tuple[Any, Any]:
     """The labels as int8, and `setting`; which turns NaN if a traced Y is not all 0 or 1."""
-    Y = _checks.as_array(Y)
     if Y.dtype.kind not in "biuf":
         raise TypeError(f"Y must hold the numbers 0 and 1, got dtype {Y.dtype}")
     if mask is not None and np.shape(mask) != Y.shape:
@@ -149,12 +148,19 @@ def confidence_of(counts: Any, confidence: str) -> Any:
 def _from_counts(Y: Any, mask: Any, confidence: str) -> tuple[Any, Any]:
     """The counts as 0 and 1, or NaN where a traced one is invalid; and each entry's weight."""
     _checks.choice("confidence", confidence, ("linear", "log"))
-    Y = _checks.as_array(Y)
     xp: Any = jnp if isinstance(Y, jax.Array) or isinstance(mask, jax.Array) else np
     Y = 1.0 * Y if np.shape(mask) != Y.shape else xp.where(xp.asarray(mask) != 0, Y, 0.0)
     _checks.nonnegative("the counts in Y", Y)
     ones = xp.where(xp.isfinite(Y) & (Y >= 0), Y > 0, np.nan)
     return ones, confidence_of(xp.where(Y > 0, Y, 1), confidence)
+
+
+def _with_mask(Y: Any, mask: Any) -> tuple[Any, Any]:
+    """Both as arrays. An entry that Y itself masks is not observed."""
+    mask = None if mask is None else _arrays.take("mask", mask)
+    if np.ma.is_masked(Y) and (mask is None or mask.shape == Y.shape):
+        Y, mask = Y.data, ~Y.mask & (True if mask is None else mask != 0)
+    return _arrays.unwrapped("Y", Y), mask
 
 
 def logistic_mf(
@@ -165,8 +171,8 @@ def logistic_mf(
         sum (1 + (c - 1) Y) log(1 + exp(W)) - c Y W  +  lambda_d |U|^2 / 2  +  lambda_t |V|^2 / 2
 
     Args:
-        Y: An m by n matrix of 0 and 1. Inside `jit` another value cannot raise, so it gives the
-            status `NOT_FINITE_START`.
+        Y: An m by n matrix of 0 and 1, which may be masked. Inside `jit` another value cannot
+            raise, so it gives the status `NOT_FINITE_START`.
         c: The weight of a 1 against a 0.
         reg: One number, or (lambda_d, lambda_t).
         mask: True where an entry is observed. The other entries of Y may hold anything.
@@ -180,6 +186,7 @@ def logistic_mf(
     >>> bool(np.all((U @ V > 0) == Y))
     True
     """
+    Y, mask = _with_mask(Y, mask)
     _checks.matrix("Y", Y)
     c, lambda_d, lambda_t = settings(c, reg)
     if confidence is not None:

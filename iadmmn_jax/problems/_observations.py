@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from iadmmn_jax._util import _checks
+from iadmmn_jax._util import _arrays, _checks
 
 from ._families import Family
 
@@ -17,36 +17,16 @@ class Observations(NamedTuple):
     weights: Array | None  # 0 where an entry is missing; None if all are 1
 
 
-def _of_frame(name: str, frame: Any) -> np.ndarray:
-    for label, dtype in frame.dtypes.items():
-        if getattr(dtype, "subtype", dtype).kind not in "biuf":
-            raise TypeError(
-                f"{name} must hold real numbers, but its column {label!r} holds {dtype}; drop that "
-                "column, or make it the index"
-            )
-    return frame.to_numpy(float, na_value=np.nan)
-
-
 def _floats(name: str, table: Any) -> Any:
     """A dense array, with NaN for what is masked. It is in NumPy unless it is traced."""
-    if hasattr(table, "columns") and hasattr(table.dtypes, "items"):
-        return _of_frame(name, table)
-    if hasattr(table, "todense"):
-        table = table.todense()
-    if _checks.is_traced(table):
-        return jnp.asarray(table, jnp.result_type(table, float))
-    array = np.ma.asarray(table)
-    if array.dtype.kind not in "biuf":
+    array = _arrays.unwrapped(name, table, holes=True)
+    if jnp.iscomplexobj(array):
         raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
-    return np.asarray(np.ma.filled(array.astype(float), np.nan))
+    return array.astype(float) if _checks.is_traced(array) else np.asarray(array, float)
 
 
 def _on_device(name: str, array: Any) -> Array:
-    dtype = jax.dtypes.canonicalize_dtype(float)
-    if not _checks.is_traced(array):
-        fits = np.abs(array) <= np.finfo(dtype).max
-        _checks.require(name, array, fits, f"within the range of {dtype}, so rescale it")
-    return jnp.asarray(array, dtype)
+    return jnp.asarray(_arrays.take(name, array, jax.dtypes.canonicalize_dtype(float)))
 
 
 def _weights(weights: Any, shape: tuple[int, ...]) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from iadmmn_jax._model._problem import Hints, Problem
-from iadmmn_jax._util import _checks
+from iadmmn_jax._util import _arrays, _checks
 from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Blocks
 
@@ -27,12 +27,14 @@ def _misfit(x: Blocks, data: Data) -> Array:
     return (data.A @ x[0]) ** 2 - data.intensities
 
 
-def _check(A: Any, intensities: Any) -> None:
+def _checked(A: Any, intensities: Any) -> tuple[Any, Any]:
+    A, intensities = _arrays.take_floats("A", A), _arrays.take_floats("intensities", intensities)
     _checks.matrix("A", A)
     if np.shape(intensities) != np.shape(A)[:1]:
         raise ValueError(f"intensities has shape {np.shape(intensities)}, but A has {len(A)} rows")
     _checks.finite("A", A)
     _checks.finite("intensities", intensities)
+    return A, intensities
 
 
 def phase_retrieval(A: Any, intensities: Any, delta: Any = None) -> Problem:
@@ -41,16 +43,16 @@ def phase_retrieval(A: Any, intensities: Any, delta: Any = None) -> Problem:
     A gross outlier pulls on the signal with force `delta` at the most, so the error is
     proportional to it. The default is a twentieth of the median intensity.
     """
-    _check(A, intensities)
+    A, intensities = _checked(A, intensities)
     delta = 0.05 * jnp.median(jnp.abs(jnp.asarray(intensities))) if delta is None else delta
     _checks.positive("delta", delta)
-    data = Data(_checks.as_array(A), _checks.as_array(intensities), _checks.as_number(delta))
+    data = Data(A, intensities, _checks.as_number(delta))
     return Problem(h=_misfit, G=huber, args=data, hints=Hints(L_G=1.0))
 
 
 def phase_retrieval_start(A: Any, intensities: Any) -> Blocks:
     """The spectral start, with medians and bounded weights so that outliers cannot steer it."""
-    _check(A, intensities)
+    A, intensities = _checked(A, intensities)
     return (_spectral(jnp.asarray(A, jnp.result_type(A, float)), jnp.asarray(intensities)),)
 
 

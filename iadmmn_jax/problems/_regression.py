@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from iadmmn_jax._model._problem import Hints, Problem
 from iadmmn_jax._tracing._closure import as_tree
-from iadmmn_jax._util import _checks
+from iadmmn_jax._util import _arrays, _checks
 from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Blocks, structure_of, tmap
 from iadmmn_jax.prox import Term
@@ -58,13 +58,14 @@ def regression(
         penalty: One `prox.Term` or None for each block.
     """
     _checks.choice("loss", loss, ("squared", "huber"))
+    inputs, targets = _arrays.take_all("inputs", inputs), _arrays.take_floats("targets", targets)
     _checks.finite("inputs", inputs)
     _checks.finite("targets", targets)
     _checks.positive("delta", delta)
     if weights is not None:
         _checks.nonnegative("weights", weights)
-        weights = _checks.as_array(weights) ** 0.5
-    data = Data(inputs, _checks.as_array(targets), weights, _checks.as_number(delta))
+        weights = _arrays.take_floats("weights", weights) ** 0.5
+    data = Data(inputs, targets, weights, _checks.as_number(delta))
     return Problem(
         h=Partial(_residuals, as_tree(model)),
         G=huber if loss == "huber" else half_squares,
@@ -76,6 +77,7 @@ def regression(
 
 def regression_start(key: Array, guess: Blocks, spread: float = 0.5) -> Blocks:
     """A start near `guess`, for `multistart`: each entry is scaled by a log-normal factor."""
+    guess = _arrays.take_all("guess", guess)
     structure = structure_of(guess)
     keys = structure.unflatten(jax.random.split(key, structure.num_leaves))
     return tmap(

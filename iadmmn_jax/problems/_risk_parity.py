@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from iadmmn_jax import prox
 from iadmmn_jax._model._problem import Hints, Problem
-from iadmmn_jax._util import _checks
+from iadmmn_jax._util import _arrays, _checks
 from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Blocks
 from iadmmn_jax.prox._sets import check_simplex
@@ -28,18 +28,18 @@ def _imbalance(x: Blocks, data: Data) -> Array:
 
 
 def _checked(covariance: Any, budgets: Any) -> Data:
+    covariance = _arrays.take_floats("covariance", covariance)
     _checks.matrix("covariance", covariance)
-    covariance = _checks.as_array(covariance)
     assets = len(covariance)
     if covariance.shape[1] != assets:
         raise ValueError(f"covariance must be square, got shape {covariance.shape}")
     if not _checks.is_traced(covariance):
         _check_semidefinite(np.asarray(covariance))
-    budgets = np.ones(assets) if budgets is None else _checks.as_array(budgets)
+    budgets = np.ones(assets) if budgets is None else _arrays.take_floats("budgets", budgets)
     if budgets.shape != (assets,):
         raise ValueError(f"budgets has shape {budgets.shape}, but there are {assets} assets")
     _checks.positive("budgets", budgets)
-    return Data(covariance * 1.0, budgets / budgets.sum())
+    return Data(covariance, budgets / budgets.sum())
 
 
 def _check_semidefinite(covariance: np.ndarray) -> None:
@@ -79,8 +79,9 @@ def risk_parity(
 
 def risk_parity_start(covariance: Any, budgets: Any = None) -> Blocks:
     """A start in the basin of the solution, which inverse volatility misses where assets hedge."""
-    covariance = jnp.asarray(covariance, jnp.result_type(covariance, float))
-    budgets = jnp.ones(len(covariance)) if budgets is None else jnp.asarray(budgets)
+    covariance = jnp.asarray(_arrays.take_floats("covariance", covariance))
+    budgets = np.ones(len(covariance)) if budgets is None else budgets
+    budgets = jnp.asarray(_arrays.take_floats("budgets", budgets))
     return (_barrier_descent(covariance, (budgets / budgets.sum()).astype(covariance.dtype)),)
 
 

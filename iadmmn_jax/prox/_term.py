@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from iadmmn_jax._tracing._closure import as_tree
-from iadmmn_jax._util import _checks
+from iadmmn_jax._util import _arrays, _checks
 from iadmmn_jax._util._trees import is_complex, structure_of
 
 
@@ -64,7 +64,14 @@ def parameter(value: Any) -> Any:
     """Numbers and lists of numbers as floats, so that 1 and 1.0 compile alike."""
     if isinstance(value, list) and all(isinstance(v, int | float) for v in value):
         return np.asarray(value, float)
-    return jax.tree.map(lambda v: float(v) if isinstance(v, int) else v, value)
+
+    def as_floats(v: Any) -> Any:
+        if not _arrays.is_array(v):
+            return float(v) if isinstance(v, int) else v
+        array = _arrays.unwrapped("a term's parameter", v)
+        return array.astype(float) if array.dtype.kind in "iu" else array
+
+    return jax.tree.map(as_floats, value)
 
 
 def weight_of(name: str, value: Any) -> Any:

@@ -49,7 +49,7 @@ def _from_matlab(source: Source, options: Options) -> Any:
     if b"MATLAB 7.3" in source.read(20):
         raise TableError(f"{source.name}: this is MATLAB's HDF5 form; save it with '-v7'")
     listed = scipy.io.whosmat(_readable(source))
-    names = [name for name, shape, kind in listed if min(shape) > 1 and kind not in _NOT_NUMBERS]
+    names = [name for name, shape, kind in listed if kind not in _NOT_NUMBERS and min(shape) > 1]
     name = options.sheet or (names[0] if len(names) == 1 else "Y")
     shapes = {name: shape for name, shape, _ in listed}
     if name not in shapes:
@@ -99,8 +99,8 @@ def from_array(
         down, across = labels.get("row_labels"), labels.get("column_labels")
         kept = check_matrix(name, array, down, across, options)
         labels = {
-            "row_labels": down and down[kept.rows],
-            "column_labels": across and across[kept.columns],
+            "row_labels": kept.row_labels,
+            "column_labels": across and [across[k] for k in np.arange(len(across))[kept.columns]],
         }
         array = array[kept.rows, kept.columns]
     if sparse.issparse(array) and observed is None:

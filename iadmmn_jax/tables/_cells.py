@@ -3,6 +3,7 @@
 import functools
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -14,6 +15,7 @@ _WORDS = {
     **dict.fromkeys(["false", "no", "f", "n"], 0.0),
     **dict.fromkeys(["", "na", "n/a", "#n/a", "nan", "null", "none", "?"], math.nan),
 }
+_SPACES = dict.fromkeys(map(ord, "\u00a0\u2007\u202f"), " ")  # those that do not break
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,.])\d{3}(\1\d{3})*((?!\1)[,.]\d+)?")
 _DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -42,6 +44,16 @@ def is_word(text: str) -> bool:
 def is_binary(text: str) -> bool:
     value = number(text)
     return value is not None and not is_word(text) and (value in (0, 1) or math.isnan(value))
+
+
+def plain_label(label: str) -> str:
+    """The same for labels that differ only in the kind of a space, or in how an accent is coded."""
+    return label if label.isascii() else unicodedata.normalize("NFC", label.translate(_SPACES))
+
+
+def shape_of(cell: str) -> str:
+    """With 0 for each run of digits."""
+    return re.sub(r"\d+", "0", cell)
 
 
 def share(test: Callable[[str], bool], cells: Sequence[str]) -> float:

@@ -9,6 +9,7 @@ from ._cells import is_binary, is_word, number, share
 from ._names import names_a_row, names_an_id, names_an_item
 from ._sheet import SAMPLE_ROWS, Row, Sheet
 from ._table import Options, TableError
+from ._unlike import has_other_separator
 
 WIDEST_PAIRS = 12  # a wider table of nothing but numbers is a matrix
 
@@ -64,7 +65,15 @@ def find(sheet: Sheet, options: Options) -> Frame:
     common = Counter(len(row.cells) for row in body).most_common(1)[0][0]
     if len(head) == 2 and len(head[0].cells) > common:
         common = len(head[0].cells)
-    while len(head) > 2 and _is_title(head[0], head[1], head[-1], common, sheet.delimiter == " "):
+    alike = [row.cells for row in head if len(row.cells) == common]
+    while len(head) > 2:
+        if has_other_separator(head[0].cells, alike) and head[0].cells[0][:1] not in "#%":
+            raise TableError(
+                f"{sheet.place(head[0].line)}: this line has another separator than the others; "
+                "give it theirs, or put # before it if it is a title"
+            )
+        if not _is_title(head[0], head[1], head[-1], common, sheet.delimiter == " "):
+            break
         options.note(f"{sheet.place(head[0].line)}: skipped as a title")
         head = head[1:]
     regular = [row.cells for row in head if len(row.cells) == common] or [head[0].cells]

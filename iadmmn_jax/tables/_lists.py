@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._cells import is_binary, share
+from ._cells import is_binary, shape_of, share
 from ._names import names_an_id
 from ._sheet import SAMPLE_ROWS, Row, Sheet
 from ._table import Interactions, Options, TableError, binarise, from_counts, from_entries
@@ -57,7 +57,7 @@ def detect(sheet: Sheet, options: Options) -> str | None:
     raw = Counter(map(len, sample[len(lines) // 4 :]))
     if len(raw) < 3 or raw.most_common(1)[0][1] > 0.8 * len(body):
         return None
-    shapes = {re.sub(r"\d+", "0", item) for item in items}
+    shapes = set(map(shape_of, items))
     if len(shapes) == 1 or (sheet.delimiter == " " and all(map(_ID.fullmatch, items))):
         return "lists"
     raise TableError(

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ._cells import is_binary, is_word, number, numbers, share
+from ._cells import is_binary, is_word, number, numbers, plain_label, share
 from ._frame import Frame
+from ._plausible import Kept
 from ._table import Labels, Options, TableError
 
 
@@ -17,10 +18,9 @@ class Matrix(NamedTuple):
     column_labels: Labels
     place: Callable[[int], str]  # describes a flat index of `values`
 
-    def part(self, kept: tuple[slice, slice]) -> "Matrix":
-        return self._at(
-            *(np.arange(n)[part] for n, part in zip(self.values.shape, kept, strict=True))
-        )
+    def part(self, kept: Kept) -> "Matrix":
+        rows, columns = map(np.arange, self.values.shape)
+        return self._at(rows[kept.rows], columns[kept.columns])._replace(row_labels=kept.row_labels)
 
     def _at(self, rows: np.ndarray, columns: np.ndarray) -> "Matrix":
         if (len(rows), len(columns)) == self.values.shape:
@@ -82,8 +82,8 @@ def _check_labels(labels: list[str], kind: str, place: Callable[[int], str]) -> 
     for k, label in enumerate(labels):
         if not label:
             raise TableError(f"{place(k)}: the {kind} label is empty")
-        if seen.setdefault(label, k) != k:
-            earlier = place(seen[label]).rsplit(", line ", 1)[1]
+        if (first := seen.setdefault(plain_label(label), k)) != k:
+            earlier = place(first).rsplit(", line ", 1)[1]
             raise TableError(
                 f"{place(k)}: the {kind} label {label!r} is repeated from line {earlier}"
             )
@@ -114,12 +114,17 @@ def read_matrix(frame: Frame, options: Options) -> Matrix:
         return sheet.place(rows[index // width].line, left + index % width)
 
     body = np.array([row.cells[labelled:] for row in rows], object)
-    remarks = _remarks(body) if header else []
+    remarks = _remarks(body)
     for k in remarks:
-        options.note(f"{sheet.place(line, left + k)}: this column holds text, and is left out")
+        texts, fate = body[:, k].tolist(), "is left out"
+        if row_labels is None and options.row_labels is None and len({"", *texts}) > len(texts):
+            row_labels, fate = texts, "labels the rows"
+        options.note(
+            f"{sheet.place(frame.head[0].line, left + k)}: this column holds text, and {fate}"
+        )
     body[:, remarks] = ""
-    codes, texts = pd.factorize(body.ravel())
-    values = numbers(codes.reshape(len(rows), width), list(texts), options.decimal, place)
+    codes, distinct = pd.factorize(body.ravel())
+    values = numbers(codes.reshape(len(rows), width), list(distinct), options.decimal, place)
     matrix = Matrix(values, row_labels, column_labels, place)
     return matrix._at(np.arange(len(rows)), np.setdiff1d(np.arange(width), remarks))
 

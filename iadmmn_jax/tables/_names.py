@@ -45,6 +45,10 @@ def names_a_value(name: str) -> bool:
     return _matches(_VALUE, name)
 
 
+def names_a_rating(name: str) -> bool:
+    return _matches(".*rating|score|overall|stars", name)
+
+
 def names_a_time(name: str) -> bool:
     pattern = ".*(time|date|year).*|ts|day|when|created|.*_at"
     return _matches(pattern, name) and not (names_an_id(name) or _matches(".*candidate.*", name))

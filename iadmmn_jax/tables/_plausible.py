@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import _unlike
 from ._table import Labels, Options, TableError
 
 _TOTAL = re.compile(r"(grand |row |column )?(all|totals?|sum|mean|average)|.* total", re.IGNORECASE)
 _WIDEST, _FEWEST_ROWS = 12, 8  # of an array that may be a list of pairs
 _MOSTLY = 0.9
+_MOST_GRADES = 11  # of a scale of ratings
 _FEWEST_PAIRS = 20  # before it means anything that no label repeats
 _SEPARATORS = re.compile(r"\s*[;|,]\s*")
 
@@ -19,14 +21,15 @@ class Kept(NamedTuple):
     """The part of a matrix that is data."""
 
     rows: slice
-    columns: slice
+    columns: slice | np.ndarray
+    row_labels: Labels  # of the kept rows
 
 
 def check_matrix(
     name: str, values: np.ndarray, rows: Labels, columns: Labels, options: Options
 ) -> Kept:
-    """Refuse a list of pairs, and find the totals in the margins."""
-    if options.layout is None and _may_be_pairs(values):
+    """Refuse a list of pairs, and find the totals, ids and codes in the margins."""
+    if options.layout is None and _may_be_pairs(values, is_unlabelled(rows)):
         raise TableError(
             f"{name}: its {values.shape[1]} columns look like a list of pairs, as two of them hold "
             "ids; pass --layout pairs, or --layout matrix if they are values"
@@ -34,19 +37,62 @@ def check_matrix(
     if values.shape[1] == 1 and len(values) > 1 and options.layout is None:
         options.note(f"warning: {name} has a single column, so there is nothing to rank")
     in_both = all(labels and _TOTAL.fullmatch(str(labels[-1])) for labels in (rows, columns))
-    return Kept(
-        _without_totals(name, "row", values, rows, in_both, options),
-        _without_totals(name, "column", values.T, columns, in_both, options),
-    )
+    down = _without_totals(name, "row", values, rows, in_both, options)
+    across = _without_totals(name, "column", values.T, columns, in_both, options)
+    values, rows, columns = values[down, across], rows and rows[down], columns and columns[across]
+    unlike = _unlike_columns(name, values, rows, columns, options)
+    ids = (values[:, k] for k in unlike if len(np.unique(values[:, k])) == len(values))
+    if is_unlabelled(rows) and options.row_labels is not False:
+        kind = int if rows else str  # a file's labels are text
+        rows = next(([kind(int(v)) for v in column] for column in ids), rows)
+    kept = np.setdiff1d(np.arange(values.shape[1]), unlike) + (across.start or 0)
+    whole = np.array_equal(kept, np.arange(kept[0], kept[-1] + 1))  # a slice copies nothing
+    return Kept(down, slice(int(kept[0]), int(kept[-1]) + 1) if whole else kept, rows)
 
 
-def _may_be_pairs(values: np.ndarray) -> bool:
-    """Two columns of whole numbers that repeat, though they hardly ever do so together."""
+def is_unlabelled(rows: Labels) -> bool:
+    return rows is None or rows == list(range(len(rows)))
+
+
+def _unlike_columns(
+    name: str, values: np.ndarray, rows: Labels, columns: Labels, options: Options
+) -> list[int]:
+    """Those to leave out. Where that is unsure it asks, and warns if told to keep one."""
+    found, left_out = _unlike.edge_columns(values, columns), []
+    unlabelled, told = is_unlabelled(rows), options.layout or options.row_labels is False
+    for k, sure in found.items():
+        title = columns[k] if columns else None
+        which = f"the column {title!r}" if isinstance(title, str) else f"column {k + 1}"
+        labels = k == 0 and unlabelled and len(np.unique(values[:, 0])) == len(values)
+        named = _unlike.is_named_as_id(values[:, k], title) and options.row_labels is not False
+        if named or (sure and not told) or (labels and options.row_labels):
+            options.note(f"{name}: {which} holds ids or codes, and is not fitted")
+            left_out.append(k)
+        elif told:
+            options.note(f"warning: {name}: {which} is unlike the others, but is fitted as data")
+        else:
+            remedy = "pass --row-labels if it holds ids" if labels else "remove it if it is a code"
+            raise TableError(
+                f"{name}: {which} is unlike the others; {remedy}, or pass --layout matrix to keep "
+                "it"
+            )
+    return left_out
+
+
+def _may_be_pairs(values: np.ndarray, unlabelled: bool) -> bool:
+    """Two columns of whole numbers that repeat, though they hardly ever do so together.
+
+    Triples repeat their pairs, so of three columns it is enough that they hold many ids.
+    """
     count, width = values.shape
     if not 2 <= width <= _WIDEST or count < max(_FEWEST_ROWS, 2 * width):
         return False
     ids = [column for column in values.T if np.all((column % 1 == 0) & (column >= 0))]
     distinct = [len(np.unique(column)) for column in ids]
+    if unlabelled and len(ids) == width == 3:
+        never_repeats = count >= _FEWEST_PAIRS and len(np.unique(values, axis=0)) == count
+        if never_repeats or sorted(distinct)[1] > _MOST_GRADES:
+            return True
     return any(
         2 < min(distinct[a], distinct[b]) < _MOSTLY * count
         and len(np.unique(ids[a] + 1j * ids[b])) > _MOSTLY * count

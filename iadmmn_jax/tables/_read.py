@@ -26,7 +26,7 @@ def _open_table(source: Source, options: Options) -> _sheet.Sheet | pd.DataFrame
         return _sheet.workbook_sheet(source, options)
     text = _sheet.decode(source, options)
     if _json.is_json(text):
-        return _json.load_json(source.name, text)
+        return _json.load_json(source.name, text, options)
     return _sheet.text_sheet(source.name, text, options)
 
 
@@ -59,6 +59,7 @@ def _from_sheet(sheet: _sheet.Sheet, options: Options) -> Interactions:
     return Interactions.from_dense(codes, **labels)
 
 
+@_sheet.cells_of_any_length()
 def read_file(name: str | Path, options: Options) -> Interactions:
     source = open_source(name, options)
     if source.suffix in ARRAY_SUFFIXES:

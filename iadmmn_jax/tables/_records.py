@@ -8,6 +8,7 @@ import pandas as pd
 from ._arrays import from_array
 from ._cells import is_binary, is_word, number, share
 from ._frame import WIDEST_PAIRS, names_a_pair
+from ._plausible import is_unlabelled
 from ._sheet import SAMPLE_ROWS
 from ._source import Source
 from ._table import Interactions, Options, TableError
@@ -77,8 +78,13 @@ def values_of(name: str, frame: pd.DataFrame) -> np.ndarray:
         raise TableError(f"{name} must hold numbers: {error}") from None
 
 
+def _is_numbered(index: pd.Index) -> bool:
+    """Whether this may be pandas' own numbering, of which rows may have been dropped."""
+    return index.name is None and index.dtype.kind == "i"
+
+
 def with_labels_as_index(frame: pd.DataFrame) -> pd.DataFrame:
-    labelled = isinstance(frame.index, pd.RangeIndex) and frame.dtypes.iloc[0].kind not in "biuf"
+    labelled = _is_numbered(frame.index) and frame.dtypes.iloc[0].kind not in "biuf"
     return frame.set_index(frame.columns[0]) if labelled else frame
 
 
@@ -97,12 +103,13 @@ def is_grouped(frame: pd.DataFrame) -> bool:
 
 def _meeting(frame: pd.DataFrame, threshold: float | None) -> pd.DataFrame:
     """A float32 that equals the threshold in its own precision must still do so when widened."""
-    narrow = [k for k, dtype in enumerate(frame.dtypes) if dtype.kind == "f" and dtype.itemsize < 8]
+    dtypes = [getattr(dtype, "subtype", dtype) for dtype in frame.dtypes]  # a sparse one has that
+    narrow = [k for k, dtype in enumerate(dtypes) if dtype.kind == "f" and dtype.itemsize < 8]
     if threshold is None or not narrow:
         return frame
     frame = frame.copy()
     for k in narrow:
-        cells = frame.iloc[:, k].to_numpy(f"f{frame.dtypes.iloc[k].itemsize}", na_value=np.nan)
+        cells = frame.iloc[:, k].to_numpy(f"f{dtypes[k].itemsize}", na_value=np.nan)
         frame.isetitem(
             k, np.where(cells == cells.dtype.type(threshold), threshold, cells.astype(float))
         )
@@ -118,8 +125,15 @@ def _without_text(name: str, frame: pd.DataFrame, options: Options) -> pd.DataFr
     if not texts or 2 * len(texts) >= frame.shape[1]:
         return frame
     for k in texts:
-        options.note(f"{name}: the column {frame.columns[k]!r} holds text, and is left out")
+        cells, fate = frame.iloc[:, k], "is left out"
+        if is_unlabelled(frame.index.tolist()) and cells.is_unique and cells.notna().all():
+            frame, fate = frame.set_axis(pd.Index(cells)), "labels the rows"
+        options.note(f"{name}: the column {frame.columns[k]!r} holds text, and {fate}")
     return frame.iloc[:, np.setdiff1d(np.arange(frame.shape[1]), texts)]
+
+
+def _is_sparse(dtype: Any) -> bool:
+    return isinstance(dtype, pd.SparseDtype) and dtype.kind in "biuf" and dtype.fill_value == 0
 
 
 def read_frame(name: str, frame: pd.DataFrame, options: Options, from_file: bool) -> Interactions:
@@ -135,9 +149,15 @@ def read_frame(name: str, frame: pd.DataFrame, options: Options, from_file: bool
     frame = _without_text(name, with_labels_as_index(frame), options)
     labels = {"row_labels": labels_of(name, frame.index)}
     labels["column_labels"] = labels_of(name, frame.columns)
-    values = values_of(name, frame)
-    narrow = frame.shape[1] <= WIDEST_PAIRS and isinstance(frame.index, pd.RangeIndex)
-    if options.layout is None and narrow and (values > 1).any():
+    if frame.shape[1] > WIDEST_PAIRS and all(map(_is_sparse, frame.dtypes)):
+        return from_array(name, frame.sparse.to_coo(), options, **labels)
+    values, numbered = values_of(name, frame), _is_numbered(frame.index) and 0 in frame.index
+    if (
+        options.layout is None
+        and numbered
+        and frame.shape[1] <= WIDEST_PAIRS
+        and (values > 1).any()
+    ):
         raise TableError(
             f"{name}: this may be a matrix or a list of pairs; pass --layout matrix or "
             "--layout pairs"

@@ -1,6 +1,7 @@
 """A text file or a workbook as rows of text."""
 
 import codecs
+import contextlib
 import csv
 import dataclasses
 import datetime
@@ -12,7 +13,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from ._source import Source
+from ._source import LARGEST_TEXT, Source
 from ._table import Options, TableError
 
 SAMPLE_ROWS = 200
@@ -79,6 +80,16 @@ def decode(source: Source, options: Options) -> str:
 
 def lines_of(text: str) -> Iterator[str]:
     return (match[0] for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
+
+
+@contextlib.contextmanager
+def cells_of_any_length() -> Iterator[None]:
+    """The csv module's limit holds for the whole process, so it is put back."""
+    limit = csv.field_size_limit(LARGEST_TEXT)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(limit)
 
 
 def _text_rows(name: str, text: str, delimiter: str) -> Iterator[Row]:
@@ -226,7 +237,4 @@ def workbook_sheet(source: Source, options: Options) -> Sheet:
 
 
 def is_workbook(source: Source) -> bool:
-    magic = source.read(4)
-    if magic == b"\xd0\xcf\x11\xe0":
-        raise TableError(f"{source.name}: this is an old .xls workbook; save it as .xlsx or .csv")
-    return magic == b"PK\x03\x04" or source.suffix in (".xlsx", ".xlsm")
+    return source.read(4) == b"PK\x03\x04" or source.suffix in (".xlsx", ".xlsm")

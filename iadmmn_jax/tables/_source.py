@@ -12,6 +12,7 @@ from typing import IO, Any, NamedTuple
 
 import psutil
 
+from ._foreign import HEAD, refuse_foreign
 from ._table import Options, TableError
 
 LARGEST_TEXT = 2**30  # bytes, for a text file or a workbook
@@ -80,7 +81,7 @@ def _member(source: Source, names: list[str], options: Options) -> str:
 
 
 def _unpacked_once(source: Source, options: Options) -> Source | None:
-    head = source.read(512)
+    refuse_foreign(source.name, head := source.read(HEAD))
     with source.open() as file:
         for magic, unpack in _STREAMS.items():
             if head.startswith(magic):

@@ -135,6 +135,11 @@ class Interactions:
         return block
 
     @property
+    def has_zeros(self) -> bool:
+        unlisted = self.unlisted == 0 and len(self.values) < self.shape[0] * self.shape[1]
+        return unlisted or not self.values.all()
+
+    @property
     def positives(self) -> tuple[np.ndarray, np.ndarray]:
         ones = self.values == 1
         return self.rows[ones], self.columns[ones]

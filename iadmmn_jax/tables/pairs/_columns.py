@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-_SPACES = dict.fromkeys(map(ord, "\u00a0\u2007\u202f"), " ")  # those that do not break
+from iadmmn_jax.tables._cells import plain_label
 
 
 class Column(NamedTuple):
@@ -34,15 +34,15 @@ class Columns:
         return f"{self.name}, {self.line(index)}, column {self.left + k + 1}"
 
 
-def plain_spaces(label: str) -> str:
-    return label if label.isascii() else label.translate(_SPACES)
+def _merged(codes: np.ndarray, labels: list[Any]) -> Column:
+    """Labels that look the same are one, as it was first written."""
+    keys = pd.Series([plain_label(v) if isinstance(v, str) else v for v in labels], dtype=object)
+    merged = pd.factorize(keys)[0]
+    return Column(merged[codes], [labels[k] for k in np.unique(merged, return_index=True)[1]])
 
 
 def _tidy(codes: np.ndarray, texts: list[str]) -> Column:
-    """Strip the texts, and merge those that differ only in the kind of a space."""
-    texts = list(map(str.strip, texts))
-    merged = pd.factorize(np.array(list(map(plain_spaces, texts)), object))[0]
-    return Column(merged[codes], [texts[k] for k in np.unique(merged, return_index=True)[1]])
+    return _merged(codes, list(map(str.strip, texts)))
 
 
 def column_of(cells: np.ndarray | pd.Series) -> Column:
@@ -81,7 +81,7 @@ def of_frame(name: str, frame: pd.DataFrame, sample: int, from_file: bool) -> Co
             cells = cells.map(_as_text)
         codes, distinct = pd.factorize(cells, use_na_sentinel=False)
         if not from_file:
-            return Column(codes, ["" if pd.isna(v) else v for v in distinct.tolist()])
+            return _merged(codes, ["" if pd.isna(v) else v for v in distinct.tolist()])
         return _tidy(codes, list(map(_as_text, distinct.tolist())))
 
     named = not isinstance(frame.columns, pd.RangeIndex) and frame.columns.dtype.kind != "i"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from iadmmn_jax.tables._cells import is_word, numbers, share
-from iadmmn_jax.tables._names import names_a_row, names_an_item
+from iadmmn_jax.tables._names import may_name_an_id, names_a_rating, names_a_row, names_an_item
 from iadmmn_jax.tables._plausible import check_pairs
 from iadmmn_jax.tables._table import (
     Interactions,
@@ -39,6 +39,15 @@ def _report(table: Columns, roles: Roles, loaded: dict[int, Column], options: Op
     return {"pairs": pairs, **taken}
 
 
+def _labels_last(reader: Reader) -> bool:
+    """Whether one column of distinct words stands after three or more of numbers, none an id."""
+    wordy = [k for k in reader.loaded if share(is_word, reader.cells[k]) > 0.5]
+    if len(wordy) != 1 or wordy[0] < 3 or any(map(may_name_an_id, reader.table.names[: wordy[0]])):
+        return False
+    codes, labels = reader.loaded[wordy[0]]
+    return len(reader.loaded) > 3 and len(labels) == len(codes) > 2
+
+
 def _check(reader: Reader, roles: Roles, options: Options) -> None:
     table, rows, items = reader.table, reader.loaded[roles.row], reader.loaded[roles.item]
     if "[nested]" in items.labels or "[nested]" in rows.labels:
@@ -49,6 +58,11 @@ def _check(reader: Reader, roles: Roles, options: Options) -> None:
     unused = [cells for k, cells in enumerate(reader.cells) if k not in roles and cells]
     numeric = sum(share(is_word, cells) == 0 for cells in unused)
     check_pairs(table.name, len(rows.codes), rows.labels, items.labels, numeric, options)
+    if not (options.layout or options.row_column or options.item_column) and _labels_last(reader):
+        raise TableError(
+            f"{table.name}: a column of text never repeats, and the others hold numbers, so this "
+            "may be a matrix with its labels there; pass --layout matrix, or --layout pairs"
+        )
     first, second = table.title(roles.row), table.title(roles.item)
     if names_an_item(first) and names_a_row(second) and reader.row is reader.item is None:
         options.note(
@@ -75,9 +89,11 @@ def read_pairs(table: Columns, options: Options) -> Interactions:
 
     def conflict(first: int, second: int) -> str:
         pair = row_labels[rows[first]], item_labels[items[first]]
+        or_sum = ", or pass --confidence log if the values are counts to be summed"
+        or_sum *= not names_a_rating(table.title(roles.value or 0))
         return (
             f"{table.name}, {table.line(second)}: the pair {pair} has another value on "
-            f"{table.line(first)}; --confidence log adds up repeats"
+            f"{table.line(first)}; keep one line for each pair, such as the latest{or_sum}"
         )
 
     entries = (len(row_labels), len(item_labels)), rows, items

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from iadmmn_jax.tables._cells import is_word, number, share
+from iadmmn_jax.tables._cells import is_word, number, shape_of, share
 from iadmmn_jax.tables._frame import Frame, names_a_pair
 from iadmmn_jax.tables._names import names_an_id
 from iadmmn_jax.tables._sheet import Row
@@ -19,10 +19,6 @@ from iadmmn_jax.tables._table import Options, TableError
 from ._columns import Column, Columns, column_of
 
 _FEW_ROWS = 10
-
-
-def _shape(cell: str) -> str:
-    return re.sub(r"\d+", "0", cell)
 
 
 def _has_header(frame: Frame, options: Options) -> bool:
@@ -47,13 +43,13 @@ def _has_header(frame: Frame, options: Options) -> bool:
         return False
     if all(map(names_an_id, first[:2])) and not any(cell in column for cell, column in paired[:2]):
         return True
-    if any(_shape(cell) in map(_shape, column) for cell, column in paired[:2]):
+    if any(shape_of(cell) in map(shape_of, column) for cell, column in paired[:2]):
         return False
     for cell, column in paired[:2]:
         if (
             column
             and not re.search(r"\d", cell)
-            and share(lambda c: "0" in _shape(c), column) > 0.9
+            and share(lambda c: "0" in shape_of(c), column) > 0.9
         ):
             return True
     if any(map(names_an_id, first[:2])):

@@ -128,11 +128,8 @@ class Local:
         parts = slope, cancelling, self.reach, units.lengths
         slopes = _optimality.Stationarity(*(part[:n] for part in parts))
         stationarity = slopes.residual(scale, units.cost * program.entries)
-        of_rows = reach + jnp.abs(z), spread, units.lengths, units.stiffness
-        scales, violation = (
-            RowScales.of(*(part[n:] for part in of_rows), scale),
-            (evaluated - z)[n:],
-        )
+        terms, violation = (reach + jnp.abs(z))[n:], (evaluated - z)[n:]
+        scales = RowScales.of(terms, spread[n:], units.lengths[n:], units.stiffness[n:], scale)
         gain = summed(jnp.abs(self.multipliers[n:]) * beyond_rounding(violation, scales.rounding))
         worth = scales.worth(jnp.maximum(gain, summed(self.worths(0))), self.multipliers[n:], scale)
         feasibility = jnp.maximum(greatest(scales.errors(violation)), worth)

@@ -18,7 +18,7 @@ def is_ray(local: Local, move: Array) -> Array:
 
     Each is tested against its own terms. So the ray is exact for data that differ by rounding.
     """
-    barrier, rows = local.barrier, local.program.is_row
+    barrier, rows = local.barrier, jnp.asarray(local.program.is_row)
     lower, upper, ridge, kinked = barrier.limits
     extents = jnp.where(rows, 0, jnp.abs(move)) / barrier.units.lengths
     longest = greatest(extents)
