@@ -23,6 +23,7 @@ from iadmmn_jax._util._trees import Tree, flatten, in_precision, structure_of
 from . import _jaxprs, _one_sided
 from ._captured import check_captured
 from ._constants import without_constants
+from ._custom_vjp import with_forward_rules
 from ._fingerprint import fingerprint
 from ._sharding import refuse_collectives, without_explicit_mesh, without_varying_types
 from ._softplus import with_sigmoid_slopes
@@ -76,7 +77,8 @@ _TRACES_KEPT = 256
 # A compiled solver keeps its programs alive, and they go when it is evicted.
 _programs: weakref.WeakValueDictionary[Hashable, _Program] = weakref.WeakValueDictionary()
 _traces_of_our_own: Traces = {}
-_modes: weakref.WeakKeyDictionary[_Program, _one_sided.Mode | None] = weakref.WeakKeyDictionary()
+# The fields of a `Closed` that `differentiable` replaces.
+_remedies: weakref.WeakKeyDictionary[_Program, dict[str, Any]] = weakref.WeakKeyDictionary()
 
 
 def as_tree(function: Any) -> Any:
@@ -109,14 +111,23 @@ def close(name: str, function: Partial, dtype: Any, *examples: Tree, traces: Tra
 
 def differentiable(name: str, closed: Closed, *examples: Tree) -> Closed:
     """`closed` with a forward and a reverse derivative, if it has either in its first input."""
-    if closed.program not in _modes:
-        mode = None
-        if _one_sided.may_be_one_sided(closed.program.jaxpr):
-            point, *others = jax.eval_shape(lambda *inputs: inputs, *examples, closed)
-            with without_explicit_mesh(), without_varying_types():
-                mode = _one_sided.only_mode(name, _call_last, point, *others)
-        _modes[closed.program] = mode
-    return dataclasses.replace(closed, only=_modes[closed.program])
+    if closed.program not in _remedies:
+        with without_explicit_mesh(), without_varying_types():
+            _remedies[closed.program] = _remedy(name, closed, examples)
+    return dataclasses.replace(closed, **_remedies[closed.program])
+
+
+def _remedy(name: str, closed: Closed, examples: Tree) -> dict[str, Any]:
+    jaxpr = closed.program.jaxpr
+    if not _one_sided.may_be_one_sided(jaxpr):
+        return {}
+    point, *others, shapes = jax.eval_shape(lambda *inputs: inputs, *examples, closed)
+    if (with_rules := with_forward_rules(jaxpr)) is not jaxpr:
+        program = _Program(with_rules, closed.output)
+        candidate = dataclasses.replace(shapes, program=program)
+        if _one_sided.has_both_modes(_call_last, point, *others, candidate):
+            return {"program": program}
+    return {"only": _one_sided.only_mode(name, _call_last, point, *others, shapes)}
 
 
 def _call_last(*inputs: Any) -> Tree:

@@ -4,9 +4,11 @@ In JAX 0.10 a `ClosedJaxpr` wraps a `Jaxpr`. In JAX 0.12 the two are one class, 
 object itself, and the constants travel with it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend import core
 
@@ -41,6 +43,15 @@ def rewired(jaxpr: core.Jaxpr, invars: Any, outvars: Any, equations: Any) -> cor
     """An `opened` jaxpr with the same constants, and other arguments, results and equations."""
     unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
     return jaxpr.replace(invars=invars, outvars=outvars, eqns=equations, debug_info=unnamed)
+
+
+def as_function(equation: Any) -> Callable[..., list[Any]]:
+    """Of its operands."""
+    types = [[atom.aval for atom in atoms] for atoms in (equation.invars, equation.outvars)]
+    frame = opened(jax.make_jaxpr(lambda *_: ())(*types[0], *types[1]))[0]
+    operands, results = frame.invars[: len(types[0])], frame.invars[len(types[0]) :]
+    alone = rewired(frame, operands, results, [equation.replace(invars=operands, outvars=results)])
+    return functools.partial(evaluate, alone)
 
 
 def makers(jaxpr: core.Jaxpr) -> dict[Any, Any]:
