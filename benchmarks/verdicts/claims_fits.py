@@ -36,6 +36,8 @@ def gap(name, case, z, precision, digits):
         if not np.isfinite(ours):
             return np.inf
         rounding = np.sum((digits * np.abs(jacobian(z)) @ np.abs(z)) ** 2) / 2
+        # At an offset, the judge's own sums are blurred too.
+        rounding += np.finfo(float).eps * np.abs(values(z)) @ np.abs(jacobian(z)) @ np.abs(z)
         bounds = case.lower, case.upper
         limits = {"ftol": 1e-10, "xtol": 1e-15, "gtol": None, "max_nfev": 30}
         with np.errstate(all="ignore"):

@@ -158,7 +158,8 @@ def _rounding(model, x, precision):
         x, data = _in_float64((x, model.data))
         h, G = model.h or models.with_biases, model.G or models.poisson
         shift = changes.ROUNDINGS * np.finfo(precision).eps * (y := h(x, data))
-        return float(jnp.vdot(shift, jax.jvp(lambda y: jax.grad(G)(y, data), (y,), (shift,))[1]))
+        change = jax.jvp(lambda y: jax.grad(G)(y, data), (y,), (shift,))[1]
+        return float(jnp.sum(jnp.where(y == 0, 0, shift * change)))
 
 
 def error(name, model, x, precision):
@@ -167,7 +168,9 @@ def error(name, model, x, precision):
     if name == "plain squares":
         spectrum = np.linalg.svd(np.asarray(model.data["Y"], float), compute_uv=False)
         theirs = np.sum(spectrum[len(x[1]) :] ** 2) / 2
-    return (ours - theirs) / (SHARE[precision] * abs(ours) + _rounding(model, x, precision) / 2)
+    blur = np.finfo(float).eps * np.sum(np.abs(model.data.get("least", 0)))  # of the judge's sums
+    allowed = SHARE[precision] * abs(ours) + _rounding(model, x, precision) / 2 + blur
+    return (ours - theirs) / allowed
 
 
 def outcomes(name, precision, seeds, change=changes.unchanged):

@@ -20,6 +20,7 @@ from iadmmn_jax._util._trees import (
     Blocks,
     LinearMap,
     dot,
+    eps_of,
     fill,
     select,
     tmap,
@@ -95,7 +96,8 @@ class ActiveSet:
     def _forward(self, move: Blocks) -> tuple[Blocks, Blocks]:
         """The gradient step from x + move, and where it leads."""
         step = tmap(lambda t, g, Hd: -t * (g + Hd), self.steps, self.gradient, self.product(move))
-        return step, ot.add(self.x, ot.add(move, step))
+        here, there = ot.add(self.x, move), ot.add(self.x, ot.add(move, step))
+        return step, tmap(_at_least_a_digit, here, there, step) if self.entrywise else there
 
     def _free(self, move: Blocks) -> Blocks:
         return jax.jvp(self._prox, (self._forward(move)[1],), (fill(move, 1),))[1]
@@ -134,3 +136,8 @@ class ActiveSet:
             lambda carry: jnp.isinf(carry[1]) & (carry[2] > _SHORTEST), attempt, start
         )
         return point, change, -dot(move, ot.add_scale(gradient, 0.5, image)) - in_terms
+
+
+def _at_least_a_digit(here: Array, there: Array, step: Array) -> Array:
+    """A step that is lost in rounding would not show that an entry wants to leave its bound."""
+    return jnp.where(there == here, here + jnp.sign(step) * eps_of(here) * jnp.abs(here), there)

@@ -10,6 +10,7 @@ from jax import Array
 from optax import tree as ot
 
 from iadmmn_jax._model._model import Reduced
+from iadmmn_jax._model._stakes import bare_sizes
 from iadmmn_jax._util._rounding import magnitude, trapezoid
 from iadmmn_jax._util._trees import Blocks, Tree, dtype_of, largest, ratio, tmap, total
 
@@ -33,8 +34,9 @@ class Magnified(Reduced):
         limits = jnp.finfo(plain.dtype)
         G, multiplier = jax.value_and_grad(plain.G)(h)
         F, F_gradient = jax.value_and_grad(plain.F)(x)
-        tiny = magnitude((F, plain.f(x), G)) < float(limits.tiny) ** 0.5
-        room = ratio(float(limits.max) ** _MOST_CURVATURE, curvature / last, jnp.inf)
+        tiny = magnitude((*bare_sizes(plain, x, h, F, G), plain.f(x))) < float(limits.tiny) ** 0.5
+        most = jnp.maximum(curvature / last, magnitude((F, G)))  # with any constant
+        room = ratio(float(limits.max) ** _MOST_CURVATURE, most, jnp.inf)
         highest = jnp.minimum(room, float(limits.max) ** _MOST_FACTOR)
         wanted = ratio(1, largest((multiplier, F_gradient)), last)
         self.factor = jnp.where(tiny, jnp.maximum(jnp.minimum(wanted, highest), 1), 1)
@@ -52,7 +54,6 @@ class Magnified(Reduced):
         return super().prox(i, point, self.plain_steps(step))
 
     def magnify(self, value: Array) -> Array:
-        """A value or curvature of the plain problem, in this one's units."""
         return self.factor * value
 
     def plain(self, value: Array) -> Array:

@@ -225,6 +225,10 @@ class Reduced(Model):
     def F(self, x: Blocks) -> Array:
         return super().F(x[: self.blocks])
 
+    def magnify(self, value: Array) -> Array:
+        """A value or curvature of the user's functions, in this model's units."""
+        return value
+
     def smooth(self, x: Blocks) -> Array:
         return self.F(x) + self.G(self.h(x))
 

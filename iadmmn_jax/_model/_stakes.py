@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from iadmmn_jax._util._trees import Blocks, Tree, eps_of, ratio, tmap, total
+from iadmmn_jax._util._trees import Blocks, Tree, eps_of, is_complex, leaves, ratio, tmap, total
 
 from ._curvature import gradient_and_diagonal
 from ._model import Reduced
@@ -27,17 +27,37 @@ def stakes_at(
     A constant can also hide in a formula, as in exp(y) - count y. So a sum of functions of one
     entry each counts for no more than its slopes and curvatures say.
     """
-    (F, *terms, G), bare = map(jnp.abs, parts), model.without_constants(x)
+    F, *terms, G = map(jnp.abs, parts)
+    F, G = bare_sizes(model, x, h, F, G)
+    if G_height is None:
+        G_height = entrywise_height(model.G, h) if model.G_elementwise else G
+    height = jnp.maximum(
+        jnp.fmin(F, _height_of_F(model, x)) + jnp.fmin(G, G_height), eps_of(F) * (F + G)
+    )
+    return Stakes(sum(terms, F + G), sum(terms, height))
+
+
+def _height_of_F(model: Reduced, x: Blocks) -> Any:
+    """Infinite where it cannot be told."""
+    F = model.bound.F
+    if F is None or F.only is not None:
+        return jnp.inf
+    if model.F_elementwise(x):
+        return entrywise_height(model.F, x)
+    loss, arguments = F.outer_sum(x[: model.blocks], model.bound.args)
+    if is_complex(arguments) or not leaves(arguments):
+        return jnp.inf
+    return model.scalar(entrywise_height(lambda v: model.magnify(loss(v)), arguments))
+
+
+def bare_sizes(model: Reduced, x: Blocks, h: Tree, F: Array, G: Array) -> tuple[Array, Array]:
+    """Of these values of F and G, without any constant that their programs add."""
+    bare, F, G = model.without_constants(x), jnp.abs(F), jnp.abs(G)
     if bare.bound.F is not model.bound.F:
         F = jnp.fmin(F, jnp.abs(bare.F(x)))
     if bare.bound.G is not model.bound.G:
         G = jnp.fmin(G, jnp.abs(bare.G(h)))
-    separable = model.bound.F is not None and model.F_elementwise(x)
-    F_height = entrywise_height(model.F, x) if separable else F
-    if G_height is None:
-        G_height = entrywise_height(model.G, h) if model.G_elementwise else G
-    height = jnp.maximum(jnp.fmin(F, F_height) + jnp.fmin(G, G_height), eps_of(F) * (F + G))
-    return Stakes(sum(terms, F + G), sum(terms, height))
+    return F, G
 
 
 def entrywise_height(function: Callable[[Tree], Array], point: Tree) -> Array:

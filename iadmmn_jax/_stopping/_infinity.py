@@ -9,6 +9,7 @@ from iadmmn_jax._util._trees import Blocks, dot, ratio, tmap, total
 from ._goal import Goal
 
 _FADED = 1e-6  # of the most curvature that an entry has had
+_FLAT = 1e-3  # the Gauss-Newton curvature over Newton's own term
 _STILL_MOVING = 1e-3  # of the entry's size
 _FAR = 1e3  # times its start
 
@@ -26,12 +27,17 @@ def descent_along_path(x: Blocks, slope: Blocks, objective: Array, goal: Goal) -
 
 def runs_away(local: Quadratic, step: Step, start: Blocks, most_curvature: Blocks) -> Array:
     """Whether x is heading for infinity, where the objective flattens out with its slope."""
-    x, curvature = local.x, tmap(jnp.add, local.gauss_newton, local.second_order)
 
-    def on_plateau(v: Array, to: Array, first: Array, now: Array, most: Array) -> Array:
-        far = (jnp.abs(v) > _FAR * jnp.abs(first)) & (first != 0)
-        faded = (now < _FADED * most) & (jnp.abs(v) > jnp.abs(first))
-        moving = jnp.abs(to - v) > _STILL_MOVING * jnp.abs(v)
+    def on_plateau(
+        v: Array, to: Array, first: Array, slopes: Array, bends: Array, most: Array
+    ) -> Array:
+        now, size = slopes + bends, jnp.abs(v)
+        far = (size > _FAR * jnp.abs(first)) & (first != 0)
+        faded = (now < _FADED * most) & (size > jnp.abs(first))
+        # A start may lie on the plateau already. There h bends in this entry, but has no slope.
+        faded |= (slopes < _FLAT * bends) & (_FAR * size > jnp.abs(first)) & (first != 0)
+        moving = jnp.abs(to - v) > _STILL_MOVING * size
         return faded & jnp.where(now > 0, moving, far | local.model.loses_values)
 
-    return total(tmap(on_plateau, x, step.point, start, curvature, most_curvature)) > 0
+    curvatures = local.gauss_newton, local.second_order, most_curvature
+    return total(tmap(on_plateau, local.x, step.point, start, *curvatures)) > 0

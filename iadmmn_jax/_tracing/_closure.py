@@ -25,6 +25,7 @@ from ._captured import check_captured
 from ._constants import without_constants
 from ._custom_vjp import with_forward_rules
 from ._fingerprint import fingerprint
+from ._outer_sum import outer_sum
 from ._sharding import refuse_collectives, without_explicit_mesh, without_varying_types
 from ._softplus import with_sigmoid_slopes
 from ._squares import without_roots
@@ -69,6 +70,12 @@ class Closed:
         if (bare := without_constants(jaxpr, unknowns)) is jaxpr:
             return self
         return Closed(_Program(bare, self.output), self.captured)
+
+    def outer_sum(self, point: Tree, *others: Tree) -> tuple[Callable[[Tree], Any], Tree]:
+        """This function as a sum over the entries of arrays that depend on `point`; and those."""
+        groups = self.captured, jax.tree.leaves(point), jax.tree.leaves(others)
+        moves = [k == 1 for k, group in enumerate(groups) for _ in group]
+        return outer_sum(self.program.jaxpr, [v for group in groups for v in group], moves)
 
 
 Traces = dict[Hashable, Any]

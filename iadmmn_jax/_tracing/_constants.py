@@ -18,24 +18,24 @@ def without_constants(jaxpr: core.Jaxpr, unknowns: list[Any]) -> core.Jaxpr:
     The search goes back from the result through linear operations. A value that is used twice ends
     it, as the other use may need the constant. `unknowns` are the inputs that vary.
     """
-    varying, uses = set(unknowns), Counter(_variables(jaxpr.outvars))
+    varying, uses = set(unknowns), Counter(variables(jaxpr.outvars))
     for equation in jaxpr.eqns:
-        uses.update(operands := _variables(equation.invars))
+        uses.update(operands := variables(equation.invars))
         varying.update(equation.outvars if varying.intersection(operands) else ())
-    linear, changed = set(_variables(jaxpr.outvars)), {}
+    linear, changed = set(variables(jaxpr.outvars)), {}
     for equation in reversed(jaxpr.eqns):
-        moving = [v for v in _variables(equation.invars) if v in varying]
+        moving = [v for v in variables(equation.invars) if v in varying]
         if moving and all(v in linear and uses[v] == 1 for v in equation.outvars):
             changed[id(equation)] = _stripped(equation, moving)
-            linear.update(moving if _is_linear(equation, moving) else ())
+            linear.update(moving if is_linear(equation, moving) else ())
     return _jaxprs.with_each(jaxpr, lambda equation: changed.get(id(equation), equation))
 
 
-def _variables(atoms: Any) -> list[Any]:
+def variables(atoms: Any) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, core.Literal)]
 
 
-def _is_linear(equation: Any, moving: list[Any]) -> bool:
+def is_linear(equation: Any, moving: list[Any]) -> bool:
     name = equation.primitive.name
     if name in _SCALING:
         return len(moving) == 1 and (name != "div" or moving[0] is equation.invars[0])
