@@ -29,7 +29,7 @@ class Hints:
         affine: Whether h is affine in each block: one flag, or one a block. None detects it.
         G_elementwise: Whether G is a sum of functions of one entry each. None detects it.
         even_curvature: Whether G's curvature is of one size over its entries, and F's within each
-            block. True keeps a low-rank model to one penalty and the cheap stopping test, which
+            block. True keeps a low-rank model to one penalty and a test factor by factor, which
             compiles sooner; False rules out the forms for factorizations. With None, the steps
             follow the curvature that they meet.
     """

@@ -60,7 +60,9 @@ def outer_sum(
 
 def _outer_equations(equations: list[Any], varying: set[Any]) -> list[Any]:
     """From the result back: linear operations, and then those that act entry by entry."""
-    outer, curved, inner = [], set(), set()
+    outer = []
+    curved: set[Any] = set()
+    inner: set[Any] = set()
     for equation in reversed(equations):
         moving = [v for v in variables(equation.invars) if v in varying]
         linear = (

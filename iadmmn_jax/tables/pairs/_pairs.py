@@ -58,11 +58,6 @@ def _check(reader: Reader, roles: Roles, options: Options) -> None:
     unused = [cells for k, cells in enumerate(reader.cells) if k not in roles and cells]
     numeric = sum(share(is_word, cells) == 0 for cells in unused)
     check_pairs(table.name, len(rows.codes), rows.labels, items.labels, numeric, options)
-    if not (options.layout or options.row_column or options.item_column) and _labels_last(reader):
-        raise TableError(
-            f"{table.name}: a column of text never repeats, and the others hold numbers, so this "
-            "may be a matrix with its labels there; pass --layout matrix, or --layout pairs"
-        )
     first, second = table.title(roles.row), table.title(roles.item)
     if names_an_item(first) and names_a_row(second) and reader.row is reader.item is None:
         options.note(
@@ -73,6 +68,11 @@ def _check(reader: Reader, roles: Roles, options: Options) -> None:
 
 def read_pairs(table: Columns, options: Options) -> Interactions:
     reader = Reader(table, options)
+    if not (options.layout or options.row_column or options.item_column) and _labels_last(reader):
+        raise TableError(
+            f"{table.name}: a column of text never repeats, and the others hold numbers, so this "
+            "may be a matrix with its labels there; pass --layout matrix, or --layout pairs"
+        )
     roles, loaded = reader.roles(), reader.loaded
     _check(reader, roles, options)
     for k in (roles.row, roles.item):
