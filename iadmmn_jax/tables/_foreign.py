@@ -33,6 +33,7 @@ _FORMATS = (
     (rb"\s*<\?xml", "an XML file", _CSV),
     (rb"(Creator [^\n]*\n)?\s*graph\s*\[", "a GML file", _EDGES),
     (rb"(?i:(\*network[^\n]*\n)?\*vertices \d)", "a Pajek network", _EDGES),
+    (rb"(?i:(\s*%[^\n]*\n)*\s*@relation )", "an ARFF file", _CSV),
     (rb"##fileformat=VCF", "a VCF file", "save its genotypes as a matrix in CSV"),
     (rb"version https://git-lfs", "a Git LFS pointer", "fetch the file with git lfs pull"),
 )

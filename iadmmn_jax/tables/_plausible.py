@@ -12,7 +12,7 @@ from ._table import Labels, Options, TableError
 _TOTAL = re.compile(r"(grand |row |column )?(all|totals?|sum|mean|average)|.* total", re.IGNORECASE)
 _WIDEST, _FEWEST_ROWS = 12, 8  # of an array that may be a list of pairs
 _MOSTLY = 0.9
-_MOST_GRADES = 11  # of a scale of ratings
+_MOST_GRADES = 6  # of the usual scale of ratings, with its 0
 _FEWEST_PAIRS = 20  # before it means anything that no label repeats
 _SEPARATORS = re.compile(r"\s*[;|,]\s*")
 
@@ -64,8 +64,7 @@ def _unlike_columns(
         title = columns[k] if columns else None
         which = f"the column {title!r}" if isinstance(title, str) else f"column {k + 1}"
         labels = k == 0 and unlabelled and len(np.unique(values[:, 0])) == len(values)
-        named = _unlike.is_named_as_id(values[:, k], title) and options.row_labels is not False
-        if named or (sure and not told) or (labels and options.row_labels):
+        if (sure and (k or options.row_labels is not False)) or (labels and options.row_labels):
             options.note(f"{name}: {which} holds ids or codes, and is not fitted")
             left_out.append(k)
         elif told:
@@ -82,17 +81,16 @@ def _unlike_columns(
 def _may_be_pairs(values: np.ndarray, unlabelled: bool) -> bool:
     """Two columns of whole numbers that repeat, though they hardly ever do so together.
 
-    Triples repeat their pairs, so of three columns it is enough that they hold many ids.
+    Triples repeat their pairs, so of three columns it is enough that they are no ratings.
     """
     count, width = values.shape
     if not 2 <= width <= _WIDEST or count < max(_FEWEST_ROWS, 2 * width):
         return False
     ids = [column for column in values.T if np.all((column % 1 == 0) & (column >= 0))]
     distinct = [len(np.unique(column)) for column in ids]
-    if unlabelled and len(ids) == width == 3:
-        never_repeats = count >= _FEWEST_PAIRS and len(np.unique(values, axis=0)) == count
-        if never_repeats or sorted(distinct)[1] > _MOST_GRADES:
-            return True
+    triples = unlabelled and len(ids) == width == 3
+    if triples and sorted(distinct)[1] > 2 and max(distinct) > _MOST_GRADES:
+        return True
     return any(
         2 < min(distinct[a], distinct[b]) < _MOSTLY * count
         and len(np.unique(ids[a] + 1j * ids[b])) > _MOSTLY * count

@@ -37,28 +37,26 @@ def edge_columns(values: np.ndarray, titles: Sequence[Any] | None) -> dict[int, 
     return {}
 
 
-def is_named_as_id(column: np.ndarray, title: Any) -> bool:
-    named = isinstance(title, str) and len(title) > 1 and names_an_id(title)
-    return named and len(np.unique(column)) == len(column)
-
-
 def _verdict(column: np.ndarray, rest: np.ndarray, title: Any) -> bool | None:
     """None if the column is like the `rest`, and True if it surely is not."""
     known = rest[np.isfinite(rest)]
     if not np.all(np.isfinite(column) & (column == np.round(column))) or column.max() <= 1:
         return None
-    if is_named_as_id(column, title):
+    distinct = len(np.unique(column)) == len(column)
+    if distinct and isinstance(title, str) and len(title) > 1 and names_an_id(title):
         return True
     if known.size < _FEWEST_CELLS or len(column) < 3:
         return None
     binary, above = np.all((known == 0) | (known == 1)), column.min() > max(known.max(), 1)
-    if binary and above and isinstance(title, str):
+    if binary and above and isinstance(title, str) and np.any(column != np.nansum(rest, 1)):
         return True
     rising = len(column) >= _RISING and np.all(np.diff(column) > 0)
     if rising and np.all(np.diff(rest, axis=0) > 0, axis=0).any():
         return None
-    alone_distinct = len(np.unique(column)) == len(column) >= _DISTINCT and all(
-        2 * len(np.unique(other)) <= len(other) for other in rest.T
+    alone_distinct = (
+        distinct
+        and len(column) >= _DISTINCT
+        and all(2 * len(np.unique(other)) <= len(other) for other in rest.T)
     )
     coded = binary and len(column) >= _RISING and column.min() > 0 and np.mean(column > 1) > 0.25
     return False if above or rising or alone_distinct or coded else None

@@ -20,6 +20,8 @@ from iadmmn_jax.tables._table import (
 from ._columns import Column, Columns
 from ._roles import Reader, Roles
 
+_FEWEST_BEFORE, _WIDEST_RECORD = 3, 7  # columns of numbers; with fewer, they may be a pair's
+
 
 def _report(table: Columns, roles: Roles, loaded: dict[int, Column], options: Options) -> Any:
     def facts(k: int) -> dict[str, Any]:
@@ -39,13 +41,14 @@ def _report(table: Columns, roles: Roles, loaded: dict[int, Column], options: Op
     return {"pairs": pairs, **taken}
 
 
-def _labels_last(reader: Reader) -> bool:
-    """Whether one column of distinct words stands after three or more of numbers, none an id."""
+def _has_late_labels(reader: Reader) -> bool:
+    """Whether one column of distinct words stands among many of numbers, and not first."""
     wordy = [k for k in reader.loaded if share(is_word, reader.cells[k]) > 0.5]
-    if len(wordy) != 1 or wordy[0] < 3 or any(map(may_name_an_id, reader.table.names[: wordy[0]])):
+    if len(wordy) != 1 or wordy[0] == 0 or any(map(may_name_an_id, reader.table.names[: wordy[0]])):
         return False
     codes, labels = reader.loaded[wordy[0]]
-    return len(reader.loaded) > 3 and len(labels) == len(codes) > 2
+    wide = wordy[0] >= _FEWEST_BEFORE or len(reader.loaded) > _WIDEST_RECORD
+    return wide and len(labels) == len(codes) > 2
 
 
 def _check(reader: Reader, roles: Roles, options: Options) -> None:
@@ -68,7 +71,9 @@ def _check(reader: Reader, roles: Roles, options: Options) -> None:
 
 def read_pairs(table: Columns, options: Options) -> Interactions:
     reader = Reader(table, options)
-    if not (options.layout or options.row_column or options.item_column) and _labels_last(reader):
+    if not (options.layout or options.row_column or options.item_column) and _has_late_labels(
+        reader
+    ):
         raise TableError(
             f"{table.name}: a column of text never repeats, and the others hold numbers, so this "
             "may be a matrix with its labels there; pass --layout matrix, or --layout pairs"
