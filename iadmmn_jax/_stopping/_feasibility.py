@@ -14,7 +14,7 @@ from iadmmn_jax.prox import Term
 from ._goal import Residuals, default_tolerance
 
 _ROUNDINGS = 4  # of a row: so much violation is excused
-_VANISHED = 0.1  # roundings of a row's typical size: the violation allowed where it has no terms
+_VANISHED = 1e-3  # of a row's typical size: the least that its terms count for
 _WORTH_FLOOR = 0.01  # of the rows' scales, for an objective that vanishes: a rounding in float32
 _LEAST_FALL = 0.9  # of the violation's square, to count as progress
 _STUCK = 3  # updates without it, before a point may be called infeasible
@@ -75,11 +75,10 @@ class RowScales(NamedTuple):
         but no more than the row's own terms, unless those vanish.
         """
         weight, eps = row_weight(objective.dtype), eps_of(objective)
-        vanished = _VANISHED * eps / (weight * default_tolerance(objective.dtype))
 
         def scale(terms: Array, spread: Array, seen: Array, rho: Array) -> Array:
             typical = jnp.clip(jnp.sqrt(objective / rho), eps * seen, seen)
-            return weight * (spread + jnp.clip(terms, vanished * typical, typical))
+            return weight * (spread + jnp.clip(terms, _VANISHED * typical, typical))
 
         return cls(ot.scale(eps, terms), tmap(scale, terms, spread, seen, penalty))
 

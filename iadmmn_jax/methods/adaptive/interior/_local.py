@@ -18,7 +18,7 @@ from iadmmn_jax.methods._base import PrimalDual
 from ._barrier import Barrier, Point
 from ._units import costs
 
-_HARMLESS = 0.01  # of a row's tolerance: so short a move onto a bound cannot fail the test
+_HARMLESS = 1e-4  # of a row's tolerance; so short a move onto a bound spoils no row, however small
 
 
 class Local:
