@@ -13,6 +13,7 @@ from ._feasibility import row_weight
 from ._goal import default_tolerance, floor_weight
 
 _SHARE = 0.1  # of tol times the objective, which a Newton step may still gain
+_MOST_BLUR = 0.7  # a power of the default tol: 2e-3 in float32
 
 
 def objective_scale(objective: Array, first_scale: Array) -> Array:
@@ -69,3 +70,12 @@ def spoilt_by_rounding(excess: Array, smooth: Array, objective: Array) -> Array:
     """
     share = default_tolerance(objective.dtype) ** 0.5
     return (excess > share * objective) & (jnp.abs(smooth) > share * excess)
+
+
+def lost_in_rounding(noise: Array, objective: Array) -> Array:
+    """Whether the rounding of its rows leaves too few digits of a linear program's value.
+
+    A value that is itself mostly `noise` is an exact 0, and so is excused.
+    """
+    blurred = noise > default_tolerance(objective.dtype) ** _MOST_BLUR * objective
+    return blurred & (noise < _SHARE * objective)

@@ -189,6 +189,9 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         remaining = _optimality.remaining(local.gap, outlook.decrement, scale, exact)
         closing = iterate.closing + (remaining < tol)
         shown, residuals = local.shown(scale, tol, insists=exact & (closing > 0))
+        if self.linear and not local.barrier.kinked.any():
+            lost = _optimality.lost_in_rounding(local.noise, scale)
+            remaining = jnp.maximum(remaining, 2 * default_tolerance(self.model.dtype) * lost)
         steps = self.program.blocks(1 / local.barrier.units.stiffness)
         record = Record(shown, self.objective(shown), residuals.with_failure(remaining), steps)
 
