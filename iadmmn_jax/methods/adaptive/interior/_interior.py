@@ -205,6 +205,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         has_ray = iterate.has_ray
         if self.quadratic:
             has_ray |= is_ray(local, local.barrier.values(predictor.move))
+            lost &= has_ray == iterate.has_ray  # a new ray starts the run afresh
         return Check(
             record=record,
             finite=finite,

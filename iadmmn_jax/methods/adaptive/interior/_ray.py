@@ -1,5 +1,8 @@
 """A certificate that a linear or quadratic program has no minimum: a ray along which it falls."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,7 +12,7 @@ from iadmmn_jax._util._vectors import greatest, sums
 from ._local import Local
 
 _LONG = 100  # lengths; a shorter move shows no ray
-_MINOR = 0.5  # a power of the longest move; an entry that moves less is only settling
+_MINOR = 0.5, 0.25, 0.0  # powers of the longest move; an entry that moves less may only be settling
 _LEFT = 0.1  # of the default tolerance: the share of a row's terms that a linear solve may leave
 
 
@@ -18,6 +21,11 @@ def is_ray(local: Local, move: Array) -> Array:
 
     Each is tested against its own terms. So the ray is exact for data that differ by rounding.
     """
+    minor = jnp.array(_MINOR, move.dtype)
+    return jnp.any(jax.vmap(functools.partial(_is_ray_above, local, move))(minor))
+
+
+def _is_ray_above(local: Local, move: Array, minor: Array) -> Array:
     barrier, rows = local.barrier, jnp.asarray(local.program.is_row)
     lower, upper, ridge, kinked = barrier.limits
     extents = jnp.where(rows, 0, jnp.abs(move)) / barrier.units.lengths
@@ -27,7 +35,7 @@ def is_ray(local: Local, move: Array) -> Array:
         bounded = jnp.isfinite(jnp.where(change > 0, upper, lower))
         return jnp.where(kinked, ridge > 0, bounded)
 
-    ray = jnp.where((extents > longest**_MINOR) & ~is_stopped(move), move / longest, 0)
+    ray = jnp.where((extents > longest**minor) & ~is_stopped(move), move / longest, 0)
     image, terms = local.hessian.times(ray), abs(local.hessian).times(jnp.abs(ray))
     image = jnp.where(jnp.abs(image) > _LEFT * default_tolerance(ray.dtype) * terms, image, 0)
     change = jnp.where(rows, image, ray)
