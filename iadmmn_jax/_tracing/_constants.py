@@ -25,7 +25,8 @@ def without_constants(jaxpr: core.Jaxpr, unknowns: list[Any]) -> core.Jaxpr:
     linear, changed = set(variables(jaxpr.outvars)), {}
     for equation in reversed(jaxpr.eqns):
         moving = [v for v in variables(equation.invars) if v in varying]
-        if moving and all(v in linear and uses[v] == 1 for v in equation.outvars):
+        followed = [v in linear and uses[v] == 1 for v in equation.outvars]
+        if moving and followed and all(followed):
             changed[id(equation)] = _stripped(equation, moving)
             linear.update(moving if is_linear(equation, moving) else ())
     return _jaxprs.with_each(jaxpr, lambda equation: changed.get(id(equation), equation))

@@ -84,7 +84,7 @@ def test_every_form_of_table_gives_the_same_problem_and_start(table, plain):
         ({"data": COUNTS, "loss": "logistic"}, ValueError, "from 0 to 1 .* at index"),
         ({"data": COUNTS, "loss": "gamma"}, ValueError, "loss must be one of .*'gamma'"),
         ({"data": COUNTS + np.inf}, ValueError, "finite"),
-        ({"data": COUNTS * 1e60}, ValueError, "range of float32"),
+        ({"data": COUNTS * 1e60}, ValueError, "data.*overflows in float32"),
         ({"data": COUNTS * np.nan}, ValueError, "no observed entry"),
         ({"data": COUNTS[0]}, ValueError, "matrix"),
         ({"data": pd.DataFrame({"gene": ["a"], "n": [1]})}, TypeError, "column 'gene'"),

@@ -39,6 +39,7 @@ _LONGEST = 1e4  # a step, over the way so far; along a ray, Newton's has no limi
 _SHORT = 0.2  # a search that ends under this share of its step raises the caution
 _LEAST_CAUTION, _CAUTION_FACTOR = 1e-6, 10
 _RUNAWAY = 1e6  # the worth of the violation, over the objective's first scale
+_IMBALANCE = 1e-3  # its weight beside the decrement, as it overstates what is left to gain
 _INSISTING = 4  # checks near the end at which a point must pass with its active entries exact
 
 
@@ -186,7 +187,10 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
 
         # The last digits of the active entries are asked for only while they may come cheaply.
         exact = (share == 0) & (iterate.closing < _INSISTING)
-        remaining = _optimality.remaining(local.gap, outlook.decrement, scale, exact)
+        decrement = outlook.decrement
+        if self.quadratic:  # damping may shorten Newton's move, but not this
+            decrement = jnp.maximum(decrement, _IMBALANCE * local.imbalance)
+        remaining = _optimality.remaining(local.gap, decrement, scale, exact)
         closing = iterate.closing + (remaining < tol)
         shown, residuals = local.shown(scale, tol, insists=exact & (closing > 0))
         if self.linear and not local.barrier.kinked.any():

@@ -11,7 +11,7 @@ from iadmmn_jax._model._stakes import stakes_at
 from iadmmn_jax._stopping import _optimality
 from iadmmn_jax._stopping._feasibility import RowScales, beyond_rounding, row_weight, spread_of
 from iadmmn_jax._stopping._goal import Residuals, default_tolerance
-from iadmmn_jax._util._trees import eps_of, fill, ratio, stored
+from iadmmn_jax._util._trees import Blocks, eps_of, fill, ratio, stored
 from iadmmn_jax._util._vectors import greatest, maxima, summed, sums
 from iadmmn_jax.methods._base import PrimalDual
 
@@ -105,6 +105,21 @@ class Local:
         height = stakes_at(model, x, model.h(x), (F, self.losses, self.smooth - F)).height
         return jnp.fmin(height, self.program.entries * self.cost + self.swing + self.losses)
 
+    def _sizes(self, x: Blocks) -> Array:
+        """|x|; and its spread and itself, but at most its distance from a bound, which may be the
+        origin of data with an offset."""
+        flat, spread = map(self.program.of_unknowns, (x, spread_of(x)))
+        inside = jnp.min(jnp.abs(flat - self.barrier.ends), 0)
+        own = jnp.minimum(jnp.abs(flat), jnp.where(self.barrier.kinked, jnp.inf, inside))
+        return jnp.stack([jnp.abs(flat), jnp.minimum(spread, own), own])
+
+    @property
+    def imbalance(self) -> Array:
+        """What the Lagrangian's slopes add to a quadratic program's duality gap."""
+        sizes = jnp.abs(self.gradient) + self.pull + self.reach
+        slopes = beyond_rounding(self.residual, self.eps * sizes)
+        return summed(slopes * self._sizes(self.program.blocks(self.values))[1])
+
     def shown(self, scale: Array, tol: Array, insists: Array) -> tuple[PrimalDual, Residuals]:
         """The point to return, with its active entries exact, and its residuals."""
         program, barrier, model = self.program, self.barrier, self.program.model
@@ -112,7 +127,7 @@ class Local:
         harmless = _HARMLESS * row_weight(model.dtype) * tol * units.lengths + self.rounding
         within = jnp.where(insists, jnp.inf, harmless)
         x, evaluated, slope = program.blocks(self.values), self.evaluated, self.residual
-        reach, spread = self.reach, self.spread
+        reach, spread, own = self.reach, self.spread, self.reach
         if model.has_terms:
             snapped = stored(barrier.snapped(self.point, self.values, within))
             x = program.blocks(snapped)
@@ -120,8 +135,7 @@ class Local:
             point = jnp.where(rows, self.multipliers, program.of_unknowns(x))
             gradient = stored(jax.grad(program.lagrangian)(point))
             evaluated, slope = jnp.where(rows, gradient, point), gradient + self.multipliers
-            sizes = jnp.stack([program.of_unknowns(x), program.of_unknowns(spread_of(x))])
-            reach, spread = abs(self.hessian).times(jnp.abs(sizes))
+            reach, spread, own = abs(self.hessian).times(self._sizes(x))
         z = stored(jnp.where(rows, barrier.snapped(self.point, evaluated, within), evaluated))
 
         cancelling = jnp.abs(self.gradient) + self.pull + jnp.abs(self.multipliers)
@@ -129,7 +143,8 @@ class Local:
         slopes = _optimality.Stationarity(*(part[:n] for part in parts))
         stationarity = slopes.residual(scale, units.cost * program.entries)
         terms, violation = (reach + jnp.abs(z))[n:], (evaluated - z)[n:]
-        scales = RowScales.of(terms, spread[n:], units.lengths[n:], units.stiffness[n:], scale)
+        scales = RowScales.of(own[n:], spread[n:], units.lengths[n:], units.stiffness[n:], scale)
+        scales = scales._replace(rounding=self.eps * terms)
         gain = summed(jnp.abs(self.multipliers[n:]) * beyond_rounding(violation, scales.rounding))
         worth = scales.worth(jnp.maximum(gain, summed(self.worths(0))), self.multipliers[n:], scale)
         feasibility = jnp.maximum(greatest(scales.errors(violation)), worth)
