@@ -3,22 +3,24 @@
 In a narrow valley every entry of the gradient can be small, far from the minimum.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from optax import tree as ot
 
 from iadmmn_jax._local._conjugate_gradients import Negligible
 from iadmmn_jax._local._quadratic import Hessian, Quadratic, Subproblem
 from iadmmn_jax._util._rounding import relative
-from iadmmn_jax._util._trees import Blocks, eps_of, ratio, tmap, total
+from iadmmn_jax._util._trees import Blocks, Tree, eps_of, ratio, size, tmap, total
 
 from ._goal import default_tolerance
 
 SHARE = 0.1  # the decrease must be under this share of tol, times the objective's height
 _ROUNDINGS = 1.5  # of x; no method can do better in this precision
 _SLACK = 100  # an entry's rounding excuses no more than this many times its own move
+_VARIED = 0.2  # of the entries of h, which must show that a fit is exact
 _MOST_NOISE = 0.85  # a power of the default tol: 4e-4 of the height in float32, 2e-7 in float64
 
 
@@ -73,6 +75,24 @@ class SecondCondition(NamedTuple):
         noise = jnp.where(noise < height, jnp.minimum(noise, default**_MOST_NOISE * height), noise)
         residual = relative(remaining, SHARE * height + noise / default)
         return jnp.where(residual < default, 0, jnp.minimum(residual, 1))
+
+
+def is_exact_fit(height: Array, h: Tree, curvature: Tree, tol: Any) -> Array:
+    """Whether the misfit is under `tol` / 3 of the differences between entries of h.
+
+    Steps that are not Newton's end some roundings short of an exact fit. An offset adds to no
+    difference, and a row in other units to few. `curvature` is G's, in each entry of h.
+    """
+    tol = jnp.maximum(tol, default_tolerance(height.dtype))
+
+    def varied(v: Array, d: Array) -> Array:
+        differences = (
+            v - lax.slice_in_dim(v, 0, 1, axis=k) for k, n in enumerate(v.shape) if n > 1
+        )
+        counts = [jnp.sum(SHARE * d * (tol * u) ** 2 > 2 * height / size(h)) for u in differences]
+        return functools.reduce(jnp.minimum, counts) if counts else jnp.zeros((), int)
+
+    return total(tmap(varied, h, curvature)) > _VARIED * size(h)
 
 
 def undamped_problem(local: Quadratic, newton: Any, negligible: Negligible) -> Subproblem:

@@ -13,7 +13,7 @@ from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._util._rounding import magnitude
 from iadmmn_jax._util._trees import Blocks, eps_of, fill, only_if, select, tmap
 
-from ._decrease import SecondCondition, undamped_problem
+from ._decrease import SecondCondition, is_exact_fit, undamped_problem
 from ._goal import Goal, Residuals, default_tolerance
 from ._gradient import first_condition, typical_size
 from ._infinity import runs_away
@@ -131,4 +131,5 @@ def _whole_test(model: Reduced, x: Blocks, goal: Goal, stuck: Any) -> tuple[Resi
 
     nothing = model.scalar(0), fill(x, 0)
     remaining, move = only_if(test.passes_first | stuck, second, test.undamped(), nothing)
-    return test.residuals(remaining), move
+    exact = is_exact_fit(test.second.height, local.h, local.G_weights, goal.tol)
+    return test.residuals(jnp.where(exact, 0, remaining)), move

@@ -93,3 +93,12 @@ def test_an_exact_complex_fit_is_converged():
 def test_only_the_published_method_is_told_to_raise_beta():
     assert "beta" in message_for(ia.Status.DIVERGED, "published")
     assert "beta" not in message_for(ia.Status.DIVERGED, "joint")
+
+
+@pytest.mark.parametrize("method", [None, pytest.param(ia.IADMMn(), marks=pytest.mark.long)])
+def test_an_exact_factorization_is_converged(method):
+    rng = np.random.default_rng(0)
+    X = np.float32(rng.random((120, 4)) @ rng.random((4, 90)))
+    start = ia.problems.factorization_start(jax.random.key(0), X, 4, nonnegative=True)
+    result = ia.solve(ia.problems.nmf(X), start, method=method, max_steps=50_000)
+    assert result.converged and np.allclose(result.y, X, atol=1e-3)

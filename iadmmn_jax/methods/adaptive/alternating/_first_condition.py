@@ -11,7 +11,7 @@ from iadmmn_jax._local._scales import Scales, capped_force, dual_norm, pooled_ex
 from iadmmn_jax._model._curvature import gradient_and_diagonal
 from iadmmn_jax._model._low_rank import LowRank
 from iadmmn_jax._model._stakes import stakes_at
-from iadmmn_jax._stopping._decrease import SecondCondition
+from iadmmn_jax._stopping._decrease import SecondCondition, is_exact_fit
 from iadmmn_jax._stopping._goal import Goal, Residuals
 from iadmmn_jax._stopping._gradient import first_condition, typical_size
 from iadmmn_jax._util._trees import (
@@ -85,7 +85,8 @@ def first_test(
     def second(slope: Blocks) -> Array:
         sizes = typical_size(x, goal.start, eps_of(x))
         condition = SecondCondition(stakes.height, sizes, curvature)
-        return block_residual(view, x, slope, of_G, condition, goal.tol)
+        exact = is_exact_fit(stakes.height, h, tmap(lambda _: loss.mean_curvature, h), goal.tol)
+        return jnp.where(exact, 0, block_residual(view, x, slope, of_G, condition, goal.tol))
 
     passes = residuals.worst < goal.tol
     residuals = residuals.with_failure(only_if(passes, second, slope, model.scalar(0)))
