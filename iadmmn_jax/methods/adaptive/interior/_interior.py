@@ -17,7 +17,7 @@ from iadmmn_jax._model._program import Program
 from iadmmn_jax._stopping import _optimality
 from iadmmn_jax._stopping._goal import Goal, default_tolerance
 from iadmmn_jax._tracing._structure import degree
-from iadmmn_jax._util._trees import Blocks, Tree, all_finite, fill, ratio, select, stored
+from iadmmn_jax._util._trees import Blocks, Tree, all_finite, fill, only_if, ratio, select, stored
 from iadmmn_jax._util._vectors import greatest, summed, sums
 from iadmmn_jax.methods._base import Check, Record, Stepwise
 from iadmmn_jax.methods.adaptive._constrained import Constrained
@@ -310,17 +310,20 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         local, room, zero = found.local, iterate.room, self.model.scalar(0)
         shares = local.barrier.longest_steps(local.point, found.predictor.move, 1)
         cramped = room.is_cramped(*shares) & ~moved.curved_down
-        room = select(cramped, room.enlarged(*shares, central=self.linear), room)
         new_ray = found.has_ray & ~iterate.has_ray
-        point = room.start(self._barrier(iterate), self.program.evaluate(found.start)[1])
-        again = self._at(iterate, point)._replace(
-            room=select(new_ray, room.settled(), room),
-            has_ray=found.has_ray,
-            restoration=Restoration.none(zero),
-            caution=zero,
-            closing=jnp.int32(0),
-        )
-        return select(new_ray | cramped, again, moved)
+
+        def begun(room: Room) -> Iterate:
+            point = room.start(self._barrier(iterate), self.program.evaluate(found.start)[1])
+            return self._at(iterate, point)._replace(
+                room=select(new_ray, room.settled(), room),
+                has_ray=found.has_ray,
+                restoration=Restoration.none(zero),
+                caution=zero,
+                closing=jnp.int32(0),
+            )
+
+        room = select(cramped, room.enlarged(*shares, central=self.linear), room)
+        return only_if(new_ray | cramped, begun, room, moved)
 
     def record_like(self, iterate: Iterate, goal: Goal) -> Record:
         record, shape = super().record_like(iterate, goal), (3, len(self.program.summed))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from iadmmn_jax._stopping._goal import default_tolerance
+from iadmmn_jax._util._trees import only_if
 from iadmmn_jax._util._vectors import greatest, sums
 
 from ._local import Local
@@ -21,8 +22,12 @@ def is_ray(local: Local, move: Array) -> Array:
 
     Each is tested against its own terms. So the ray is exact for data that differ by rounding.
     """
-    minor = jnp.array(_MINOR, move.dtype)
-    return jnp.any(jax.vmap(functools.partial(_is_ray_above, local, move))(minor))
+
+    def search(move: Array) -> Array:
+        minor = jnp.array(_MINOR, move.dtype)
+        return jnp.any(jax.vmap(functools.partial(_is_ray_above, local, move))(minor))
+
+    return only_if(local.extents(move)[0] > _LONG, search, move, jnp.bool_(False))
 
 
 def _is_ray_above(local: Local, move: Array, minor: Array) -> Array:
@@ -52,4 +57,4 @@ def _is_ray_above(local: Local, move: Array, minor: Array) -> Array:
     )
     clear = default_tolerance(ray.dtype)
     falls = (bent == 0) & (slope < -clear * cancelling) | (curvature < -clear * most_curvature)
-    return (longest > _LONG) & (blocked == 0) & falls
+    return (blocked == 0) & falls
