@@ -1,6 +1,7 @@
 """Check the data that a function closes over, which JAX has narrowed by the time it is traced."""
 
 import functools
+import itertools
 import types
 from collections.abc import Iterator
 from typing import Any
@@ -12,6 +13,7 @@ from jax.extend import core
 from iadmmn_jax._util import _arrays
 
 _DEEPEST = 6  # functions and objects, one inside another
+_MOST_PARTS = 100  # of a list or a dict; a longer one holds records, and not arrays
 
 
 def check_captured(name: str, function: Any, jaxpr: core.Jaxpr, constants: list[Any]) -> None:
@@ -63,8 +65,8 @@ def _parts(value: Any) -> dict[Any, Any]:
     if isinstance(value, types.FunctionType):
         return _variables(value)
     if isinstance(value, dict | list | tuple):
-        parts = value if isinstance(value, dict) else dict(enumerate(value))
-        return {k: v for k, v in parts.items() if not isinstance(v, int | float | str)}
+        parts = value.items() if isinstance(value, dict) else enumerate(value)
+        return dict(itertools.islice(parts, _MOST_PARTS))
     if type(value).__module__.partition(".")[0] == "pandas" and hasattr(value, "to_numpy"):
         return dict(value.items()) if value.ndim == 2 else {0: value.to_numpy()}
     return dict(getattr(value, "__dict__", {}))
