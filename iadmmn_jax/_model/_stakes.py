@@ -61,12 +61,10 @@ def bare_sizes(model: Reduced, x: Blocks, h: Tree, F: Array, G: Array) -> tuple[
 
 
 def entrywise_height(function: Callable[[Tree], Array], point: Tree) -> Array:
-    """The gain if each entry took its own Newton step; for counts, half of Pearson's statistic.
+    """The gain if each entry took its own Newton step; for counts, half of Pearson's statistic."""
+    return total(tmap(entry_height, *gradient_and_diagonal(function, point), point))
 
-    An entry with no curvature goes as far as 0.
-    """
 
-    def gain(slope: Array, curvature: Array, v: Array) -> Array:
-        return jnp.abs(slope) * ratio(jnp.abs(slope) / 2, jnp.abs(curvature), jnp.abs(v))
-
-    return total(tmap(gain, *gradient_and_diagonal(function, point), point))
+def entry_height(slope: Array, curvature: Array, value: Array) -> Array:
+    """An entry with no curvature goes as far as 0."""
+    return jnp.abs(slope) * ratio(jnp.abs(slope) / 2, jnp.abs(curvature), jnp.abs(value))

@@ -8,10 +8,10 @@ from optax import tree as ot
 
 from iadmmn_jax._local._kinds import kind_of_model
 from iadmmn_jax._local._quadratic import Hessian, Quadratic, Step, Subproblem
-from iadmmn_jax._local._scales import dual_norm
 from iadmmn_jax._model._model import Reduced
+from iadmmn_jax._model._stakes import entry_height
 from iadmmn_jax._util._rounding import magnitude
-from iadmmn_jax._util._trees import Blocks, eps_of, fill, only_if, select, tmap
+from iadmmn_jax._util._trees import Blocks, eps_of, fill, only_if, select, tmap, total
 
 from ._decrease import SecondCondition, is_exact_fit, undamped_problem
 from ._goal import Goal, Residuals, default_tolerance
@@ -19,7 +19,6 @@ from ._gradient import first_condition, typical_size
 from ._infinity import runs_away
 
 _COLLAPSE = 3  # Newton's last steps are fast, so this test can afford to tell tiny from 0
-_HIDDEN = 100  # how much of G may lie beyond the terms that cancel in the gradient
 
 
 class Evidence(NamedTuple):
@@ -72,11 +71,7 @@ class WholeTest:
             sizes=self.sizes,
             noise=evidence.noise,
         )
-        height = local.stakes.height
-        if model.G_elementwise:  # rows that x does not reach add a constant too
-            reached = _HIDDEN * dual_norm(scales.cancelling, scales.curvature) ** 2
-            height = jnp.fmin(height, reached + magnitude((local.F, local.f)))
-        self.second = SecondCondition(height, self.sizes, local.metric)
+        self.second = SecondCondition(_height(local), self.sizes, local.metric)
 
     @property
     def passes_first(self) -> Array:
@@ -99,6 +94,17 @@ class WholeTest:
     def residuals(self, remaining: Array) -> Residuals:
         second = self.second.residual(remaining, self.evidence.noise)
         return self.first.residuals.with_failure(second)
+
+
+def _height(local: Quadratic) -> Array:
+    """Rows that x does not reach add a constant too. A matrix shows them."""
+    if not (local.is_matrix and local.model.G_elementwise):
+        return local.stakes.height
+    reached = tmap(
+        lambda r, w: jnp.where(r > 0, w, 0), local.reach(fill(local.x, 1)), local.multiplier
+    )
+    of_G = total(tmap(entry_height, reached, local.G_weights, local.h))
+    return jnp.fmin(local.stakes.height, of_G + magnitude((local.F, local.f)))
 
 
 def confirmed(
