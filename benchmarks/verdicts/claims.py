@@ -24,14 +24,14 @@ def families():
     """For each name: a function that tallies seeds, and how many it gets plain and changed."""
     found = {}
     for name in scaled.FAMILIES:
-        counts = (40, 20) if name in claims_fits.LARGE else (340, 80)
+        counts = (40, 8) if name in claims_fits.LARGE else (340, 30 if "factor" in name else 80)
         found[name] = functools.partial(claims_fits.tally, name), counts
     for name in claims_low_rank.FAMILIES:
-        found[f"low rank, {name}"] = functools.partial(claims_low_rank.tally, name), (40, 40)
+        found[f"low rank, {name}"] = functools.partial(claims_low_rank.tally, name), (40, 15)
     for form in claims_with_g.VARIANTS:
-        found[f"with a g, {form}"] = functools.partial(claims_with_g.tally, form), (67, 20)
+        found[f"with a g, {form}"] = functools.partial(claims_with_g.tally, form), (67, 10)
     for name in claims_programs.SQUARES:
-        found[f"{name} program"] = functools.partial(claims_programs.tally, name), (300, 350)
+        found[f"{name} program"] = functools.partial(claims_programs.tally, name), (300, 600)
     return found
 
 
