@@ -21,6 +21,7 @@ SHARE = 0.1  # the decrease must be under this share of tol, times the objective
 _ROUNDINGS = 1.5  # of x; no method can do better in this precision
 _SLACK = 100  # an entry's rounding excuses no more than this many times its own move
 _VARIED = 0.2  # of the entries of h, which must show that a fit is exact
+_SAMPLE = 64  # entries along each axis that are looked at for that
 _MOST_NOISE = 0.85  # a power of the default tol: 4e-4 of the height in float32, 2e-7 in float64
 
 
@@ -84,15 +85,19 @@ def is_exact_fit(height: Array, h: Tree, curvature: Tree, tol: Any) -> Array:
     difference, and a row in other units to few. `curvature` is G's, in each entry of h.
     """
     tol = jnp.maximum(tol, default_tolerance(height.dtype))
+    entries, (h, curvature) = size(h), tmap(_corner, (h, curvature))
 
     def varied(v: Array, d: Array) -> Array:
-        differences = (
-            v - lax.slice_in_dim(v, 0, 1, axis=k) for k, n in enumerate(v.shape) if n > 1
-        )
-        counts = [jnp.sum(SHARE * d * (tol * u) ** 2 > 2 * height / size(h)) for u in differences]
+        axes = [k for k, length in enumerate(v.shape) if length > 1]
+        differences = (v - lax.slice_in_dim(v, 0, 1, axis=k) for k in axes)
+        counts = [jnp.sum(SHARE * d * (tol * u) ** 2 > 2 * height / entries) for u in differences]
         return functools.reduce(jnp.minimum, counts) if counts else jnp.zeros((), int)
 
     return total(tmap(varied, h, curvature)) > _VARIED * size(h)
+
+
+def _corner(v: Array) -> Array:
+    return v[(slice(_SAMPLE),) * jnp.ndim(v)]
 
 
 def undamped_problem(local: Quadratic, newton: Any, negligible: Negligible) -> Subproblem:

@@ -66,21 +66,29 @@ class RowScales(NamedTuple):
 
     @classmethod
     def of(
-        cls, terms: Tree, spread: Tree, seen: Tree, penalty: Tree, objective: Array
+        cls,
+        terms: Tree,
+        spread: Tree,
+        seen: Tree,
+        penalty: Tree,
+        objective: Array,
+        most: Tree = None,
     ) -> "RowScales":
         """`terms` is |z| + |J| |x|, `spread` is |J| `spread_of(x)`, and `seen` is the most that
         this and the violation have been.
 
         Where x has no spread, the scale is the violation whose penalty would equal the `objective`;
-        but no more than the row's own terms, unless those vanish.
+        but no more than `most`, unless that vanishes.
         """
         weight, eps = row_weight(objective.dtype), eps_of(objective)
 
-        def scale(terms: Array, spread: Array, seen: Array, rho: Array) -> Array:
+        def scale(most: Array, spread: Array, seen: Array, rho: Array) -> Array:
             typical = jnp.clip(jnp.sqrt(objective / rho), eps * seen, seen)
-            return weight * (spread + jnp.clip(terms, _VANISHED * typical, typical))
+            return weight * (spread + jnp.clip(most, _VANISHED * typical, typical))
 
-        return cls(ot.scale(eps, terms), tmap(scale, terms, spread, seen, penalty))
+        return cls(
+            ot.scale(eps, terms), tmap(scale, seen if most is None else most, spread, seen, penalty)
+        )
 
     def errors(self, violation: Tree) -> Tree:
         def entry(violation: Array, rounding: Array, scale: Array) -> Array:

@@ -136,6 +136,7 @@ def _whole_test(model: Reduced, x: Blocks, goal: Goal, stuck: Any) -> tuple[Resi
         return test.remaining(step), ot.sub(step.point, x)
 
     nothing = model.scalar(0), fill(x, 0)
-    remaining, move = only_if(test.passes_first | stuck, second, test.undamped(), nothing)
     exact = is_exact_fit(test.second.height, local.h, local.G_weights, goal.tol)
-    return test.residuals(jnp.where(exact, 0, remaining)), move
+    wanted = (test.passes_first | stuck) & ~exact
+    remaining, move = only_if(wanted, second, test.undamped(), nothing)
+    return test.residuals(remaining), move

@@ -85,11 +85,11 @@ def first_test(
     def second(slope: Blocks) -> Array:
         sizes = typical_size(x, goal.start, eps_of(x))
         condition = SecondCondition(stakes.height, sizes, curvature)
-        exact = is_exact_fit(stakes.height, h, tmap(lambda _: loss.mean_curvature, h), goal.tol)
-        return jnp.where(exact, 0, block_residual(view, x, slope, of_G, condition, goal.tol))
+        return block_residual(view, x, slope, of_G, condition, goal.tol)
 
     passes = residuals.worst < goal.tol
-    residuals = residuals.with_failure(only_if(passes, second, slope, model.scalar(0)))
+    exact = is_exact_fit(stakes.height, h, tmap(lambda _: loss.mean_curvature, h), goal.tol)
+    residuals = residuals.with_failure(only_if(passes & ~exact, second, slope, model.scalar(0)))
     if view.even:
         return Tested(residuals, slope, steps, jnp.bool_(False))
 

@@ -143,8 +143,9 @@ class Local:
         slopes = _optimality.Stationarity(*(part[:n] for part in parts))
         stationarity = slopes.residual(scale, units.cost * program.entries)
         terms, violation = (reach + jnp.abs(z))[n:], (evaluated - z)[n:]
-        scales = RowScales.of(own[n:], spread[n:], units.lengths[n:], units.stiffness[n:], scale)
-        scales = scales._replace(rounding=self.eps * terms)
+        scales = RowScales.of(
+            terms, spread[n:], units.lengths[n:], units.stiffness[n:], scale, own[n:]
+        )
         gain = summed(jnp.abs(self.multipliers[n:]) * beyond_rounding(violation, scales.rounding))
         worth = scales.worth(jnp.maximum(gain, summed(self.worths(0))), self.multipliers[n:], scale)
         feasibility = jnp.maximum(greatest(scales.errors(violation)), worth)
