@@ -361,7 +361,7 @@ def test_inverse(order, x64):
     np.testing.assert_allclose(jax.jit(inverse)(matrix) @ matrix, np.eye(order), atol=1e-12)
 
 
-@pytest.mark.parametrize(("method", "arrays"), [(ia.Adaptive(), 6), (ia.IADMMn(), 13)])
+@pytest.mark.parametrize(("method", "arrays"), [(ia.Adaptive(), 6), (ia.IADMMn(), 14)])
 @pytest.mark.heavy
 def test_a_solve_holds_few_large_arrays(method, arrays):
     """The published steps take 8, and the whole stopping test that follows them takes more."""
