@@ -8,6 +8,7 @@ from jax.extend import core
 
 from . import _jaxprs
 from ._interpreter import REARRANGING, SUMS
+from ._jaxprs import variables
 
 _SCALING = {"mul", "div", "dot_general"}  # linear in one operand, if the other is constant
 
@@ -30,10 +31,6 @@ def without_constants(jaxpr: core.Jaxpr, unknowns: list[Any]) -> core.Jaxpr:
             changed[id(equation)] = _stripped(equation, moving)
             linear.update(moving if is_linear(equation, moving) else ())
     return _jaxprs.with_each(jaxpr, lambda equation: changed.get(id(equation), equation))
-
-
-def variables(atoms: Any) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
 
 
 def is_linear(equation: Any, moving: list[Any]) -> bool:

@@ -54,6 +54,10 @@ def as_function(equation: Any) -> Callable[..., list[Any]]:
     return functools.partial(evaluate, alone)
 
 
+def variables(atoms: Any) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
+
+
 def makers(jaxpr: core.Jaxpr) -> dict[Any, Any]:
     """The equation that gives each variable."""
     return {variable: equation for equation in jaxpr.eqns for variable in equation.outvars}
@@ -61,11 +65,11 @@ def makers(jaxpr: core.Jaxpr) -> dict[Any, Any]:
 
 def needed(equations: list[Any], outputs: Any) -> list[Any]:
     """Those on which the outputs depend."""
-    wanted, kept = {v for v in outputs if not isinstance(v, core.Literal)}, []
+    wanted, kept = set(variables(outputs)), []
     for equation in reversed(equations):
         if wanted & set(equation.outvars):
             kept.append(equation)
-            wanted |= {v for v in equation.invars if not isinstance(v, core.Literal)}
+            wanted.update(variables(equation.invars))
     return kept[::-1]
 
 

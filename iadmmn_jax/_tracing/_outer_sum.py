@@ -11,8 +11,9 @@ from jax import Array
 from jax.extend import core
 
 from . import _jaxprs
-from ._constants import is_linear, variables
+from ._constants import is_linear
 from ._interpreter import CALLS, REARRANGING
+from ._jaxprs import variables
 
 _MIXING = REARRANGING | {"dot_general", "conv_general_dilated", "gather", "sort", "fft"}
 

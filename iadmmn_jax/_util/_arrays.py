@@ -12,13 +12,12 @@ from ._trees import Tree, in_precision
 _WIDER = 'or work in 64 bits, with jax.config.update("jax_enable_x64", True) and a float64 start'
 
 
-def take(name: str, value: Any, real: Any = None, holes: bool = False) -> Any:
+def take(name: str, value: Any, real: Any = None) -> Any:
     """`value` as a dense array whose values JAX can hold.
 
-    Floats get the precision `real`; without it they keep their own. With `holes`, a masked entry
-    becomes NaN.
+    Floats get the precision `real`; without it they keep their own.
     """
-    array = unwrapped(name, value, holes)
+    array = unwrapped(name, value)
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         _check_integers(name, array)
         return array
@@ -27,9 +26,9 @@ def take(name: str, value: Any, real: Any = None, holes: bool = False) -> Any:
     return array if real is None else cast(array, real)
 
 
-def take_floats(name: str, value: Any, real: Any = None, holes: bool = False) -> Any:
+def take_floats(name: str, value: Any, real: Any = None) -> Any:
     """As `take`, where whole numbers are measurements like any other."""
-    array = unwrapped(name, value, holes)
+    array = unwrapped(name, value)
     whole = not jnp.issubdtype(array.dtype, jnp.inexact)
     return take(name, array.astype(real or float) if whole else array, real)
 
@@ -69,7 +68,10 @@ def is_array(value: Any) -> bool:
 
 
 def unwrapped(name: str, value: Any, holes: bool = False) -> Any:
-    """A JAX array as it is, and anything else as a dense NumPy array, in its own precision."""
+    """A JAX array as it is, and anything else as a dense NumPy array, in its own precision.
+
+    With `holes`, a masked entry becomes NaN.
+    """
     if hasattr(value, "todense"):
         value = value.todense()
     if isinstance(value, jax.Array):
