@@ -21,7 +21,6 @@ SHARE = 0.1  # the decrease must be under this share of tol, times the objective
 _ROUNDINGS = 1.5  # of x; no method can do better in this precision
 _SLACK = 100  # an entry's rounding excuses no more than this many times its own move
 _VARIED = 0.2  # of the entries of h, which must show that a fit is exact
-_SAMPLE = 64  # entries along each axis that are looked at for that
 _MOST_NOISE = 0.85  # a power of the default tol: 4e-4 of the height in float32, 2e-7 in float64
 
 
@@ -57,10 +56,11 @@ class SecondCondition(NamedTuple):
 
         Its `damping`, a share of the diagonal, hides any direction whose curvature is lost in
         rounding, and leaves the slope there. Such a direction is taken to bend as late as it can:
-        by the whole height, over a move as large as x.
+        by the whole height, over a move as large as x. The last digits of a move show none.
         """
         excused = tmap(lambda d, v: jnp.minimum(d, _SLACK * jnp.abs(v)), self._last_digits, move)
-        slope = self._energy(ot.scale(damping, move))
+        beyond = tmap(lambda d, v: jnp.maximum(jnp.abs(v) - d, 0), self._last_digits, move)
+        slope = self._energy(ot.scale(damping, beyond))
         unseen = jnp.fmin(
             ratio(slope, self.height) * self._energy(self.sizes), self._above_rounding
         )
@@ -85,19 +85,19 @@ def is_exact_fit(height: Array, h: Tree, curvature: Tree, tol: Any) -> Array:
     difference, and a row in other units to few. `curvature` is G's, in each entry of h.
     """
     tol = jnp.maximum(tol, default_tolerance(height.dtype))
-    entries, (h, curvature) = size(h), tmap(_corner, (h, curvature))
 
     def varied(v: Array, d: Array) -> Array:
-        axes = [k for k, length in enumerate(v.shape) if length > 1]
-        differences = (v - lax.slice_in_dim(v, 0, 1, axis=k) for k in axes)
-        counts = [jnp.sum(SHARE * d * (tol * u) ** 2 > 2 * height / entries) for u in differences]
+        differences = (v - _first_along(v, k) for k, length in enumerate(v.shape) if length > 1)
+        counts = [jnp.sum(SHARE * d * (tol * u) ** 2 > 2 * height / size(h)) for u in differences]
         return functools.reduce(jnp.minimum, counts) if counts else jnp.zeros((), int)
 
     return total(tmap(varied, h, curvature)) > _VARIED * size(h)
 
 
-def _corner(v: Array) -> Array:
-    return v[(slice(_SAMPLE),) * jnp.ndim(v)]
+def _first_along(v: Array, axis: int) -> Array:
+    """As a sum, since a slice of a sharded array is sent from device to device."""
+    first = lax.broadcasted_iota(jnp.int32, v.shape, axis) == 0
+    return jnp.sum(v, axis, where=first, keepdims=True)
 
 
 def undamped_problem(local: Quadratic, newton: Any, negligible: Negligible) -> Subproblem:

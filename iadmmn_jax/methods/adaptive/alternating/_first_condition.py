@@ -87,9 +87,12 @@ def first_test(
         condition = SecondCondition(stakes.height, sizes, curvature)
         return block_residual(view, x, slope, of_G, condition, goal.tol)
 
+    def inexact(h: Tree) -> Array:
+        return ~is_exact_fit(stakes.height, h, tmap(lambda _: loss.mean_curvature, h), goal.tol)
+
     passes = residuals.worst < goal.tol
-    exact = is_exact_fit(stakes.height, h, tmap(lambda _: loss.mean_curvature, h), goal.tol)
-    residuals = residuals.with_failure(only_if(passes & ~exact, second, slope, model.scalar(0)))
+    due = only_if(passes, inexact, h, jnp.bool_(False))
+    residuals = residuals.with_failure(only_if(due, second, slope, model.scalar(0)))
     if view.even:
         return Tested(residuals, slope, steps, jnp.bool_(False))
 
