@@ -233,6 +233,8 @@ class Loop:
 
     def _status_or_unbounded(self, run: Run, tol: Any) -> Array:
         monitor, last, status = run.state._monitor, run.shown, run.status
+        if self.iteration.finds_rays:
+            return status
         suspect = monitor.may_be_unbounded(last, status, run.state.steps, tol)
         if self.model.bound.lean:
             return jnp.where(suspect, DEFERRED, status)

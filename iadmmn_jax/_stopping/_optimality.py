@@ -16,9 +16,15 @@ _SHARE = 0.1  # of tol times the objective, which a Newton step may still gain
 _MOST_BLUR = 0.7  # a power of the default tol: 2e-3 in float32
 
 
-def objective_scale(objective: Array, first_scale: Array) -> Array:
-    """The size of the objective's parts, with a floor for one that vanishes at the solution."""
-    return objective + eps_of(objective) * first_scale
+def objective_scale(height: Array, terms: Array, first_scale: Array) -> Array:
+    """The objective's height, and the rounding of its `terms`.
+
+    The start may overstate the scale by many decades. So its rounding is the floor only for a
+    height that has vanished, and is itself under the gap which that floor allows.
+    """
+    eps = eps_of(height)
+    vanished = height < _SHARE * default_tolerance(height.dtype) * eps * first_scale
+    return height + eps * jnp.where(vanished, first_scale, jnp.minimum(terms, first_scale))
 
 
 def gap_scale(objective: Array, exact: Array) -> Array:

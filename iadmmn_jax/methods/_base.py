@@ -59,6 +59,7 @@ class Iteration(abc.ABC, Generic[Iterate, Findings]):
     patience: int  # checks without progress before a solve counts as stalled
     descends = False  # whether only a lower objective is progress, and not any change in it
     needs_confirming = False  # whether its own test is a cheap stand-in for the whole one
+    finds_rays = False  # whether its checks alone tell that the objective is unbounded
     recovers = False  # whether it can come back from a point that is not finite
 
     @abc.abstractmethod

@@ -41,6 +41,30 @@ def test_a_program_is_solved_or_shown_to_be_unbounded(kind, precision):
     assert counts["found unbounded"] >= 0.9 * counts["unbounded"] > 0
 
 
+@pytest.mark.long
+def test_a_flat_direction_or_an_overstated_start_makes_no_false_claim_of_a_quadratic_program():
+    seeds = [2129, 2308, 2370, 2574, 2610, 2762, 2768, 3127, 3588, 3735, 3933, 3998]
+    counts = claims_programs.tally("quadratic", "float32", seeds, change=changes.changed)
+    assert counts["false claims"] == 0 and counts["solved and converged"] > 0
+
+
+def _rows_of(x, args):
+    return args[0] @ x
+
+
+def _misfit(x, args):
+    return jnp.sum((args[1] @ x - args[2]) ** 2)
+
+
+def test_an_ill_conditioned_sum_of_squares_is_not_unbounded():
+    for seed in range(9):
+        rng = np.random.default_rng(seed)
+        design = np.vander(np.linspace(0, 1, 20) + seed % 3, 8)
+        args = rng.normal(size=(2, 8)), design, design @ rng.normal(size=8) + rng.normal(size=20)
+        problem = ia.Problem(F=_misfit, h=_rows_of, g=ia.prox.box(-np.inf, 1.0), args=args)
+        assert ia.solve(problem, np.zeros(8), max_steps=200).status != ia.Status.UNBOUNDED
+
+
 @pytest.mark.parametrize("method", [None, pytest.param(ia.IADMMn(), marks=pytest.mark.long)])
 def test_a_factorization_with_an_offset_makes_no_false_claim(method):
     X = np.float32(SIGNAL + 0.1 * np.cos(np.arange(600).reshape(30, 20) ** 2) + 3e4)

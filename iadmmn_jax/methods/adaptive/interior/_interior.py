@@ -39,7 +39,6 @@ _LONGEST = 1e4  # a step, over the way so far; along a ray, Newton's has no limi
 _SHORT = 0.2  # a search that ends under this share of its step raises the caution
 _LEAST_CAUTION, _CAUTION_FACTOR = 1e-6, 10
 _RUNAWAY = 1e6  # the worth of the violation, over the objective's first scale
-_IMBALANCE = 1e-3  # its weight beside the decrement, as it overstates what is left to gain
 _INSISTING = 4  # checks near the end at which a point must pass with its active entries exact
 
 
@@ -95,6 +94,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         self.program = Program(model, x)
         smooth, self.affine = degree(model.smooth, x).high, degree(model.h, x).high <= 1
         self.linear, self.quadratic = self.affine and smooth <= 1, self.affine and smooth <= 2
+        self.finds_rays = self.quadratic
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         x = self.first_point(x, y)
@@ -183,14 +183,14 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         predictor = _mehrotra.predict(system)
         outlook = _outlook(local, predictor.move)
         tol = jnp.where(goal.tol > 0, goal.tol, default_tolerance(self.model.dtype))
-        scale = _optimality.objective_scale(local.objective, self._first_scale(iterate))
+        scale = _optimality.objective_scale(
+            local.objective, local.terms, self._first_scale(iterate)
+        )
 
         # The last digits of the active entries are asked for only while they may come cheaply.
         exact = (share == 0) & (iterate.closing < _INSISTING)
-        decrement = outlook.decrement
-        if self.quadratic:  # damping may shorten Newton's move, but not this
-            decrement = jnp.maximum(decrement, _IMBALANCE * local.imbalance)
-        remaining = _optimality.remaining(local.gap, decrement, scale, exact)
+        unresolved = local.unresolved(predictor.move) if self.quadratic else 0
+        remaining = _optimality.remaining(local.gap, outlook.decrement + unresolved, scale, exact)
         closing = iterate.closing + (remaining < tol)
         shown, residuals = local.shown(scale, tol, insists=exact & (closing > 0))
         if self.linear and not local.barrier.kinked.any():
@@ -208,7 +208,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         lost = jnp.maximum(travelled, iterate.caution) * local.eps > 1
         has_ray = iterate.has_ray
         if self.quadratic:
-            has_ray |= is_ray(local, local.barrier.values(predictor.move))
+            has_ray |= is_ray(local, local.barrier.values(predictor.move), unresolved > local.gap)
             lost &= has_ray == iterate.has_ray  # a new ray starts the run afresh
         return Check(
             record=record,

@@ -105,6 +105,12 @@ class Local:
         height = stakes_at(model, x, model.h(x), (F, self.losses, self.smooth - F)).height
         return jnp.fmin(height, self.program.entries * self.cost + self.swing + self.losses)
 
+    @property
+    def terms(self) -> Array:
+        """The size of the objective's terms, by its slopes and curvatures."""
+        unknowns = jnp.where(self.program.is_row, 0, jnp.abs(self.values))
+        return summed((jnp.abs(self.gradient) + self.reach) * unknowns)
+
     def _sizes(self, x: Blocks) -> Array:
         """|x|; and its spread and itself, but at most its distance from a bound, which may be the
         origin of data with an offset."""
@@ -113,12 +119,15 @@ class Local:
         own = jnp.minimum(jnp.abs(flat), jnp.where(self.barrier.kinked, jnp.inf, inside))
         return jnp.stack([jnp.abs(flat), jnp.minimum(spread, own), own])
 
-    @property
-    def imbalance(self) -> Array:
-        """What the Lagrangian's slopes add to a quadratic program's duality gap."""
-        sizes = jnp.abs(self.gradient) + self.pull + self.reach
-        slopes = beyond_rounding(self.residual, self.eps * sizes)
-        return summed(slopes * self._sizes(self.program.blocks(self.values))[1])
+    def unresolved(self, move: Point) -> Array:
+        """What the slopes that Newton's `move` leaves add to a quadratic program's duality gap.
+
+        It leaves them along directions so flat that damping or rounding sets its length.
+        """
+        rows, multipliers = self.program.is_row, self.barrier.multipliers(move)
+        image = self.hessian.times(jnp.where(rows, multipliers, self.barrier.values(move)))
+        slopes = beyond_rounding(self.residual + image + multipliers, self.eps * abs(self.gradient))
+        return summed(slopes * self._sizes(self.program.blocks(self.values))[2])
 
     def shown(self, scale: Array, tol: Array, insists: Array) -> tuple[PrimalDual, Residuals]:
         """The point to return, with its active entries exact, and its residuals."""
