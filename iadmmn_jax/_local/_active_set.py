@@ -78,7 +78,8 @@ class ActiveSet:
 
         start = _Round(move, self.x, zero + jnp.inf, zero, zero, jnp.int32(0), jnp.bool_(False))
         end = lax.while_loop(lambda last: ~last.settled & (last.number < rounds), next_round, start)
-        promised = jnp.where(end.settled, end.promised, end.most_promised)
+        # A solution that raises the model is rounding, and may hide as much.
+        promised = jnp.where(end.settled, jnp.abs(end.promised), end.most_promised)
         return end.point, jnp.maximum(promised + jnp.minimum(end.change, 0), 0)
 
     def _prox(self, point: Blocks) -> Blocks:

@@ -35,7 +35,9 @@ def runs_away(local: Quadratic, step: Step, start: Blocks, most_curvature: Block
         far = (size > _FAR * jnp.abs(first)) & (first != 0)
         faded = (now < _FADED * most) & (size > jnp.abs(first))
         # A start may lie on the plateau already. There h bends in this entry, but has no slope.
-        faded |= (slopes < _FLAT * bends) & (_FAR * size > jnp.abs(first)) & (first != 0)
+        # So it does beside a saddle at 0, from which Newton's steps only double the distance.
+        lasting = jnp.where(first == 0, jnp.abs(to) > size, _FAR * size > jnp.abs(first))
+        faded |= (slopes / _FLAT < bends) & lasting
         moving = jnp.abs(to - v) > _STILL_MOVING * size
         return faded & jnp.where(now > 0, moving, far | local.model.loses_values)
 

@@ -71,7 +71,7 @@ class WholeTest:
             sizes=self.sizes,
             noise=evidence.noise,
         )
-        self.second = SecondCondition(_height(local), self.sizes, local.metric)
+        self.second = SecondCondition(_height(local), self.sizes, _curvature(local))
 
     @property
     def passes_first(self) -> Array:
@@ -94,6 +94,12 @@ class WholeTest:
     def residuals(self, remaining: Array) -> Residuals:
         second = self.second.residual(remaining, self.evidence.noise)
         return self.first.residuals.with_failure(second)
+
+
+def _curvature(local: Quadratic) -> Blocks:
+    """0 in an entry with no effect at all, as the metric's stand-in there has no units."""
+    effects = local.gauss_newton, local.second_order, local.gradient
+    return tmap(lambda d, *v: jnp.where(sum(map(jnp.abs, v)) > 0, d, 0), local.metric, *effects)
 
 
 def _height(local: Quadratic) -> Array:

@@ -14,8 +14,9 @@ _LAST_DIGITS = 30  # roundings of x: over such a move, the model's only error is
 _TO_BOUNDARY = 0.999  # how far an entry may go towards a bound at which its slope is infinite
 
 
-def after(evidence: Evidence, trial: Trial, wandering: Array) -> Evidence:
-    evidence = evidence._replace(noise=_noise(trial, evidence.noise, wandering))
+def after(evidence: Evidence, trial: Trial, start: Blocks, wandering: Array) -> Evidence:
+    noise = _noise(trial, evidence.noise, _is_short(trial, start), wandering)
+    evidence = evidence._replace(noise=noise)
     if not trial.local.constrained:
         return evidence
     infinite = tmap(lambda g: trial.defined & ~jnp.isfinite(g), trial.there.gradient)
@@ -29,19 +30,30 @@ def short_of_bounds(point: Blocks, x: Blocks, evidence: Evidence) -> Blocks:
     return tmap(entry, point, x, evidence.steep)
 
 
-def _noise(trial: Trial, noise: Array, wandering: Array) -> Array:
+def _is_short(trial: Trial, start: Blocks) -> Array:
+    """Whether each entry moves by last digits: its own, or those that others bring into its rows.
+
+    An offset in the data makes the latter so large that h would bend. So no move may exceed the
+    root of a rounding of its own entry, unless that has never left 0.
+    """
+
+    def is_long(move: Array, x: Array, first: Array, curvature: Array, sensitivity: Array) -> Array:
+        digits = _LAST_DIGITS * eps_of(x) * (jnp.abs(x) + ratio(sensitivity, curvature))
+        straight = eps_of(x) ** 0.5 * jnp.maximum(jnp.abs(x), jnp.abs(first))
+        at_zero = (first == 0) & (jnp.abs(x) <= digits)
+        return jnp.abs(move) > jnp.where(at_zero, digits, jnp.minimum(digits, straight))
+
+    x, scales = trial.local.x, trial.scales
+    return total(tmap(is_long, trial.move, x, start, scales.curvature, scales.sensitivity)) == 0
+
+
+def _noise(trial: Trial, noise: Array, short: Array, wandering: Array) -> Array:
     """The objective's measured error.
 
-    It shows when a step too short for the model to be wrong is refused; or when the residual is
+    It shows when a step too `short` for the model to be wrong is refused; or when the residual is
     `wandering` upwards, and the step promises less than a few roundings of the objective.
     """
     local, scales = trial.local, trial.scales
-
-    def is_long(move: Array, x: Array, curvature: Array, sensitivity: Array) -> Array:
-        size = jnp.abs(x) + ratio(sensitivity, curvature)
-        return jnp.abs(move) > _LAST_DIGITS * eps_of(x) * size
-
-    short = total(tmap(is_long, trial.move, local.x, scales.curvature, scales.sensitivity)) == 0
     # A step too short to change x shows no error, so count at least the rounding of f and of x.
     eps, of_x = eps_of(noise), dot(tmap(jnp.abs, local.x), scales.sensitivity)
     smooth = local.stakes.height

@@ -125,9 +125,10 @@ class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
         )
         # An undamped step says nothing about the damped ones.
         iterate = select(problem.undamped, iterate._replace(refuted=remaining), adapted)
+        wandering = residual > iterate.residual
         return iterate._replace(
             x=select(trial.accepted, step.point, iterate.x),
-            evidence=_evidence.after(iterate.evidence, trial, residual > iterate.residual),
+            evidence=_evidence.after(iterate.evidence, trial, test.goal.start, wandering),
             lipschitz=self.model.scalar(jnp.where(jnp.isfinite(step.lipschitz), step.lipschitz, 1)),
             residual=residual,
             refuted=jnp.where(trial.accepted, -1, iterate.refuted),
