@@ -15,7 +15,7 @@ from benchmarks.verdicts import (
     claims_with_g,
 )
 
-FIRST_SEED = 2000  # the tests take the lower ones, and the stopping test was developed on those
+FIRST_SEED = 8000  # the tests take the lower ones, and the stopping test was developed on those
 PRECISIONS = "float32", "float64"
 QUICK = "decay", "low rank, Poisson", "linear program"
 

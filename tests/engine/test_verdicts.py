@@ -30,6 +30,16 @@ def test_a_sample_of_the_changed_claims(tally, family, precision, seeds, solved)
     assert counts["false claims"] == 0 and counts["solved and converged"] >= solved
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("family", "seeds"),
+    [("decay", [2023, 6104, 6256]), ("robust decay", [6061, 6116, 6146, 6294])],
+)
+def test_the_bend_of_h_at_an_offset_or_on_a_plateau_is_not_taken_for_noise(family, seeds):
+    counts = claims_fits.tally(family, "float32", seeds, change=changes.changed)
+    assert counts["false claims"] == 0 and counts["solved and converged"] > 0
+
+
 @pytest.mark.parametrize(
     ("kind", "precision"),
     [("linear", "float32"), pytest.param("quadratic", "float64", marks=pytest.mark.long)],
