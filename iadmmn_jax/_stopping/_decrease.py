@@ -7,11 +7,12 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from optax import tree as ot
 
 from iadmmn_jax._local._conjugate_gradients import Negligible
 from iadmmn_jax._local._quadratic import Hessian, Quadratic, Subproblem
+from iadmmn_jax._util._linalg import along
 from iadmmn_jax._util._rounding import relative
 from iadmmn_jax._util._trees import Blocks, Tree, eps_of, ratio, size, tmap, total
 
@@ -95,9 +96,8 @@ def is_exact_fit(height: Array, h: Tree, curvature: Tree, tol: Any) -> Array:
 
 
 def _first_along(v: Array, axis: int) -> Array:
-    """As a sum, since a slice of a sharded array is sent from device to device."""
-    first = lax.broadcasted_iota(jnp.int32, v.shape, axis) == 0
-    return jnp.sum(v, axis, where=first, keepdims=True)
+    """As a product. A slice of a sharded array is sent between devices, and a masked sum copies."""
+    return along(jnp.eye(1, v.shape[axis], dtype=v.dtype), v, axis)
 
 
 def undamped_problem(local: Quadratic, newton: Any, negligible: Negligible) -> Subproblem:

@@ -87,12 +87,9 @@ def first_test(
         condition = SecondCondition(stakes.height, sizes, curvature)
         return block_residual(view, x, slope, of_G, condition, goal.tol)
 
-    def inexact(h: Tree) -> Array:
-        return ~is_exact_fit(stakes.height, h, tmap(lambda _: loss.mean_curvature, h), goal.tol)
-
-    passes = residuals.worst < goal.tol
-    due = only_if(passes, inexact, h, jnp.bool_(False))
-    residuals = residuals.with_failure(only_if(due, second, slope, model.scalar(0)))
+    passes, even = residuals.worst < goal.tol, tmap(lambda _: loss.mean_curvature, h)
+    exact = is_exact_fit(stakes.height, after(residuals.worst, h), even, goal.tol)
+    residuals = residuals.with_failure(only_if(passes & ~exact, second, slope, model.scalar(0)))
     if view.even:
         return Tested(residuals, slope, steps, jnp.bool_(False))
 
