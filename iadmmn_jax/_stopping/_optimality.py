@@ -27,7 +27,7 @@ def objective_scale(height: Array, terms: Array, first_scale: Array) -> Array:
     return height + eps * jnp.where(vanished, first_scale, jnp.minimum(terms, first_scale))
 
 
-def gap_scale(objective: Array, exact: Array) -> Array:
+def gap_scale(objective: Array, exact: Array | bool) -> Array:
     """Times `tol`, the complementarity gap that is allowed.
 
     An entry is as far from its bound as its share of the gap. So where the active entries should be

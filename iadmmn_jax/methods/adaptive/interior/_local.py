@@ -11,6 +11,7 @@ from iadmmn_jax._model._stakes import stakes_at
 from iadmmn_jax._stopping import _optimality
 from iadmmn_jax._stopping._feasibility import RowScales, beyond_rounding, row_weight, spread_of
 from iadmmn_jax._stopping._goal import Residuals, default_tolerance
+from iadmmn_jax._util._rounding import relative
 from iadmmn_jax._util._trees import Blocks, eps_of, fill, ratio, stored
 from iadmmn_jax._util._vectors import greatest, maxima, summed, sums
 from iadmmn_jax.methods._base import PrimalDual
@@ -157,6 +158,9 @@ class Local:
         )
         gain = summed(jnp.abs(self.multipliers[n:]) * beyond_rounding(violation, scales.rounding))
         worth = scales.worth(jnp.maximum(gain, summed(self.worths(0))), self.multipliers[n:], scale)
+        # Errors of a few roundings add up if they share a sign, and another step removes those.
+        net = jnp.where(insists, jnp.abs(summed(self.multipliers[n:] * violation)), 0)
+        worth = jnp.maximum(worth, relative(net, _optimality.gap_scale(scale, exact=False)))
         feasibility = jnp.maximum(greatest(scales.errors(violation)), worth)
 
         if barrier.kinked.any():
