@@ -146,4 +146,7 @@ def test_a_few_new_rows_fold_in_as_many_do(settings):
 def test_the_model_file_of_version_3_opens():
     stored = LogisticMF.load(FIXTURES / "model-v3.npz")
     swapped = pd.DataFrame({"item": ["x", "z"], "user": ["a", "a"]})
-    assert stored.predict_pairs(swapped).tolist() == stored.predict_proba(["a"])[0, [0, 2]].tolist()
+    chances = stored.predict_pairs(swapped)
+    assert chances.tolist() == stored.predict_pairs(swapped[["user", "item"]]).tolist()
+    # A matrix product may add in another order, which changes the last digit of a float32.
+    np.testing.assert_allclose(chances, stored.predict_proba(["a"])[0, [0, 2]], rtol=2.5e-7)
