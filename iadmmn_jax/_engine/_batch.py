@@ -95,11 +95,12 @@ def _solve_batch(plan: Plan, bound: Bound, method: Any, xs: Blocks, limits: Limi
         if plan.lanes == 1:  # without `vmap`, which would slow the matrix products
             run = loop.complete(member(s.runs, 0), limits)
             return hand_over(s._replace(runs=tmap(lambda leaf: leaf[None], run)))
-        runs = lax.while_loop(
-            lambda runs: ~jnp.any(finished(s._replace(runs=runs))),
-            jax.vmap(lambda run: loop.round(run, limits)),
-            s.runs,
-        )
+        with jax.named_scope("rounds"):
+            runs = lax.while_loop(
+                lambda runs: ~jnp.any(finished(s._replace(runs=runs))),
+                jax.vmap(lambda run: loop.round(run, limits)),
+                s.runs,
+            )
         runs = jax.vmap(lambda run, busy: loop.off_saddle(run, limits, busy))(runs, ~s.runs.done)
         return lax.while_loop(lambda s: jnp.any(finished(s)), hand_over, s._replace(runs=runs))
 

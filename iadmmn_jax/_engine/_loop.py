@@ -12,6 +12,7 @@ from iadmmn_jax._stopping import _saddle
 from iadmmn_jax._stopping._goal import Goal, Residuals
 from iadmmn_jax._stopping._unbounded import is_unbounded
 from iadmmn_jax._stopping._whole import confirmed
+from iadmmn_jax._tracing._compile import phase
 from iadmmn_jax._util._rounding import rounding
 from iadmmn_jax._util._trees import (
     Blocks,
@@ -68,6 +69,7 @@ class Loop:
         self.model, self.history = Model(bound), history
         self.iteration = start.method._iteration(self.model, blocks_of(start), history > 0)
 
+    @phase("start")
     def init(self, start: Start) -> State:
         return self._first_state(start, self.iteration.start(start.x, start.y, start.multiplier))
 
@@ -115,6 +117,7 @@ class Loop:
         ours = jax.eval_shape(lambda: self.iteration.start(state._blocks, None, None))
         return bool(structure_of(ours) == structure_of(state._iterate))
 
+    @phase("check")
     def _check(self, state: State, goal: Goal) -> tuple[Check, Monitor]:
         check = self.iteration.check(state._iterate, goal)
         if self.iteration.needs_confirming and not self._defers(check):
@@ -136,9 +139,11 @@ class Loop:
     def _answer(self, state: State, check: Check, monitor: Monitor) -> State:
         """What follows at once from a check: a `Stepwise` iteration steps, and any other adapts."""
         if isinstance(self.iteration, Stepwise):
-            iterate, steps = self.iteration.step(state._iterate, check), state.steps + 1
+            with jax.named_scope("step"):
+                iterate, steps = self.iteration.step(state._iterate, check), state.steps + 1
         else:
-            iterate = self.iteration.adapt(state._iterate, check, monitor.best, state.steps)
+            with jax.named_scope("adapt"):
+                iterate = self.iteration.adapt(state._iterate, check, monitor.best, state.steps)
             steps = state.steps
         return dataclasses.replace(state, steps=steps, _iterate=iterate, _monitor=monitor)
 
@@ -207,6 +212,7 @@ class Loop:
         )
         return monitor.goal(limits.tol)._replace(hurried=~ending & (not watched), standby=standby)
 
+    @phase("finish")
     def finish(self, run: Run, tol: Any) -> Solution:
         """The `steps` of a deferred solution are those of this call alone."""
         state, status = run.state, self._status_or_unbounded(run, tol)
@@ -255,13 +261,15 @@ class Loop:
 
     def complete(self, run: Run, limits: Limits) -> Run:
         def to_an_end(run: Run) -> Run:
-            run = lax.while_loop(lambda r: ~r.done, lambda r: self.round(r, limits), run)
+            with jax.named_scope("rounds"):
+                run = lax.while_loop(lambda r: ~r.done, lambda r: self.round(r, limits), run)
             return self.off_saddle(run, limits)
 
         if self.model.bound.lean:
             return to_an_end(run)
         return lax.while_loop(lambda r: ~r.done, to_an_end, run)
 
+    @phase("saddle")
     def off_saddle(self, run: Run, limits: Limits, wanted: Any = True) -> Run:
         """A run that has converged on a saddle by symmetry goes on from a lower point."""
         if self.model.bound.G_with_metric is not None:  # tiled, and too large to search

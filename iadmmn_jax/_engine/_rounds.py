@@ -6,6 +6,7 @@ the `Run` itself passes from call to call, so the problem must stay the same.
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 
@@ -32,6 +33,7 @@ def rounds_until(problem: Problem, run: Run, tol: Any, steps: Any) -> Run:
     """Go on until the run ends, or the point after so many `steps` in all has been checked."""
 
     @compiler_sharded
+    @jax.named_scope("rounds")
     def go_on(bound: Bound, run: Run, limits: Limits, steps: Any) -> Run:
         loop = Loop(bound, run.state)
         return lax.while_loop(

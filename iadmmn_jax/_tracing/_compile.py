@@ -1,8 +1,9 @@
 """`jax.jit` with the compiler options that suit the loop. No global setting is changed."""
 
+import contextlib
 import functools
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -36,6 +37,13 @@ def is_staging() -> bool:
         while hasattr(trace, "parent_trace") and type(trace).__name__ != "DynamicJaxprTrace":
             trace = trace.parent_trace
         return type(trace).__name__ not in ("EvalTrace", "ShardMapTrace")
+
+
+@contextlib.contextmanager
+def phase(name: str) -> Iterator[None]:
+    """`jax.named_scope`, as a decorator that threads and nested solves can share on JAX 0.10."""
+    with jax.named_scope(name):
+        yield
 
 
 @functools.cache

@@ -1,6 +1,7 @@
-"""What differs between a CPU and an accelerator: precision, and the sizes of work that suit it."""
+"""What differs between a CPU and an accelerator: precision, sizes of work, and branches."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,14 +14,30 @@ class Sizes(NamedTuple):
     tile_cells: int
     call_work: float  # multiplications in the products of one call of a fit: about a second
     list_part: int  # numbers in the rows of one part of a long list of entries
+    factor_block: float  # the highest order of a matrix that the library's Cholesky gets whole
 
 
 # A smaller tile slows the matrix products, and a larger tile or part leaves the cache.
-_CPU = Sizes(tile_rows=512, tile_columns=4096, tile_cells=2**21, call_work=2e10, list_part=2**18)
+# From order 32 OpenBLAS starts threads, which then spin on the cores that XLA needs for the large
+# products, and double their time.
+_CPU = Sizes(
+    tile_rows=512,
+    tile_columns=4096,
+    tile_cells=2**21,
+    call_work=2e10,
+    list_part=2**18,
+    factor_block=31,
+)
 # A tile is a dozen kernels, each of which must outlast its launch; at this size its arrays fill
-# 1 GiB. The work is that of a few TFLOP/s. These follow from such reasons, and were not timed.
+# 1 GiB. The work is that of a few TFLOP/s. Blocks of a small matrix only add kernels.
+# These follow from such reasons, and were not timed.
 _ACCELERATOR = Sizes(
-    tile_rows=2**16, tile_columns=2**16, tile_cells=2**26, call_work=2e12, list_part=2**26
+    tile_rows=2**16,
+    tile_columns=2**16,
+    tile_cells=2**26,
+    call_work=2e12,
+    list_part=2**26,
+    factor_block=math.inf,
 )
 
 
@@ -30,6 +47,11 @@ def on_cpu() -> bool:
 
 def sizes() -> Sizes:
     return _CPU if on_cpu() else _ACCELERATOR
+
+
+def branches_are_dear() -> bool:
+    """An accelerator waits for the host at each branch, and in each loop of unknown length."""
+    return not on_cpu()
 
 
 @contextlib.contextmanager

@@ -1,10 +1,14 @@
 """Small linear algebra: the inverse of a positive definite matrix, and products along an axis."""
 
+import math
+
 import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
-_LARGEST_BLOCK, _WORTH_THREADS = 31, 250  # orders
+from ._hardware import sizes
+
+_WORTH_THREADS = 250  # the order from which LAPACK gets the whole matrix again
 
 
 def inverse(matrix: Array) -> Array:
@@ -17,13 +21,12 @@ def inverse(matrix: Array) -> Array:
 def inverse_factor(matrix: Array) -> Array:
     """The inverse of the Cholesky factor, by block elimination in place.
 
-    From order 32 OpenBLAS starts threads, which then spin on the cores that XLA needs for the
-    large products, and double their time. So LAPACK gets only the blocks on the diagonal.
+    On a CPU, LAPACK gets only the blocks on the diagonal, so that it starts no threads.
     """
-    order = len(matrix)
-    if order <= _LARGEST_BLOCK or order > _WORTH_THREADS:
+    order, largest = len(matrix), sizes().factor_block
+    if order <= largest or order > _WORTH_THREADS:
         return _in_one_piece(matrix)
-    count = -(-order // _LARGEST_BLOCK)
+    count = math.ceil(order / largest)
     width = -(-order // count)
     index = jnp.arange(count * width)
     padded = jnp.pad(matrix, (0, len(index) - order))

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from ._hardware import branches_are_dear
+
 Tree = Any
 Value = TypeVar("Value")
 Blocks = tuple[Any, ...]
@@ -176,3 +178,10 @@ def only_if(flag: Array, function: Callable[[Tree], Tree], inputs: Tree, otherwi
         )
 
     return lax.while_loop(lambda carry: carry[0], once, (flag, otherwise))[1]
+
+
+def cheap_if(flag: Array, function: Callable[[Tree], Tree], inputs: Tree, otherwise: Tree) -> Tree:
+    """`only_if`, for work that costs an accelerator less than a branch does, and so always runs."""
+    if branches_are_dear():
+        return select(flag, function(inputs), otherwise)
+    return only_if(flag, function, inputs, otherwise)

@@ -1,6 +1,7 @@
 """What the loop asks of a method."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -9,7 +10,8 @@ from jax import Array, lax
 
 from iadmmn_jax._model._model import Bound, Model, Reduced
 from iadmmn_jax._stopping._goal import Goal, Residuals
-from iadmmn_jax._util._trees import Blocks, Tree
+from iadmmn_jax._util._hardware import branches_are_dear
+from iadmmn_jax._util._trees import Blocks, Tree, when
 
 Iterate = TypeVar("Iterate")  # what a method carries: a pytree with an `x`
 Findings = TypeVar("Findings")  # what its check has worked out that its steps can use
@@ -130,8 +132,23 @@ class Periodic(Iteration[Iterate, Findings]):
 
     def advance(self, iterate: Iterate, steps: Array, count: Array) -> Iterate:
         """`count` steps, after `steps` others."""
-        zero = jnp.zeros_like(count)
-        return lax.fori_loop(zero, count, lambda k, last: self.step(last, steps + k), iterate)
+        return self.repeat(self.step, iterate, steps, count)
+
+    def repeat(
+        self, step: Callable[[Tree, Array], Tree], value: Tree, steps: Array, count: Array
+    ) -> Tree:
+        """Where branches are dear, a whole period is a loop of known length."""
+
+        def run(count: Array, value: Tree) -> Tree:
+            one = jax.named_scope("step")(lambda k, last: step(last, steps + k))
+            with jax.named_scope("steps"):
+                return lax.fori_loop(jnp.zeros_like(count), count, one, value)
+
+        if not branches_are_dear():
+            return run(count, value)
+        whole = count == self.period
+        value = when(whole, lambda value: run(jnp.full_like(count, self.period), value), value)
+        return run(jnp.where(whole, 0, count), value)
 
 
 class Method(abc.ABC):

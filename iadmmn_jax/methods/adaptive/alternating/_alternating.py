@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from optax import tree as ot
 
 from iadmmn_jax._model._curvature import gradient_and_diagonal
@@ -130,8 +130,9 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
     def advance(self, iterate: Iterate, steps: Array, count: Array) -> Iterate:
         """Under `vmap`, each kind of step costs only if some member takes it."""
 
+        @jax.named_scope("newton")
         def newton(x: Blocks) -> Blocks:
-            return lax.fori_loop(0, count, lambda k, x: self._newton(iterate, x, steps + k), x)
+            return self.repeat(functools.partial(self._newton, iterate), x, steps, count)
 
         admm = functools.partial(super().advance, steps=steps, count=count)
         if not self.penalties.has_newton:

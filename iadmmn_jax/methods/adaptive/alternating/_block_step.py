@@ -12,7 +12,7 @@ from iadmmn_jax._model._factors import Factor
 from iadmmn_jax._model._jacobian import Jacobian
 from iadmmn_jax._model._low_rank import LowRank
 from iadmmn_jax._util._linalg import inverse
-from iadmmn_jax._util._trees import Blocks, Tree, eps_of, only_if, select
+from iadmmn_jax._util._trees import Blocks, Tree, cheap_if, eps_of, select
 
 from ._metric import Metric, Ridge, Term
 from ._weights import Weights, entrywise
@@ -77,7 +77,7 @@ def _wide_step(metric: Metric, block: Array, right: Array, fit: Fit) -> Array:
     end.
     """
     right = select(fit.precise, right, right + metric.shift() * block)
-    right = only_if(fit.precise, lambda gram: right - block @ gram, metric.whole.gram, right)
+    right = cheap_if(fit.precise, lambda gram: right - block @ gram, metric.whole.gram, right)
     return block + fit.stretch * (metric.solve(right) - select(fit.precise, 0.0, block))
 
 

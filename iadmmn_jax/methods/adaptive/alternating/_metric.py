@@ -8,10 +8,12 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from iadmmn_jax._model._jacobian import Reach
+from iadmmn_jax._util._hardware import branches_are_dear
 from iadmmn_jax._util._linalg import along, inverse
 from iadmmn_jax._util._trees import eps_of, ratio
 
@@ -159,11 +161,15 @@ class Metric:
         gaps = jnp.clip(gaps, 0, _MOST_NODES - 1)
         apart = jnp.where(gaps > 0, (high / low) ** ratio(1, gaps), _NODE_RATIO)
 
-        def add_node(k: Array, move: Array) -> Array:
+        def part(k: Array) -> Array:
             node = high / apart ** k.astype(scales.dtype)
             near = node / scales
             share = jnp.minimum((apart * near - 1), (apart - near)) / (apart - 1)
-            return move + jnp.maximum(share, 0) * (gradient @ self._inverse(node))
+            return jnp.maximum(share, 0) * (gradient @ self._inverse(node))
 
         count = gaps.astype(jnp.int32) + 1
-        return lax.fori_loop(jnp.int32(0), count, add_node, jnp.zeros_like(gradient))
+        if branches_are_dear():  # all nodes as one batch
+            parts = jax.vmap(lambda k: jnp.where(k < count, part(k), 0))(jnp.arange(_MOST_NODES))
+            return jnp.sum(parts, 0)
+        none = jnp.zeros_like(gradient)
+        return lax.fori_loop(jnp.int32(0), count, lambda k, move: move + part(k), none)

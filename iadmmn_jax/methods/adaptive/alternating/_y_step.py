@@ -13,7 +13,7 @@ from optax import tree as ot
 
 from iadmmn_jax._model._curvature import gradient_and_diagonal
 from iadmmn_jax._model._model import Model
-from iadmmn_jax._util._trees import Tree, only_if, tmap
+from iadmmn_jax._util._trees import Tree, cheap_if, tmap
 
 from ._control import Control
 from ._weights import Weights, entrywise
@@ -46,7 +46,7 @@ def step(model: Model, split: Split, h: Tree, control: Control, relaxation: Arra
         return fitted(h, jax.grad(model.G)(h), control.beta, control.weights)
 
     radius = jnp.where(refits, 0, control.penalty.trust_radius)
-    split = only_if(refits, refit, h, split)
+    split = cheap_if(refits, refit, h, split)
     return _relaxed_newton_step(model, split, h, control, radius, relaxation)
 
 
