@@ -4,7 +4,7 @@ VENV ?= .venv
 PINS ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-long lint bench pictures check-install
+.PHONY: demo test test-long lint bench bench-gpu gpu-model test-gpu-model pictures check-install
 
 demo: $(VENV)/.base
 	$(BIN)/iadmmn demo
@@ -12,7 +12,7 @@ demo: $(VENV)/.base
 test: $(VENV)/.with-test
 	$(BIN)/pytest -n 2 -m "not long" $(ARGS)
 
-test-long: $(VENV)/.with-test
+test-long: $(VENV)/.with-test $(EXTRAS:%=$(VENV)/.with-%)
 	$(BIN)/pytest -n 2 -m long $(ARGS)
 
 lint: $(VENV)/.with-lint $(VENV)/.with-plot
@@ -23,6 +23,19 @@ lint: $(VENV)/.with-lint $(VENV)/.with-plot
 
 bench: $(VENV)/.with-bench $(EXTRAS:%=$(VENV)/.with-%)
 	$(BIN)/python -m benchmarks $(ARGS)
+
+bench-gpu:
+	$(MAKE) bench EXTRAS=cuda ARGS="device --device gpu $(ARGS)"
+
+# These two compile for a GPU that is not there. The compiler's plugin would spoil other runs of JAX,
+# so it has an environment of its own.
+WITH_COMPILER = JAX_PLATFORMS=cpu $(MAKE) VENV=$(VENV)-gpu-model EXTRAS=gpu-model
+
+gpu-model:
+	$(WITH_COMPILER) bench ARGS="gpu_model $(ARGS)"
+
+test-gpu-model:
+	$(WITH_COMPILER) test-long ARGS="tests/engine/test_gpu_program.py -k a100 $(ARGS)"
 
 # Redraw the pictures of docs/applications from the examples on those pages.
 pictures: $(VENV)/.with-test

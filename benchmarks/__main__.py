@@ -10,6 +10,7 @@ from iadmmn_jax.cli._runtime import choose_device, platforms_for
 from .applications import nonsmooth, programs, smooth
 from .estimator import accuracy, ranking, reading, tiled
 from .factorization import cold, engine, low_rank, paper, scale, specialists, speed
+from .gpu import model, timed
 from .tools.timing import release_programs
 from .verdicts import claims, constrained, cutest, nist
 
@@ -23,6 +24,8 @@ SUITES = {
     "specialists": specialists.run,
     "cold": cold.run,
     "engine": engine.run,
+    "gpu_model": model.run,
+    "device": timed.run,
     "paper": paper.run,
     "applications": smooth.run,
     "claims": claims.run,

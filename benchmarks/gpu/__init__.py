@@ -1,0 +1,1 @@
+"""What a GPU would run, and what a real one does."""

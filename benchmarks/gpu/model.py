@@ -1,0 +1,161 @@
+"""The counts of each form's program for an A100. They are modelled: nothing runs."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import iadmmn_jax as ia
+from benchmarks.cases import programs
+from benchmarks.cases.factorizations import uniform
+from benchmarks.gpu import compiler
+from benchmarks.gpu.counts import Program
+from benchmarks.tools import peers
+from benchmarks.tools.timing import report
+from iadmmn_jax.lmf._objective import problem_for
+from iadmmn_jax.lmf.fitting import _forms, _passes
+from iadmmn_jax.lmf.fitting._placement import Placement
+from iadmmn_jax.lmf.fitting._task import Task
+
+P = ia.problems
+SIDE, RANK = 8192, 64
+STARTS, M, N, BATCH_RANK = 256, 200, 1000, 100
+
+
+class Case(NamedTuple):
+    function: Callable
+    arguments: tuple
+    entries: int  # of one large array on one device, which is the unit of a pass
+    devices: int = 1
+    split: tuple[int, ...] = ()
+
+
+def _floats(*shape):
+    return jax.ShapeDtypeStruct(shape, np.float32)
+
+
+def _square(function, *biases):
+    arrays = _floats(SIDE, SIDE), _floats(SIDE, RANK), _floats(RANK, SIDE), *biases
+    return Case(function, arrays, SIDE**2)
+
+
+def _logistic(Y, *x, method=None):
+    return ia.solve(P.logistic_mf(Y, c=2.0, reg=4.0), x, method=method).x
+
+
+def _poisson():
+    def solve(counts, *x):
+        return ia.solve(P.low_rank(counts, "poisson"), x).x
+
+    return _square(solve, _floats(SIDE), _floats(SIDE))
+
+
+def _lbfgs(Y, *x):
+    with jax.named_scope("rounds"):
+        return peers.lbfgs(peers.objective, x, (Y, 2.0, 4.0), 100)[0]
+
+
+def _vmapped():
+    arrays = _floats(M, N), _floats(STARTS, M, BATCH_RANK), _floats(STARTS, BATCH_RANK, N)
+    return Case(jax.vmap(_logistic, (None, 0, 0)), arrays, STARTS * M * N)
+
+
+def _multistart():
+    def solve(Y, seed):
+        init = functools.partial(P.logistic_mf_start, shape=(M, N), rank=BATCH_RANK)
+        key = jax.random.key(seed)
+        return ia.multistart(P.logistic_mf(Y), init, key, STARTS, batch_size=STARTS).best.x
+
+    return Case(solve, (_floats(M, N), 0), STARTS * M * N)
+
+
+def _sharded(devices=4):
+    return _square(_logistic)._replace(entries=SIDE**2 // devices, devices=devices, split=(0, 1))
+
+
+def _estimator(form):
+    """The programs that `LogisticMF.fit` calls, for its default settings."""
+    task = Task.of(ia.LogisticMF().get_params(), uniform(2048, 2048, 0), None, None, None)
+    problem = problem_for(_forms.data_of(task, form, Placement.of(None)), task.params["biases"])
+
+    def dense(problem, x):
+        return ia.solve(problem, x).x
+
+    def tiled(problem, x):
+        return _passes.rounds_until(problem, _passes.first_run(problem, x), 1e-4, 100).shown.point
+
+    function = tiled if form is _forms.Form.TILED else dense
+    return Case(function, (problem, task.first_factors(0)), math.prod(task.table.shape))
+
+
+def _series(form, length=2000):
+    """A smooth series, with a kink on its differences for the forms that take one."""
+
+    def solve(data):
+        terms = {"G": lambda y, _: jnp.sum(jnp.sqrt(1 + y**2))}
+        if form in ("splitting", "nested"):
+            terms = {"g": ia.prox.l1(1.0)}
+        problem = ia.Problem(
+            h=lambda x, _: jnp.diff(x), F=lambda x, a: jnp.sum((x - a) ** 2), args=data, **terms
+        )
+        return ia.solve(problem, data, method=ia.Adaptive(form=form)).x
+
+    return Case(solve, (_floats(length),), length)
+
+
+def _control(steps=3000):
+    case = programs.cart(steps)
+    return Case(lambda x: ia.solve(case.problem(), x).x, (case.x0,), 3 * steps)
+
+
+CASES = {
+    "logistic": functools.partial(_square, _logistic),
+    "optax.lbfgs": functools.partial(_square, _lbfgs),
+    "Poisson with biases": _poisson,
+    "IADMMn": functools.partial(_square, functools.partial(_logistic, method=ia.IADMMn())),
+    "vmap": _vmapped,
+    "multistart": _multistart,
+    "sharded": _sharded,
+    "estimator, dense": functools.partial(_estimator, _forms.Form.DENSE),
+    "estimator, tiled": functools.partial(_estimator, _forms.Form.TILED),
+    **{
+        form: functools.partial(_series, form)
+        for form in ("joint", "secant", "splitting", "nested")
+    },
+    "interior": _control,
+}
+
+
+def counts(name):
+    """Of a usual step, where a form has steps between its checks, and of a whole round.
+
+    A round is counted with each of its branches, and one turn of each loop of unknown length.
+    """
+    case = CASES[name]()
+    compiled = compiler.compile_for_gpu(
+        case.function, *case.arguments, devices=case.devices, split=case.split
+    )
+    program, array = Program(compiled.as_text()), 4 * case.entries
+    row = {"case": name}
+    usual = [loop for loop in program.loops("steps") if loop.trips and "newton" not in loop.scopes]
+    if usual:
+        step = max(map(program.turn, usual))
+        row |= {"passes": step.bytes / array, "kernels": step.kernels, "waits": step.waits}
+    whole = max(program.turn(loop, rare=1) for loop in program.loops("rounds"))
+    row |= {"kernels in a round": whole.kernels, "waits in a round": whole.waits}
+    return row | {"temporaries": compiled.memory_analysis().temp_size_in_bytes / array}
+
+
+def run(out, quick):
+    if not compiler.is_installed():
+        print("gpu_model is skipped, as XLA's GPU compiler is absent; `make gpu-model` installs it")
+        return
+    rows = []
+    for name in list(CASES)[: 2 if quick else None]:
+        rows.append(counts(name))
+        print(rows[-1], flush=True)
+    report(out, "gpu_model", rows)

@@ -1,0 +1,102 @@
+"""The steps that a GPU takes: their answers on a CPU, and their counts for an A100."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import iadmmn_jax as ia
+from benchmarks.gpu import compiler, counts, model
+from iadmmn_jax.methods.adaptive.alternating._metric import Metric, Ridge, Term
+
+P = ia.problems
+RNG = np.random.default_rng(0)
+LOGITS = RNG.normal(size=(70, 3)) @ RNG.normal(size=(3, 60)) / 2 + RNG.normal(size=(70, 1))
+COUNTS, LABELS = RNG.poisson(np.exp(LOGITS)), RNG.logistic(size=LOGITS.shape) < LOGITS
+
+
+@pytest.fixture
+def become_a_gpu(monkeypatch):
+    def switch():
+        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+        jax.clear_caches()
+
+    yield switch
+    jax.clear_caches()
+
+
+def _logistic():
+    return P.logistic_mf(LABELS, reg=2.0), P.logistic_mf_start(jax.random.key(0), LABELS.shape, 40)
+
+
+def _poisson():
+    start = P.low_rank_start(jax.random.key(0), COUNTS, 20, "poisson")
+    return P.low_rank(COUNTS, "poisson", reg=8), start
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", [_logistic, _poisson])
+def test_the_steps_for_a_gpu_follow_those_for_a_cpu(case, become_a_gpu):
+    def results():
+        problem, x0 = case()
+        return [ia.solve(problem, x0, max_steps=steps) for steps in (4, 15, 1000)]
+
+    expected = results()
+    become_a_gpu()
+    for ours, theirs in zip(found := results(), expected, strict=True):
+        assert ours.objective == pytest.approx(float(theirs.objective), rel=1e-4)
+    assert found[1].steps == 15 and found[2].converged and found[2].form == "alternating"
+
+
+@pytest.mark.parametrize("decades", [0, 0.5, 3, 9])
+def test_a_batch_of_inverses_gives_what_a_loop_over_them_does(decades, become_a_gpu):
+    table, scales = np.float32(LOGITS[:5]), np.logspace(0, decades, 70, dtype="f")
+    term = Term(jnp.array(table @ table.T + np.eye(5)), (jnp.array(scales),), table)
+    metric, gradient = Metric([term], Ridge(jnp.ones(5)), 1.0), jnp.array(LOGITS[:, :5])
+    expected = metric.solve(gradient)
+    become_a_gpu()
+    np.testing.assert_allclose(
+        metric.solve(gradient) * scales[:, None], expected * scales[:, None], atol=1e-5
+    )
+
+
+LOOPS = """
+%inner (p: f32[8]) -> f32[8] {
+  %a = f32[8]{0} parameter(0)
+  ROOT %b = (bf16[8]{0}, pred[]) fusion(%a), kind=kLoop, calls=%fused
+}
+%outer (p: f32[8]) -> f32[8] {
+  %c = f32[8]{0} parameter(0)
+  %d = f32[8]{0} while(%c), body=%inner, backend_config={"known_trip_count":{"n":"3"}}
+  ROOT %e = f32[8]{0} while(%d), condition=%test, body=%inner
+}
+ENTRY %main (p: f32[8]) -> f32[8] {
+  %f = f32[8]{0} parameter(0)
+  ROOT %g = f32[8]{0} while(%f), body=%outer, metadata={op_name="jit(f)/vmap(steps)/while"}
+}
+"""
+
+
+def test_a_loop_of_known_length_multiplies_its_cost_and_any_other_waits():
+    program, kernel = counts.Program(LOOPS), 32 + 16 + 1
+    (loop,) = program.loops("steps")
+    assert program.turn(loop) == (3, 3 * kernel, 1)
+    assert program.turn(loop, rare=1) == (4, 4 * kernel, 1)
+
+
+STEP = {"kernels": 50, "waits": 0}
+BUDGETS = {
+    "logistic": STEP | {"passes": 8.7, "temporaries": 4.5},
+    "Poisson with biases": STEP | {"kernels": 65, "passes": 11},
+    "multistart": STEP,
+    "sharded": STEP,
+}
+
+
+@pytest.mark.heavy
+@pytest.mark.long
+@pytest.mark.skipif(not compiler.is_installed(), reason="`make test-gpu-model` runs these")
+@pytest.mark.parametrize("name", BUDGETS)
+def test_the_program_for_an_a100_keeps_its_budget(name):
+    found = model.counts(name)
+    assert {key: found[key] for key, most in BUDGETS[name].items() if found[key] > most} == {}
