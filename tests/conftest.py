@@ -41,6 +41,18 @@ def x64():
 
 
 @pytest.fixture
+def become_a_gpu(monkeypatch):
+    """After the call that it gives, the package traces what it would for a GPU."""
+
+    def switch():
+        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+        jax.clear_caches()
+
+    yield switch
+    jax.clear_caches()
+
+
+@pytest.fixture
 def shared():
     if not SHARED.exists():
         pytest.skip("the shared data folder is absent")

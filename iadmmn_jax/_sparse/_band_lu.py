@@ -7,6 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from iadmmn_jax._util._hardware import chains_are_dear
+
+from ._cyclic import pivoting_solver
 from ._layout import NARROW
 from ._leaves import Pruned
 from ._matrix import Matrix
@@ -31,7 +34,9 @@ def permuted(rows: Array, permutation: Array) -> Array:
 def band_solver(matrix: Matrix) -> Solver:
     if matrix.layout.core:
         return _leaves_first(matrix)
-    return (_by_columns if matrix.layout.ordering.width <= NARROW else _by_blocks)(matrix)
+    if matrix.layout.ordering.width > NARROW:
+        return _by_blocks(matrix)
+    return (pivoting_solver if chains_are_dear() else _by_columns)(matrix)
 
 
 def _leaves_first(matrix: Matrix) -> Solver:

@@ -1,5 +1,6 @@
 """Cholesky's method for a positive definite matrix: on the band block by block, then the border."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from iadmmn_jax._util._hardware import chains_are_dear
 from iadmmn_jax._util._linalg import inverse_factor
 
+from ._cyclic import Symmetric
 from ._matrix import Matrix
 
 _LEAST_BLOCK = 16  # a smaller one costs as much, in the calls of its kernels
@@ -64,19 +67,28 @@ def _backward(blocks: _Blocks, right: Array) -> Array:
     return solution.reshape(-1, right.shape[1])[: len(right)]
 
 
+def _halves(matrix: Matrix) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """Products with L^-1 and with its transpose, for the band's factor L."""
+    if chains_are_dear():
+        factors = Symmetric(matrix, lambda block: (inverse_factor(block), jnp.ones_like(block[0])))
+        return factors.forward, factors.backward
+    blocks = _factor_band(matrix)
+    return functools.partial(_forward, blocks), functools.partial(_backward, blocks)
+
+
 def cholesky_solver(matrix: Matrix) -> Callable[[Array], Array]:
     """Factor a matrix that has a band. The result solves for one vector."""
-    banded, blocks = matrix.layout.ordering.banded, _factor_band(matrix)
+    banded, (forward, backward) = matrix.layout.ordering.banded, _halves(matrix)
     if matrix.layout.ordering.border:
-        across = _forward(blocks, matrix.border[:, :banded].T)
+        across = forward(matrix.border[:, :banded].T)
         corner = inverse_factor(matrix.border[:, banded:] - across.T @ across)
 
     def solve(right: Array) -> Array:
         right = matrix.ordered(right)[:, None]
-        in_band, in_border = _forward(blocks, right[:banded]), right[banded:]
+        in_band, in_border = forward(right[:banded]), right[banded:]
         if matrix.layout.ordering.border:
             in_border = corner.T @ (corner @ (in_border - across.T @ in_band))
             in_band -= across @ in_border
-        return matrix.unordered(jnp.concatenate([_backward(blocks, in_band), in_border])[:, 0])
+        return matrix.unordered(jnp.concatenate([backward(in_band), in_border])[:, 0])
 
     return solve

@@ -4,14 +4,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from iadmmn_jax._util._hardware import chains_are_dear
 from iadmmn_jax._util._vectors import summed
 
+from ._cyclic import Symmetric
 from ._leaves import Pruned
 from ._matrix import Matrix
 
 
 def negative_eigenvalues(matrix: Matrix) -> Array:
-    """The signs of the band's L D L' without pivoting, and of the border's Schur complement.
+    """The signs of the band's L D L' in a fixed order, and of the border's Schur complement.
 
     A small pivot costs the later ones as many digits, so the diagonal should be kept off 0.
     """
@@ -22,7 +24,7 @@ def negative_eigenvalues(matrix: Matrix) -> Array:
     ordering = matrix.layout.ordering
     schur, count = matrix.border[:, ordering.banded :], jnp.int32(0)
     if ordering.banded:
-        pivots, across = _eliminate_band(matrix)
+        pivots, across = (_reduce_band if chains_are_dear() else _eliminate_band)(matrix)
         schur -= (across.T / pivots) @ across
         count += summed((~(pivots > 0)).astype(jnp.int32))
     if ordering.border:
@@ -66,3 +68,30 @@ def _eliminate_band(matrix: Matrix) -> tuple[Array, Array]:
 
     start = jnp.eye(width + 1, dtype=lower.dtype), jnp.zeros_like(across[: width + 1])
     return lax.scan(eliminate, start, (lower, across))[1]
+
+
+def _reduce_band(matrix: Matrix) -> tuple[Array, Array]:
+    """The same by cyclic reduction, whose padding adds pivots of 1."""
+    factors, ordering = Symmetric(matrix, _factor_block), matrix.layout.ordering
+    if not ordering.border:
+        return factors.pivots, jnp.zeros((len(factors.pivots), 0), matrix.band.dtype)
+    return factors.pivots, factors.forward(matrix.border[:, : ordering.banded].T)
+
+
+def _factor_block(block: Array) -> tuple[Array, Array]:
+    """The inverse of L, and D. The largest entry left on the diagonal is the next pivot.
+
+    A block may begin with a constraint's row, whose tiny pivot would swamp its unknowns' curvature.
+    """
+    order = len(block)
+
+    def eliminate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        work, waiting = carry
+        k = jnp.argmax(jnp.where(waiting, jnp.abs(jnp.diag(work)), -1))
+        waiting &= jnp.arange(order) != k
+        multipliers = jnp.where(waiting, work[k, :order] / work[k, k], 0)
+        return work - multipliers[:, None] * work[k], waiting
+
+    start = jnp.hstack([block, jnp.eye(order, dtype=block.dtype)]), jnp.ones(order, bool)
+    work = lax.fori_loop(0, order - 1, eliminate, start)[0]
+    return work[:, order:], jnp.diag(work)

@@ -54,6 +54,11 @@ def branches_are_dear() -> bool:
     return not on_cpu()
 
 
+def chains_are_dear() -> bool:
+    """An accelerator takes as long to launch a tiny kernel as to run a batch of thousands."""
+    return not on_cpu()
+
+
 @contextlib.contextmanager
 def full_precision() -> Iterator[None]:
     """Keep matrix products out of TF32, unless the caller has chosen a precision.

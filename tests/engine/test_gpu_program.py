@@ -15,16 +15,6 @@ LOGITS = RNG.normal(size=(70, 3)) @ RNG.normal(size=(3, 60)) / 2 + RNG.normal(si
 COUNTS, LABELS = RNG.poisson(np.exp(LOGITS)), RNG.logistic(size=LOGITS.shape) < LOGITS
 
 
-@pytest.fixture
-def become_a_gpu(monkeypatch):
-    def switch():
-        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-        jax.clear_caches()
-
-    yield switch
-    jax.clear_caches()
-
-
 def _logistic():
     return P.logistic_mf(LABELS, reg=2.0), P.logistic_mf_start(jax.random.key(0), LABELS.shape, 40)
 

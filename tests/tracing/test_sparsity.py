@@ -11,6 +11,7 @@ from jax.experimental.sparse import BCOO
 from jax.scipy.signal import convolve2d
 from scipy import sparse
 
+from iadmmn_jax._sparse._band_lu import band_solver
 from iadmmn_jax._sparse._cholesky import cholesky_solver
 from iadmmn_jax._sparse._inertia import negative_eigenvalues
 from iadmmn_jax._sparse._layout import Layout, best_ordering, symmetric
@@ -118,9 +119,17 @@ def test_leaves_go_first_even_with_a_zero_pivot():
 
 
 @pytest.mark.parametrize(
-    ("size", "width", "border"), [(450, 3, 0), (430, 17, 4), (420, 0, 30), (40, 40, 40), (7, 1, 0)]
+    ("size", "width", "border", "device"),
+    [
+        *((*shape, "cpu") for shape in [(450, 3, 0), (430, 17, 4), (420, 0, 30), (40, 40, 40)]),
+        (7, 1, 0, "cpu"),
+        (7, 1, 0, "gpu"),
+        pytest.param(430, 17, 4, "gpu", marks=pytest.mark.long),
+    ],
 )
-def test_factors_and_inertia(size, width, border):
+def test_factors_and_inertia(size, width, border, device, become_a_gpu):
+    if device == "gpu":
+        become_a_gpu()
     dense, right = scrambled(size, width, border, size), RNG.normal(size=(2, size))
     pattern = symmetric(sparse.csr_array(dense != 0))
     layout = Layout(pattern, best_ordering(pattern, size))
@@ -143,3 +152,26 @@ def test_factors_and_inertia(size, width, border):
     assert negative == np.sum(np.linalg.eigvalsh(dense) < 0)
     if by_cholesky is not None:
         np.testing.assert_allclose(dense @ by_cholesky + shift * by_cholesky, right[0], atol=1e-10)
+
+
+def test_cyclic_reduction_needs_no_regular_blocks(become_a_gpu):
+    """The saddle-point matrix of an unstable system."""
+    become_a_gpu()
+    steps, rng = 12, np.random.default_rng(0)
+    states = np.eye(steps + 1, steps) - 1.5 * np.eye(steps + 1, steps, -1)
+    J = np.hstack([states, np.eye(steps + 1)])
+    H = np.diag(np.r_[np.zeros(steps), rng.normal(size=steps + 1)])
+    dense = np.block([[H, J.T], [J, np.zeros((steps + 1, steps + 1))]])
+    pattern, right = symmetric(sparse.csr_array(dense != 0)), rng.normal(size=len(dense))
+    layout = Layout(pattern, best_ordering(pattern, 0))
+    assert layout.ordering.banded == len(dense)
+
+    @jax.jit
+    def results(dense):
+        matrix = Matrix.from_products(layout, lambda v: dense @ v, dense.dtype)
+        shifted = matrix.plus_diagonal(np.where(np.arange(len(dense)) < len(H), 1e-10, -1e-10))
+        return band_solver(matrix)(matrix.ordered(right)[:, None]), negative_eigenvalues(shifted)
+
+    solution, negative = results(dense)
+    np.testing.assert_allclose(solution[layout.position, 0] @ dense, right, atol=1e-11)
+    assert negative == np.sum(np.linalg.eigvalsh(dense) < 0)
