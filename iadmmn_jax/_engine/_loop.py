@@ -39,7 +39,6 @@ class Limits(NamedTuple):
     tol: Any
     max_steps: Any
     progress: Any = None  # a token of `_progress`
-    taken: Any = None  # the steps that a lean program has already taken in this call
 
 
 class Start(NamedTuple):
@@ -214,7 +213,6 @@ class Loop:
 
     @phase("finish")
     def finish(self, run: Run, tol: Any) -> Solution:
-        """The `steps` of a deferred solution are those of this call alone."""
         state, status = run.state, self._status_or_unbounded(run, tol)
         shown = run.shown if self.model.bound.lean else after(status, run.shown)
         x, y, multiplier, residuals = self.iteration.finish(
@@ -222,14 +220,13 @@ class Loop:
         )
         inexact = (status == Status.CONVERGED) & ~(residuals.worst < tol)
         status = jnp.where(inexact, jnp.int32(Status.STALLED), status)
-        steps = jnp.where(status == DEFERRED, state.steps - run.first_step, state.steps)
         objective, residuals = run.shown.objective, Residuals(*residuals)
         return Solution(
             x,
             y,
             multiplier,
             objective,
-            steps,
+            state.steps,
             status,
             residuals,
             run.history,
@@ -251,23 +248,26 @@ class Loop:
 
     def first_run(self, start: Start | State, limits: Limits) -> Run:
         state = self.resume(start, limits.tol) if isinstance(start, State) else self.init(start)
-        run = self.begin(state)
-        if limits.taken is not None:
-            run = run._replace(first_step=run.first_step - limits.taken)
-        return run
+        return self.begin(state)
 
     def run(self, start: Start | State, limits: Limits) -> Run:
         return self.complete(self.first_run(start, limits), limits)
 
-    def complete(self, run: Run, limits: Limits) -> Run:
+    def complete(self, run: Run, limits: Limits, steps: Array | None = None) -> Run:
+        """Go on until the run ends, or pause after the round that brings so many more `steps`."""
+        first = run.state.steps
+
+        def going(run: Run) -> Array:
+            return ~run.done if steps is None else ~run.done & (run.state.steps - first < steps)
+
         def to_an_end(run: Run) -> Run:
             with jax.named_scope("rounds"):
-                run = lax.while_loop(lambda r: ~r.done, lambda r: self.round(r, limits), run)
+                run = lax.while_loop(going, lambda r: self.round(r, limits), run)
             return self.off_saddle(run, limits)
 
         if self.model.bound.lean:
             return to_an_end(run)
-        return lax.while_loop(lambda r: ~r.done, to_an_end, run)
+        return lax.while_loop(going, to_an_end, run)
 
     @phase("saddle")
     def off_saddle(self, run: Run, limits: Limits, wanted: Any = True) -> Run:

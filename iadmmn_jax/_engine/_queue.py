@@ -43,7 +43,7 @@ def solve_in_turn(history: int, inputs: Inputs) -> tuple[Solution, Record]:
         return _finished(inputs, Loop(*inputs[:2], history), None)
 
     bound, _, limits = inputs
-    if bound.lean or not on_cpu() or limits.progress is not None or is_on_a_mesh(inputs):
+    if not on_cpu() or limits.progress is not None or is_on_a_mesh(inputs):
         return alone(inputs)
     lanes = _LANES if bound.g is None else _LANES_WITH_G
     large = size(bound.h.output) >= _LARGE

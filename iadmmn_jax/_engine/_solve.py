@@ -21,7 +21,7 @@ from iadmmn_jax._model._packing import (
 from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._stopping._goal import default_tolerance
 from iadmmn_jax._tracing._compile import inside_trace, tuned_jit
-from iadmmn_jax._tracing._sharding import compiler_sharded, on_each_device
+from iadmmn_jax._tracing._sharding import compiler_sharded, is_on_a_mesh, on_each_device
 from iadmmn_jax._util import _checks
 from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Blocks, Tree, dtype_of, shapes_of
@@ -29,10 +29,11 @@ from iadmmn_jax.methods._base import Method
 from iadmmn_jax.methods.adaptive._adaptive import Adaptive
 
 from . import _progress
+from ._direct import solve_directly
 from ._implicit import differentiable_solve
 from ._loop import Limits, Loop, Start, blocks_of
 from ._solution import Solution, State, unpacked
-from ._status import DEFERRED, MAX_STEPS
+from ._status import MAX_STEPS
 
 LONGEST_RUN = 2**31 - 1
 
@@ -125,19 +126,10 @@ def compiled_solve(history: int, bound: Bound, start: Start | State, limits: Lim
     return run(bound, start, limits)
 
 
-def _lean_first(history: int, bound: Bound, start: Start | State, limits: Limits) -> Solution:
-    """A direct call compiles the rare paths only once a run needs one.
-
-    The whole program then resumes that run, so the result is the same as if it had run alone.
-    """
-    if history or inside_trace() or _checks.is_traced((bound, start, limits)):
-        return compiled_solve(history, bound, start, limits)
-    solution = compiled_solve(0, dataclasses.replace(bound, lean=True), start, limits)
-    if jax.device_get(solution.status) != DEFERRED:
-        return solution
-    state, limits = solution.state, limits._replace(taken=solution.steps)
-    del solution  # its y and multiplier may be large
-    return compiled_solve(0, bound, state, limits)
+def _run(history: int, *inputs: Any) -> Solution:
+    """On a mesh the compiler must see the whole solve, to shard its state like its data."""
+    whole = inside_trace() or _checks.is_traced(inputs) or is_on_a_mesh(inputs)
+    return (compiled_solve if whole else solve_directly)(history, *inputs)
 
 
 def solve(
@@ -175,7 +167,7 @@ def solve(
     """
     bound, start = prepare(problem, x0, method, y0, multiplier0)
     limits = limits_for(dtype_of(blocks_of(start)), tol, max_steps)
-    run = functools.partial(_lean_first, history_length(history, max_steps))
+    run = functools.partial(_run, history_length(history, max_steps))
     total = None if _checks.is_traced(max_steps) else int(max_steps)
     with _progress.listening(progress, total, "step") as token:
         solution = on_each_device(run, bound, start, limits._replace(progress=token))

@@ -72,13 +72,15 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def tuned_jit(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
+def tuned_jit(
+    function: Callable[..., Any], static: int = 0, donate: str | None = None
+) -> Callable[..., Any]:
     """JAX takes compiler options only on the outermost `jit`, so a nested call goes without.
 
     The first `static` arguments are static. `lower` takes `one_thread`, for a program that will run
     while the other cores are busy.
     """
-    jit = functools.partial(jax.jit, function, static_argnums=range(static))
+    jit = functools.partial(jax.jit, function, static_argnums=range(static), donate_argnames=donate)
     nested = jit()
 
     @functools.cache

@@ -1,0 +1,82 @@
+"""A solve that is called from Python: one program to begin, one for the rounds, and one to finish.
+
+A running program cannot be stopped, so the rounds go in short calls, between which Ctrl-C ends the
+run. Each program is first the lean one, and the whole one is compiled only if a run needs it.
+"""
+
+import dataclasses
+import functools
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from iadmmn_jax._model._model import Bound
+from iadmmn_jax._tracing._compile import tuned_jit
+from iadmmn_jax._util._hardware import full_precision
+from iadmmn_jax._util._trees import size, tmap
+
+from ._loop import Limits, Loop, Run, Start, blocks_of
+from ._solution import Solution, State
+from ._status import DEFERRED
+
+_SECONDS = 1.0  # of one call: long beside its set-up, and short for someone who waits
+# Before anything has been timed, a call gets this many steps times entries of x and y, which a CPU
+# does in about that time. Few entries may hide a dear function, so the steps have a limit too.
+_FIRST_WORK, _FIRST_STEPS = 2**28, 200
+_GROWTH = 4  # at most, from call to call, as later steps may be dearer
+
+
+def _strongly_typed(run: Run) -> Run:
+    """A weak type that changed from call to call would compile the rounds again."""
+    return tmap(lambda v: jnp.asarray(v, v.dtype) if jax.typeof(v).weak_type else v, run)
+
+
+@functools.partial(tuned_jit, static=1)
+@full_precision()
+def _begin(history: int, bound: Bound, start: Start | State, limits: Limits) -> Run:
+    return _strongly_typed(Loop(bound, start, history).first_run(start, limits))
+
+
+@functools.partial(tuned_jit, static=1, donate="run")
+@full_precision()
+def _rounds(history: int, bound: Bound, run: Run, limits: Limits, steps: Array) -> Run:
+    """A deferred run goes on from the check at which it ended."""
+    run = run._replace(done=jnp.bool_(False))
+    return _strongly_typed(Loop(bound, run.state, history).complete(run, limits, steps))
+
+
+@functools.partial(tuned_jit, static=1)
+@full_precision()
+def _finish(history: int, bound: Bound, run: Run, limits: Limits) -> Solution:
+    """Without the state and the history, which it would only copy."""
+    solution = Loop(bound, run.state, history).finish(run, limits.tol)
+    return dataclasses.replace(solution, state=None, history=None)
+
+
+def _to_an_end(history: int, bound: Bound, run: Run, limits: Limits) -> Run:
+    entries = size(blocks_of(run.state)) + size(bound.h.output)
+    steps = min(_FIRST_WORK / entries, _FIRST_STEPS)
+    while True:
+        began = time.perf_counter()
+        run = _rounds(history, bound, run, limits, np.int32(np.ceil(steps)))
+        if jax.device_get(run.done):
+            return run
+        steps *= min(_SECONDS / (time.perf_counter() - began), _GROWTH)
+
+
+def solve_directly(history: int, bound: Bound, start: Start | State, limits: Limits) -> Solution:
+    """A history holds the whole test's residuals, so its rounds are never lean."""
+    bound = jax.device_put(bound)  # or each call would copy the data from NumPy
+    lean = dataclasses.replace(bound, lean=True)
+    run = _begin(history, lean, start, limits)
+    run = _to_an_end(history, bound if history else lean, run, limits)
+    if jax.device_get(run.status) == DEFERRED:
+        run = _to_an_end(history, bound, run, limits)
+    solution = _finish(history, lean, run, limits)
+    if jax.device_get(solution.status) == DEFERRED:
+        del solution  # its y and multiplier may be large
+        solution = _finish(history, bound, run, limits)
+    return dataclasses.replace(solution, state=run.state, history=run.history)
