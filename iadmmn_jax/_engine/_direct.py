@@ -27,6 +27,7 @@ _SECONDS = 1.0  # of one call: long beside its set-up, and short for someone who
 # does in about that time. Few entries may hide a dear function, so the steps have a limit too.
 _FIRST_WORK, _FIRST_STEPS = 2**28, 200
 _GROWTH = 4  # at most, from call to call, as later steps may be dearer
+_CHEAP_COPY = 2**14  # entries; each call copies a NumPy array, so a larger one is moved beforehand
 
 
 def _strongly_typed(run: Run) -> Run:
@@ -69,7 +70,7 @@ def _to_an_end(history: int, bound: Bound, run: Run, limits: Limits) -> Run:
 
 def solve_directly(history: int, bound: Bound, start: Start | State, limits: Limits) -> Solution:
     """A history holds the whole test's residuals, so its rounds are never lean."""
-    bound = jax.device_put(bound)  # or each call would copy the data from NumPy
+    bound = tmap(lambda v: jax.device_put(v) if np.size(v) > _CHEAP_COPY else v, bound)
     lean = dataclasses.replace(bound, lean=True)
     run = _begin(history, lean, start, limits)
     run = _to_an_end(history, bound if history else lean, run, limits)
