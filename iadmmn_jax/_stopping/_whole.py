@@ -1,5 +1,6 @@
 """Both conditions of the stopping test, applied to a local model."""
 
+import logging
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,17 +9,22 @@ from optax import tree as ot
 
 from iadmmn_jax._local._kinds import kind_of_model
 from iadmmn_jax._local._quadratic import Hessian, Quadratic, Step, Subproblem
+from iadmmn_jax._model._low_rank import LowRank
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._model._stakes import entry_height
+from iadmmn_jax._tracing._values import UnprovenError
 from iadmmn_jax._util._rounding import magnitude
 from iadmmn_jax._util._trees import Blocks, eps_of, fill, only_if, select, tmap, total
 
+from ._by_factors import Known, by_factors
 from ._decrease import SecondCondition, is_exact_fit, undamped_problem
 from ._goal import Goal, Residuals, default_tolerance
 from ._gradient import first_condition, typical_size
 from ._infinity import runs_away
 
 _COLLAPSE = 3  # Newton's last steps are fast, so this test can afford to tell tiny from 0
+
+_log = logging.getLogger("iadmmn_jax")
 
 
 class Evidence(NamedTuple):
@@ -123,11 +129,27 @@ def confirmed(
     """
 
     def confirm(x: Blocks) -> tuple[Residuals, Blocks]:
-        whole, move = _whole_test(model, x, goal, stuck)
+        if (view := _hinted_low_rank(model, x)) is None:
+            whole, move = _whole_test(model, x, goal, stuck)
+        else:
+            outcome = by_factors(view, Known.at(view, x), fill(x, 1), goal)
+            whole, move = outcome.measured.residuals, fill(x, 0)
         return select(passes, residuals.with_failure(whole.worst), residuals), move
 
     passes = residuals.worst < goal.tol
     return only_if(goal.wanted & (passes | stuck), confirm, x, (residuals, fill(x, 0)))
+
+
+def _hinted_low_rank(model: Reduced, x: Blocks) -> LowRank | None:
+    """Under a hint of even curvature the test goes factor by factor, in half the memory."""
+    plain = model.bound.g is None and model.terms_convex
+    if not (model.bound.even_curvature and plain and model.F_is_ridge(x)):
+        return None
+    try:
+        return LowRank(model, x)
+    except UnprovenError as error:
+        _log.info("the stopping test takes Newton's whole model, as %s", error)
+        return None
 
 
 def _whole_test(model: Reduced, x: Blocks, goal: Goal, stuck: Any) -> tuple[Residuals, Blocks]:

@@ -7,7 +7,8 @@ import pytest
 
 import iadmmn_jax as ia
 from benchmarks.gpu import compiler, counts, model
-from iadmmn_jax.methods.adaptive.alternating._metric import Metric, Ridge, Term
+from iadmmn_jax._model._grams import Term
+from iadmmn_jax.methods.adaptive.alternating._metric import Metric, Ridge
 
 P = ia.problems
 RNG = np.random.default_rng(0)

@@ -361,10 +361,9 @@ def test_inverse(order, x64):
     np.testing.assert_allclose(jax.jit(inverse)(matrix) @ matrix, np.eye(order), atol=1e-12)
 
 
-@pytest.mark.parametrize(("method", "arrays"), [(ia.Adaptive(), 6), (ia.IADMMn(), 14)])
+@pytest.mark.parametrize(("method", "arrays"), [(ia.Adaptive(), 6), (ia.IADMMn(), 8)])
 @pytest.mark.heavy
 def test_a_solve_holds_few_large_arrays(method, arrays):
-    """The published steps take 8, and the whole stopping test that follows them takes more."""
     x0 = np.ones((1500, 10), np.float32), np.ones((10, 1200), np.float32)
     problem = ia.problems.logistic_mf(np.eye(1500, 1200))
     assert solve_bytes(problem, x0, method) <= arrays * 4 * 1500 * 1200

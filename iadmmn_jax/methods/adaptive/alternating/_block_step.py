@@ -9,12 +9,13 @@ from optax import tree as ot
 
 from iadmmn_jax._local._proximal_descent import bounded_descent, proximal_descent
 from iadmmn_jax._model._factors import Factor
+from iadmmn_jax._model._grams import Term
 from iadmmn_jax._model._jacobian import Jacobian
 from iadmmn_jax._model._low_rank import LowRank
 from iadmmn_jax._util._linalg import inverse
 from iadmmn_jax._util._trees import Blocks, Tree, cheap_if, eps_of, select
 
-from ._metric import Metric, Ridge, Term
+from ._metric import Metric, Ridge
 from ._weights import Weights, entrywise
 
 # Proximal steps on a block with a term. More would solve for a target that is about to move.

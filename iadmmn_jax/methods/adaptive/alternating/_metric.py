@@ -5,19 +5,16 @@ becomes a matrix, and the whole a Kronecker product.
 """
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from iadmmn_jax._model._jacobian import Reach
+from iadmmn_jax._model._grams import Term, outer
 from iadmmn_jax._util._hardware import branches_are_dear
 from iadmmn_jax._util._linalg import along, inverse
 from iadmmn_jax._util._trees import eps_of, ratio
-
-from ._weights import Weights
 
 # Between two rows whose matrices are inverted. A row in between gets a step at most 15% too short.
 _NODE_RATIO, _MOST_NODES = 5.0, 8
@@ -40,55 +37,6 @@ class Ridge(NamedTuple):
     @property
     def entries(self) -> Array:
         return self.columns if self.rows is None else self.rows * self.columns
-
-
-class Term(NamedTuple):
-    """What one path from the factor to h adds to the penalty's Hessian."""
-
-    gram: Array
-    scales: tuple[Array | None, ...]  # for each axis of rows: a vector, a matrix, or None for I
-    weighted_table: Array
-
-    @classmethod
-    def of(cls, reach: Reach, weights: Weights) -> "Term":
-        links, table = reach.path.links, reach.table
-        own = None if weights is None else weights[reach.output]
-
-        def scale(link: Any) -> Array | None:
-            vector = None if own is None else own.vectors[link.axis].ravel()
-            if link.mixer is None:
-                return vector
-            return (link.mixer.T if vector is None else link.mixer.T * vector) @ link.mixer
-
-        weighted = table
-        if own is not None:
-            others = own.product(without=tuple(link.axis for link in links))
-            weighted = (reach.path.jacobian * others).reshape(table.shape)
-        return cls(weighted @ table.T, tuple(map(scale, links)), weighted)
-
-    def diagonal(self) -> Array:
-        """Of the whole matrix, in a shape that broadcasts to the factor."""
-        vectors = [s if s is None or s.ndim == 1 else jnp.diagonal(s) for s in self.scales]
-        return _outer(vectors, len(vectors) + 1) * jnp.diagonal(self.gram)
-
-    def scaled(self, rows: Array) -> Array:
-        for axis, scale in enumerate(self.scales):
-            if scale is not None:
-                is_matrix = scale.ndim == 2
-                rows = (
-                    along(scale, rows, axis)
-                    if is_matrix
-                    else _placed(scale, axis, rows.ndim) * rows
-                )
-        return rows
-
-
-def _placed(vector: Array, axis: int, ndim: int) -> Array:
-    return vector.reshape([-1 if a == axis else 1 for a in range(ndim)])
-
-
-def _outer(vectors: list[Array | None], ndim: int) -> Any:
-    return math.prod(_placed(v, axis, ndim) for axis, v in enumerate(vectors) if v is not None)
 
 
 def _above_all(scales: tuple[Array | None, ...]) -> Array | None:
@@ -131,9 +79,7 @@ class Metric:
     def safe_steps(self) -> Array:
         """The inverse of a diagonal matrix that bounds the metric."""
         rows = [s if s is None or s.ndim == 1 else _dominant(s) for s in self.whole.scales]
-        return ratio(
-            1, _outer(rows, self.ndim) * _dominant(self.whole.gram) + self.ridge.entries, 1
-        )
+        return ratio(1, outer(rows, self.ndim) * _dominant(self.whole.gram) + self.ridge.entries, 1)
 
     def solve(self, gradient: Array) -> Array:
         if self.ridge.rows is None and all(scale is None for scale in self.whole.scales):
@@ -145,7 +91,7 @@ class Metric:
                 values[axis] = jnp.maximum(spectrum, 10 * eps_of(scale) * spectrum[-1])
                 gradient = along(bases[axis].T, gradient, axis)
         rows = 1 if self.ridge.rows is None else self.ridge.rows
-        move = self._interpolated(gradient / rows, _outer(values, self.ndim) / rows)
+        move = self._interpolated(gradient / rows, outer(values, self.ndim) / rows)
         for axis, basis in bases.items():
             move = along(basis, move, axis)
         return move
