@@ -81,6 +81,7 @@ BUDGETS = {
     "Poisson with biases": STEP | {"kernels": 65, "passes": 11},
     "multistart": STEP,
     "sharded": STEP,
+    "interior": {"kernels in a round": 1500},
 }
 
 
