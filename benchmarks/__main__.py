@@ -10,7 +10,7 @@ from iadmmn_jax.cli._runtime import choose_device, platforms_for
 from .applications import nonsmooth, programs, smooth
 from .estimator import accuracy, ranking, reading, tiled
 from .factorization import cold, engine, low_rank, paper, scale, specialists, speed
-from .gpu import model, timed
+from .gpu import model, precision, timed
 from .tools.timing import release_programs
 from .verdicts import claims, constrained, cutest, nist
 
@@ -25,6 +25,7 @@ SUITES = {
     "cold": cold.run,
     "engine": engine.run,
     "gpu_model": model.run,
+    "mixed_precision": precision.run,
     "device": timed.run,
     "paper": paper.run,
     "applications": smooth.run,

@@ -79,10 +79,12 @@ class Reach(NamedTuple):
             return scan_list(add, zeros, (indices, places, entries.ravel()), len(table))[0]
         table, axes, others = self._unfolded(table)
         of_table = list(range(1, table.ndim))
+        product = functools.partial(jnp.tensordot, preferred_element_type=table.dtype)
+        table = table.astype(entries.dtype)  # which may be a shorter one
         if 0 in others:  # XLA would transpose the large array, and not the small result
-            sums = jnp.moveaxis(stored(jnp.tensordot(table, entries, (of_table, others))), 0, -1)
+            sums = jnp.moveaxis(stored(product(table, entries, (of_table, others))), 0, -1)
         else:
-            sums = jnp.tensordot(entries, table, (others, of_table))
+            sums = product(entries, table, (others, of_table))
         sums = jnp.transpose(sums, (*map(sorted(axes).index, axes), len(axes)))
         for k, link in enumerate(self.path.links):
             sums = sums if link.mixer is None else along(link.mixer.T**power, sums, k)

@@ -10,6 +10,7 @@ from jax import Array
 
 from iadmmn_jax._tracing import _structure
 from iadmmn_jax._tracing._link import Function, split_off_link
+from iadmmn_jax._tracing._products import with_products_in
 from iadmmn_jax._tracing._values import UnprovenError
 from iadmmn_jax._util._trees import Blocks, Tree, fill, leaves, shapes_of
 
@@ -100,8 +101,10 @@ class LowRank:
         ridge = not self.even and self.model.F_is_ridge(self.like)
         return ridge and is_weighted(self.model.F, self.like)
 
-    def h(self, x: Blocks) -> Tree:
-        """The model's h, to rounding, and sooner."""
+    def h(self, x: Blocks, precision: Any = None) -> Tree:
+        """The model's h, to rounding, and sooner. `precision` is a dtype for its products."""
+        if precision is not None and precision != self.model.dtype:
+            return with_products_in(precision, self.model.h, x)
         factor = next(factor for factor in self.factors if factor.rows)
         return factor.affine(self.model.h, x)(factor.take(x))
 

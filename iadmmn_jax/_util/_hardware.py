@@ -3,9 +3,10 @@
 import contextlib
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 
 class Sizes(NamedTuple):
@@ -57,6 +58,11 @@ def branches_are_dear() -> bool:
 def chains_are_dear() -> bool:
     """An accelerator takes as long to launch a tiny kernel as to run a batch of thousands."""
     return not on_cpu()
+
+
+def short_type(dtype: Any) -> Any:
+    """One with the range of `dtype` that tensor cores multiply far sooner; or None."""
+    return jnp.bfloat16 if dtype == jnp.float32 and not on_cpu() else None
 
 
 @contextlib.contextmanager

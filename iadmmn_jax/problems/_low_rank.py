@@ -58,7 +58,9 @@ def _total_loss(loss: LossFunction, h: Array, data: Data) -> Array:
             f"loss must return one value for each entry, so that weights and missing entries can "
             f"count; got shape {jnp.shape(losses)}"
         )
-    return jnp.sum(losses if weights is None else jnp.where(weights > 0, weights * losses, 0))
+    if weights is not None:
+        losses = jnp.where(weights > 0, losses if weights.dtype == bool else weights * losses, 0)
+    return jnp.sum(losses)
 
 
 def _ridge(x: Blocks, data: Data) -> Array:
@@ -131,7 +133,7 @@ def _linked_margins(family: Family, table: Observations) -> tuple[Array, Array, 
     """The biases, which share the overall mean; and how far h must still vary."""
     assert family.link is not None
     values = table.values
-    seen = jnp.ones_like(values) if table.weights is None else table.weights
+    seen = jnp.ones_like(values) if table.weights is None else table.weights.astype(values.dtype)
     overall = jnp.sum(seen * values) / jnp.sum(seen)
 
     def margin(axis: int | None) -> Array:

@@ -14,7 +14,7 @@ from ._families import Family
 
 class Observations(NamedTuple):
     values: Array  # a missing entry holds a copy of an observed one, which any loss can take
-    weights: Array | None  # 0 where an entry is missing; None if all are 1
+    weights: Array | None  # 0 where an entry is missing; a mask, or None, if none were given
 
 
 def _floats(name: str, table: Any) -> Any:
@@ -54,5 +54,6 @@ def observations(data: Any, weights: Any, family: Family) -> Observations:
             raise ValueError("data has no observed entry: all are NaN, masked or of weight 0")
     filled = xp.where(seen, values, values.ravel()[xp.argmax(seen)])
     filled = _on_device("data", xp.where(xp.all(valid & (shares >= 0)), filled, np.nan))
-    complete = not traced and given is None and seen.all()
-    return Observations(filled, None if complete else _on_device("weights", shares))
+    if given is not None:
+        return Observations(filled, _on_device("weights", shares))
+    return Observations(filled, None if not traced and seen.all() else jnp.asarray(seen))

@@ -44,10 +44,10 @@ def test_a_batch_of_inverses_gives_what_a_loop_over_them_does(decades, become_a_
     table, scales = np.float32(LOGITS[:5]), np.logspace(0, decades, 70, dtype="f")
     term = Term(jnp.array(table @ table.T + np.eye(5)), (jnp.array(scales),), table)
     metric, gradient = Metric([term], Ridge(jnp.ones(5)), 1.0), jnp.array(LOGITS[:, :5])
-    expected = metric.solve(gradient)
+    expected = metric.solve(gradient, {})
     become_a_gpu()
     np.testing.assert_allclose(
-        metric.solve(gradient) * scales[:, None], expected * scales[:, None], atol=1e-5
+        metric.solve(gradient, {}) * scales[:, None], expected * scales[:, None], atol=1e-5
     )
 
 

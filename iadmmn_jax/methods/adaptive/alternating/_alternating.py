@@ -11,6 +11,7 @@ from optax import tree as ot
 from iadmmn_jax._model._curvature import gradient_and_diagonal
 from iadmmn_jax._model._low_rank import LowRank
 from iadmmn_jax._stopping._goal import Goal, Residuals, still_gaining
+from iadmmn_jax._util._hardware import short_type
 from iadmmn_jax._util._rounding import magnitude, rounding, trapezoid
 from iadmmn_jax._util._trees import (
     Blocks,
@@ -18,26 +19,29 @@ from iadmmn_jax._util._trees import (
     after,
     all_finite,
     dot,
+    dtype_of,
     eps_of,
     fill,
     norm,
     only_if,
     ratio,
     select,
+    size,
     when,
 )
 from iadmmn_jax.methods._base import Check, Periodic, Record
 from iadmmn_jax.methods.adaptive._feasible import NonmonotoneIteration
 
 from . import _ridges, _y_step
-from ._block_step import Fit, block_step
+from ._block_step import Fit, bases_at, block_step
 from ._control import Control
 from ._first_condition import Tested, first_test
 from ._gauge import balanced, centred, has_gauge
 from ._loss import Loss, rough_loss
-from ._metric import Ridge
+from ._metric import Bases, Ridge
 from ._newton_step import newton_step
 from ._penalty import Penalty
+from ._precision import outweighs_rounding, stored_as
 from ._safeguard import Progress
 from ._starts import TINY_STEP, pulled_in, revived
 from ._steering import Penalties
@@ -64,8 +68,10 @@ class Iterate(NamedTuple):
     control: Control
     ridges: tuple[Ridge, ...]  # F's curvature in each factor
     directions: Blocks  # warm starts of the power iterations for those
+    bases: tuple[Bases, ...]
     checked: Checked
     precise: Array  # the residual is small enough for rounding to matter
+    mixed: Any = None  # the steps are still in mixed precision; None on a device without it
 
 
 class Findings(NamedTuple):
@@ -93,6 +99,7 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
         self.view, self.core = view, view.model
         self.tuning = tuning_for(view)
         self.penalties = Penalties(view)
+        self.short = short_type(view.model.dtype) if self.penalties.has_admm else None
         self.needs_confirming = not view.even
         self.mostly_trusted = view.model.F_is_ridge(view.like)
 
@@ -112,13 +119,17 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
                 self.view, Loss.of(self.view, y, gradient, diagonal), self.tuning
             )
             split = _y_step.fitted(y, gradient, penalty.beta, weights)
+        ridges, directions = _ridges.first(self.view, x)
         return Iterate(
             x,
             split,
             Control.first(model, penalty, one, weights),
-            *_ridges.first(self.view, x),
+            ridges,
+            directions,
+            bases=fill(jax.eval_shape(lambda: bases_at(self.view, x, ridges)), 0),
             checked=Checked(x, model.scalar(jnp.inf), fill(x, 0), fill(x, 0), jnp.bool_(False)),
             precise=jnp.bool_(False),
+            mixed=None if self.short is None else jnp.bool_(True),
         )
 
     def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
@@ -134,7 +145,7 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
         def newton(x: Blocks) -> Blocks:
             return self.repeat(functools.partial(self._newton, iterate), x, steps, count)
 
-        admm = functools.partial(super().advance, steps=steps, count=count)
+        admm = functools.partial(self._admm, steps=steps, count=count)
         if not self.penalties.has_newton:
             return admm(iterate)
         if not self.penalties.has_admm:
@@ -142,18 +153,33 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
         iterate = iterate._replace(x=when(iterate.control.newton, newton, iterate.x))
         return when(~iterate.control.newton, admm, iterate)
 
-    def step(self, iterate: Iterate, steps: Array) -> Iterate:
+    def _admm(self, iterate: Iterate, steps: Array, count: Array) -> Iterate:
+        @jax.named_scope("mixed")
+        def mixed(iterate: Iterate) -> Iterate:
+            short = iterate._replace(split=stored_as(self.short, iterate.split))
+            short = self.repeat(lambda *a: self.step(*a, self.short), short, steps, count)
+            return short._replace(split=stored_as(self.core.dtype, short.split))
+
+        full = functools.partial(self.repeat, self.step, steps=steps, count=count)
+        if self.short is None:
+            return full(iterate)
+        return when(~iterate.mixed, full, when(iterate.mixed, mixed, iterate))
+
+    def step(self, iterate: Iterate, steps: Array, precision: Any = None) -> Iterate:
+        """`precision` is a shorter dtype for the large arrays and products."""
         model, control = self.core, iterate.control
-        relaxation = control.relaxation(steps, self.tuning)
-        split = _y_step.step(model, iterate.split, self.view.h(iterate.x), control, relaxation)
+        relaxation, h = control.relaxation(steps, self.tuning), self.view.h(iterate.x, precision)
+        split = _y_step.step(model, stored_as(model.dtype, iterate.split), h, control, relaxation)
+        split = stored_as(precision, split)
         return iterate._replace(x=self._sweep(iterate, split.target, steps), split=split)
 
     def _sweep(self, iterate: Iterate, target: Tree, steps: Array) -> Blocks:
         x, control = iterate.x, iterate.control
         stretch = control.stretch(steps, self.tuning)
-        fit = Fit(target, control.weights, control.beta, stretch, iterate.precise)
-        for factor, ridge in zip(self.view.factors, iterate.ridges, strict=True):
-            x = factor.put(x, block_step(self.view, factor, x, ridge, fit))
+        precise = dtype_of(target) == self.core.dtype and iterate.precise
+        fit = Fit(target, control.weights, control.beta, stretch, precise)
+        for factor, *metric in zip(self.view.factors, iterate.ridges, iterate.bases, strict=True):
+            x = factor.put(x, block_step(self.view, factor, x, *metric, fit))
         return x
 
     def _newton(self, iterate: Iterate, x: Blocks, steps: Array) -> Blocks:
@@ -227,7 +253,11 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
         split = iterate.split._replace(stale=jumped | iterate.control.newton)
         near = now.tested & (check.record.residuals.worst < eps_of(x) ** 0.35)
         precise = iterate.precise | near | (control.safeguard.retreats > 0)
-        return Iterate(x, split, control, ridges, directions, checked, precise)
+        mixed, bases = iterate.mixed, bases_at(self.view, x, ridges)
+        if self.short is not None:
+            gain = (iterate.checked.objective - now.objective) / size(self.core.y_like)
+            mixed &= ~precise & outweighs_rounding(self.short, loss, gain)
+        return Iterate(x, split, control, ridges, directions, bases, checked, precise, mixed)
 
     def _first_plan(self, iterate: Iterate, check: Check[Findings], wanted: Array) -> Plan:
         (loss, now, weights), seeded = check.findings, ~iterate.split.stale

@@ -13,9 +13,9 @@ from iadmmn_jax._model._grams import Term
 from iadmmn_jax._model._jacobian import Jacobian
 from iadmmn_jax._model._low_rank import LowRank
 from iadmmn_jax._util._linalg import inverse
-from iadmmn_jax._util._trees import Blocks, Tree, cheap_if, eps_of, select
+from iadmmn_jax._util._trees import Blocks, Tree, cheap_if, dtype_of, eps_of, select
 
-from ._metric import Metric, Ridge
+from ._metric import Bases, Metric, Ridge
 from ._weights import Weights, entrywise
 
 # Proximal steps on a block with a term. More would solve for a target that is about to move.
@@ -26,7 +26,7 @@ _CHEAP_GRAM = 32  # up to this order, a product with the Gram matrix costs less 
 class Fit(NamedTuple):
     """What the block steps of one sweep share."""
 
-    target: Tree  # times the weights
+    target: Tree  # times the weights; products of its size are in its precision
     weights: Weights
     beta: Array
     stretch: Any  # a block moves this many times as far as to its minimiser
@@ -37,7 +37,20 @@ def penalty_terms(jacobian: Jacobian, weights: Weights) -> list[Term]:
     return [Term.of(reach, weights) for reach in jacobian.reaches]
 
 
-def block_step(view: LowRank, factor: Factor, x: Blocks, ridge: Ridge, fit: Fit) -> Array:
+def bases_at(view: LowRank, x: Blocks, ridges: tuple[Ridge, ...]) -> tuple[Bases, ...]:
+    """Eigendecompositions are too dear for each step, so these serve up to the next check."""
+
+    def of(factor: Factor, ridge: Ridge) -> Bases:
+        if not factor.mixed or view.terms(factor):
+            return {}
+        return Metric(penalty_terms(factor.jacobian(x), None), ridge, 1).eigenvectors()
+
+    return tuple(map(of, view.factors, ridges))
+
+
+def block_step(
+    view: LowRank, factor: Factor, x: Blocks, ridge: Ridge, bases: Bases, fit: Fit
+) -> Array:
     """As in the paper's Remark 2: the penalty stays exact, and F is linearised with `ridge`."""
     block, jacobian = factor.take(x), factor.jacobian(x)
     terms = penalty_terms(jacobian, fit.weights)
@@ -51,7 +64,7 @@ def block_step(view: LowRank, factor: Factor, x: Blocks, ridge: Ridge, fit: Fit)
     if view.terms(factor):
         stretch = fit.stretch / factor.overlap
         return _proximal_step(view, factor, block, gradient, metric, fit._replace(stretch=stretch))
-    move = metric.solve(gradient)
+    move = metric.solve(gradient, bases)
     if factor.overlap > 1:
         move = _without_overlap(factor, block, move, metric)
     return block - fit.stretch * move
@@ -63,8 +76,9 @@ def _penalty_gradient(
     """Of the weighted |h - target|^2 / 2. Where the Gram matrix tells it, h is not evaluated."""
     offsets = factor.offsets(x) if factor.shifted else []
     if factor.overlap > 1 or offsets is None:
-        h = view.h(x)
-        return jacobian.pull(ot.sub(ot.mul(entrywise(fit.weights, h), h), fit.target))
+        h = view.h(x, dtype_of(fit.target))
+        misfit = ot.sub(ot.mul(entrywise(fit.weights, h), h), fit.target)
+        return jacobian.pull(ot.cast(misfit, dtype_of(fit.target)))
     images = [factor.take(x) @ term.gram for term in terms]
     for k, offset in enumerate(offsets):
         images[k] += terms[k].weighted_table @ offset[0]
@@ -79,7 +93,7 @@ def _wide_step(metric: Metric, block: Array, right: Array, fit: Fit) -> Array:
     """
     right = select(fit.precise, right, right + metric.shift() * block)
     right = cheap_if(fit.precise, lambda gram: right - block @ gram, metric.whole.gram, right)
-    return block + fit.stretch * (metric.solve(right) - select(fit.precise, 0.0, block))
+    return block + fit.stretch * (metric.solve(right, {}) - select(fit.precise, 0.0, block))
 
 
 def _proximal_step(

@@ -4,6 +4,8 @@ With beta at G's curvature, y - omega / beta is the minimiser of G after every s
 multiplier steps are then left out, and a step never forms h(x).
 """
 
+from typing import Any
+
 import jax
 from jax import Array
 from optax import tree as ot
@@ -33,8 +35,8 @@ class LeastSquares(Alternating):
         iterate = super().start(x, None, None)
         return iterate._replace(split=iterate.split._replace(y=None, target=None))
 
-    def step(self, iterate: Iterate, steps: Array) -> Iterate:
-        return iterate._replace(x=self._sweep(iterate, self.target, steps))
+    def step(self, iterate: Iterate, steps: Array, precision: Any = None) -> Iterate:
+        return iterate._replace(x=self._sweep(iterate, ot.cast(self.target, precision), steps))
 
     def _settle(self, control: Control) -> Control:
         return control._replace(penalty=control.penalty._replace(beta=self.beta))

@@ -19,6 +19,8 @@ from iadmmn_jax._util._trees import eps_of, ratio
 # Between two rows whose matrices are inverted. A row in between gets a step at most 15% too short.
 _NODE_RATIO, _MOST_NODES = 5.0, 8
 
+Bases = dict[int, Array]  # for each axis along which a matrix mixes the rows
+
 
 class Ridge(NamedTuple):
     """A bound on F's curvature in a factor: a number for each row, times one for each column."""
@@ -55,7 +57,7 @@ def _dominant(matrix: Array) -> Array:
 
 
 class Metric:
-    def __init__(self, terms: list[Term], ridge: Ridge, beta: Array) -> None:
+    def __init__(self, terms: list[Term], ridge: Ridge, beta: Any) -> None:
         gram = functools.reduce(jnp.add, (term.gram for term in terms))
         scales = tuple(map(_above_all, zip(*(term.scales for term in terms), strict=True)))
         self.whole, self.ndim = Term(gram, scales, gram), len(scales) + 1
@@ -81,15 +83,21 @@ class Metric:
         rows = [s if s is None or s.ndim == 1 else _dominant(s) for s in self.whole.scales]
         return ratio(1, outer(rows, self.ndim) * _dominant(self.whole.gram) + self.ridge.entries, 1)
 
-    def solve(self, gradient: Array) -> Array:
+    def eigenvectors(self) -> Bases:
+        scales = enumerate(self.whole.scales)
+        return {k: jnp.linalg.eigh(s)[1] for k, s in scales if s is not None and s.ndim == 2}
+
+    def solve(self, gradient: Array, bases: Bases) -> Array:
+        """`bases` are `eigenvectors`. If those are out of date, the move is shorter."""
         if self.ridge.rows is None and all(scale is None for scale in self.whole.scales):
             return gradient @ self._inverse()
-        values, bases = list(self.whole.scales), {}
-        for axis, scale in enumerate(self.whole.scales):
-            if scale is not None and scale.ndim == 2:
-                spectrum, bases[axis] = jnp.linalg.eigh(scale)
-                values[axis] = jnp.maximum(spectrum, 10 * eps_of(scale) * spectrum[-1])
-                gradient = along(bases[axis].T, gradient, axis)
+        values = list(self.whole.scales)
+        for axis, basis in bases.items():
+            turned = basis.T @ values[axis] @ basis
+            floor = 10 * eps_of(turned) * jnp.max(turned)
+            diagonal = jnp.eye(len(turned), dtype=bool)
+            values[axis] = _dominant(jnp.where(diagonal, jnp.maximum(turned, floor), turned))
+            gradient = along(basis.T, gradient, axis)
         rows = 1 if self.ridge.rows is None else self.ridge.rows
         move = self._interpolated(gradient / rows, outer(values, self.ndim) / rows)
         for axis, basis in bases.items():
