@@ -8,6 +8,8 @@ _KERNELS = {"fusion", "custom-call", "copy", "sort"}
 _HEADER = re.compile(r"(?:ENTRY )?%(\S+) \(.*\{$")
 _INSTRUCTION = re.compile(r"\s+(?:ROOT )?%(\S+) = (\(.*?\)|\S+) ([\w-]+)\(([^)]*)\)(.*)")
 _ARRAY = re.compile(r"\b(?:pred|[a-z]+(\d+))\[([\d,]*)\]")
+_SPECTRAL = re.compile(r'custom_call_target="[^"]*(syev|gesvd)')
+_GEMM = re.compile(r'custom_call_target="__cublas')
 _NAME = re.compile(r"%([^\s,}]+)")
 
 
@@ -44,11 +46,17 @@ class Cost(NamedTuple):
         return Cost(*(a + times * b for a, b in zip(self, other, strict=True)))
 
 
+def _size(shape):
+    return math.prod(map(int, re.findall(r"\d+", shape)))
+
+
+def _entries(type_):
+    """Of the first array: a library call's second result is its workspace."""
+    return _size(_ARRAY.search(type_)[2])
+
+
 def _bytes(type_):
-    arrays = _ARRAY.findall(type_)
-    return sum(
-        int(bits or 8) // 8 * math.prod(map(int, re.findall(r"\d+", s))) for bits, s in arrays
-    )
+    return sum(int(bits or 8) // 8 * _size(shape) for bits, shape in _ARRAY.findall(type_))
 
 
 class Program:
@@ -75,6 +83,25 @@ class Program:
     def turn(self, loop, rare=0):
         """One turn. A branch, or an inner loop of unknown length, is taken to run `rare` times."""
         return self._cost(loop.calls("body")[0], rare)
+
+    def within(self, caller):
+        """All that a loop or a fusion holds, at any depth."""
+        for name in caller.calls(r"body|calls|to_apply|\w+_computations?"):
+            for one in self.computations[name]:
+                yield one
+                yield from self.within(one)
+
+    def spectral_calls(self, loop):
+        """Eigendecompositions and SVDs, which count as one kernel and take as long as many."""
+        return sum(bool(_SPECTRAL.search(one.attributes)) for one in self.within(loop))
+
+    def products(self, loop, entries):
+        """The operands' type, for each matrix product that reads or writes this many entries."""
+        for one in self.within(loop):
+            if one.operation == "dot" or _GEMM.search(one.attributes):
+                operands = [self.types[name] for name in one.operands[:2]]
+                if max(map(_entries, (one.result, *operands))) >= entries:
+                    yield operands[0].split("[")[0]
 
     def _cost(self, computation, rare):
         """A kernel is charged for the whole of each operand, and of its result."""

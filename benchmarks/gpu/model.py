@@ -54,6 +54,20 @@ def _poisson():
     return _square(solve, _floats(SIDE), _floats(SIDE))
 
 
+def _features(count=256):
+    def solve(Y, A, B, *x):
+        problem = ia.Problem(
+            h=lambda x, data: (data[1] @ x[0]) @ (data[2] @ x[1]).T,
+            F=lambda x, _: jnp.sum(x[0] ** 2) + jnp.sum(x[1] ** 2),
+            G=lambda y, data: jnp.sum(jax.nn.softplus(y) - data[0] * y),
+            args=(Y, A, B),
+        )
+        return ia.solve(problem, x).x
+
+    features, factor = _floats(SIDE, count), _floats(count, RANK)
+    return Case(solve, (_floats(SIDE, SIDE), features, features, factor, factor), SIDE**2)
+
+
 def _lbfgs(Y, *x):
     with jax.named_scope("rounds"):
         return peers.lbfgs(peers.objective, x, (Y, 2.0, 4.0), 100)[0]
@@ -116,6 +130,7 @@ CASES = {
     "logistic": functools.partial(_square, _logistic),
     "optax.lbfgs": functools.partial(_square, _lbfgs),
     "Poisson with biases": _poisson,
+    "logistic with features": _features,
     "IADMMn": functools.partial(_square, functools.partial(_logistic, method=ia.IADMMn())),
     "vmap": _vmapped,
     "multistart": _multistart,
@@ -133,6 +148,8 @@ CASES = {
 def counts(name):
     """Of a usual step, where a form has steps between its checks, and of a whole round.
 
+    The usual step is the one in mixed precision, where there is such a one.
+
     A round is counted with each of its branches, and one turn of each loop of unknown length.
     """
     case = CASES[name]()
@@ -142,9 +159,15 @@ def counts(name):
     program, array = Program(compiled.as_text()), 4 * case.entries
     row = {"case": name}
     usual = [loop for loop in program.loops("steps") if loop.trips and "newton" not in loop.scopes]
+    mixed = [loop for loop in usual if "mixed" in loop.scopes]
     if usual:
-        step = max(map(program.turn, usual))
+        step = max(map(program.turn, mixed or usual))
         row |= {"passes": step.bytes / array, "kernels": step.kernels, "waits": step.waits}
+        row["spectral calls"] = sum(map(program.spectral_calls, usual))
+    if mixed:
+        row["passes in full"] = max(program.turn(loop).bytes for loop in usual) / array
+        large = [kind for loop in mixed for kind in program.products(loop, case.entries)]
+        row["on tensor cores"] = large.count("bf16") / len(large)
     whole = max(program.turn(loop, rare=1) for loop in program.loops("rounds"))
     row |= {"kernels in a round": whole.kernels, "waits in a round": whole.waits}
     return row | {"temporaries": compiled.memory_analysis().temp_size_in_bytes / array}

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import iadmmn_jax as ia
 from benchmarks.cases import corpus, low_rank
 from benchmarks.cases.factorizations import cases
-from benchmarks.tools.timing import geometric_mean, report
+from benchmarks.tools.timing import geometric_mean, release_programs, report
 from benchmarks.verdicts import changes, claims
 from iadmmn_jax.methods.adaptive.alternating import _alternating
 
@@ -29,6 +29,7 @@ def mixed_precision():
 
 def course(problem, x0):
     """The last solution; and the objectives and the count of mixed steps, check by check."""
+    release_programs()
     period, solution, objectives, mixed = _alternating.Alternating.period, x0, [], 0
     while len(objectives) * period < _MOST_STEPS:
         solution = ia.solve(problem, solution, max_steps=period)
@@ -72,8 +73,8 @@ def _claims(quick):
         if name.startswith("low rank") or "factor" in name:
             for change, count in zip((changes.unchanged, changes.changed), counts, strict=True):
                 seeds = range(claims.FIRST_SEED, claims.FIRST_SEED + (2 if quick else count))
-                with mixed_precision():
-                    found = tally("float32", seeds, change=change)
+                found = tally("float32", seeds, change=change)
+                release_programs()
                 yield {"family": f"{name}, {change.__name__}", **found}
                 if quick:
                     return
@@ -87,4 +88,5 @@ def run(out, quick):
     ratios = "steps, mixed / full", "to 0.1%, mixed / full"
     mean = {key: geometric_mean(row[key] for row in rows) for key in ratios}
     report(out, "mixed_precision", [*rows, {"case": "geometric mean", **mean}])
-    report(out, "mixed_precision_claims", list(_claims(quick)))
+    with mixed_precision():
+        report(out, "mixed_precision_claims", list(_claims(quick)))
