@@ -3,10 +3,13 @@
 import subprocess
 import sys
 
+import jax
 import jax.numpy as jnp
 import pytest
 
 import iadmmn_jax as ia
+from benchmarks.cases.factorizations import uniform
+from benchmarks.gpu.counts import Program
 from iadmmn_jax._engine import _direct
 
 from ..common import assert_same
@@ -50,6 +53,19 @@ def test_resuming_compiles_only_its_beginning_and_spares_what_it_is_given(compil
     assert len(compilations) <= 1
     assert_same(once, twice)
     assert_same(first, ia.solve(problem, x0, max_steps=7))
+
+
+@pytest.mark.heavy
+@pytest.mark.long
+def test_the_first_program_of_a_factorization_keeps_its_budget_of_kernels(monkeypatch):
+    calls, rounds = [], _direct._rounds
+    monkeypatch.setattr(
+        _direct, "_rounds", lambda *given: calls.append(rounds.lower(*given)) or rounds(*given)
+    )
+    x0 = ia.problems.logistic_mf_start(jax.random.key(0), (200, 300), 10)
+    ia.solve(ia.problems.logistic_mf(uniform(200, 300, 0)), x0, max_steps=1)
+    program = Program(calls[0].compile().as_text())
+    assert 0 < sum(one.operation == "fusion" for one in program.instructions()) <= 420
 
 
 @pytest.mark.long

@@ -8,6 +8,7 @@ import pytest
 import iadmmn_jax as ia
 from benchmarks.gpu import compiler, counts, model
 from iadmmn_jax._model._grams import Term
+from iadmmn_jax.methods.adaptive.alternating import _alternating
 from iadmmn_jax.methods.adaptive.alternating._metric import Metric, Ridge
 
 P = ia.problems
@@ -27,16 +28,41 @@ def _poisson():
 
 @pytest.mark.long
 @pytest.mark.parametrize("case", [_logistic, _poisson])
-def test_the_steps_for_a_gpu_follow_those_for_a_cpu(case, become_a_gpu):
+def test_the_full_steps_for_a_gpu_follow_those_for_a_cpu(case, become_a_gpu, monkeypatch):
     def results():
         problem, x0 = case()
         return [ia.solve(problem, x0, max_steps=steps) for steps in (4, 15, 1000)]
 
     expected = results()
+    monkeypatch.setattr(_alternating, "short_type", lambda _: None)
     become_a_gpu()
     for ours, theirs in zip(found := results(), expected, strict=True):
         assert ours.objective == pytest.approx(float(theirs.objective), rel=1e-4)
     assert found[1].steps == 15 and found[2].converged and found[2].form == "alternating"
+
+
+def test_early_steps_are_in_mixed_precision_and_the_last_in_full(become_a_gpu):
+    problem, x0 = _logistic()
+    early, expected = (ia.solve(problem, x0, max_steps=steps) for steps in (7, 1000))
+    become_a_gpu()
+    first, last = (ia.solve(problem, x0, max_steps=steps) for steps in (7, 1000))
+    assert early.state._iterate.mixed is None
+    assert first.state._iterate.mixed and not last.state._iterate.mixed
+    assert 1e-4 < jnp.abs(first.y - early.y).max() < 0.1
+    assert last.converged and last.steps <= expected.steps + 12
+    assert last.objective == pytest.approx(float(expected.objective), rel=1e-6)
+
+
+@pytest.mark.long
+def test_data_whose_signal_the_short_type_would_lose_is_fitted_in_full(become_a_gpu):
+    data = 1000 + LOGITS
+    problem, x0 = P.low_rank(data, reg=1.0), P.low_rank_start(jax.random.key(0), data, 3)
+    expected = ia.solve(problem, x0)
+    become_a_gpu()
+    assert not ia.solve(problem, x0, max_steps=1).state._iterate.mixed
+    found = ia.solve(problem, x0)
+    assert found.status == expected.status
+    assert found.objective == pytest.approx(float(expected.objective), rel=1e-4)
 
 
 @pytest.mark.parametrize("decades", [0, 0.5, 3, 9])
@@ -75,12 +101,20 @@ def test_a_loop_of_known_length_multiplies_its_cost_and_any_other_waits():
     assert program.turn(loop, rare=1) == (4, 4 * kernel, 1)
 
 
-STEP = {"kernels": 50, "waits": 0}
+STEP = {"kernels": 50, "waits": 0, "spectral calls": 0}
 BUDGETS = {
-    "logistic": STEP | {"passes": 8.7, "temporaries": 4.5},
-    "Poisson with biases": STEP | {"kernels": 65, "passes": 11},
-    "multistart": STEP,
-    "sharded": STEP,
+    "logistic": STEP | {"passes": 5.5, "passes in full": 8.7, "temporaries": 4.5},
+    "Poisson with biases": STEP | {"kernels": 65, "passes": 6.5},
+    "logistic with features": STEP | {"kernels": 85, "passes": 6.5},
+    "IADMMn": {"kernels": 75, "passes": 10},
+    "multistart": STEP | {"passes": 14},
+    "sharded": STEP | {"passes": 5.5},
+    "estimator, dense": STEP | {"passes": 5.5},
+    "estimator, tiled": {"kernels in a round": 330},
+    "joint": {"kernels in a round": 230},
+    "secant": {"kernels in a round": 210},
+    "splitting": STEP,
+    "nested": {"kernels in a round": 170},
     "interior": {"kernels in a round": 1500},
 }
 
@@ -92,3 +126,5 @@ BUDGETS = {
 def test_the_program_for_an_a100_keeps_its_budget(name):
     found = model.counts(name)
     assert {key: found[key] for key, most in BUDGETS[name].items() if found[key] > most} == {}
+    if "passes" in BUDGETS[name] and name != "IADMMn":
+        assert found["on tensor cores"] == 1
