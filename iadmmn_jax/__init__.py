@@ -12,8 +12,10 @@ if TYPE_CHECKING:
     from ._engine._solution import Solution, State
     from ._engine._solve import init, solve, step
     from ._engine._status import Status
+    from ._model._objective import objective
     from ._model._problem import Hints, Problem
     from .lmf._estimator import LogisticMF
+    from .methods._method import Method
     from .methods.adaptive._adaptive import Adaptive
     from .methods.published._published import IADMMn
     from .tables._read import read_interactions
@@ -24,6 +26,7 @@ __all__ = [
     "Hints",
     "IADMMn",
     "LogisticMF",
+    "Method",
     "Problem",
     "Runs",
     "Solution",
@@ -33,6 +36,7 @@ __all__ = [
     "explain",
     "init",
     "multistart",
+    "objective",
     "problems",
     "prox",
     "read_interactions",
@@ -48,8 +52,10 @@ _HOMES = {
     "_engine._solution": ("Solution", "State"),
     "_engine._solve": ("init", "solve", "step"),
     "_engine._status": ("Status",),
+    "_model._objective": ("objective",),
     "_model._problem": ("Hints", "Problem"),
     "lmf._estimator": ("LogisticMF",),
+    "methods._method": ("Method",),
     "methods.adaptive._adaptive": ("Adaptive",),
     "methods.published._published": ("IADMMn",),
     "tables._read": ("read_interactions",),

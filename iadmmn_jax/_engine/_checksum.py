@@ -1,5 +1,6 @@
 """A checksum of a problem, by which a resumed solve knows that its memory no longer applies."""
 
+import dataclasses
 import re
 import zlib
 
@@ -14,6 +15,7 @@ from iadmmn_jax._util._trees import hash_of_positions, leaves, scramble
 
 def checksum(bound: Bound) -> Array:
     """Each entry is hashed with its position. An integer sum does not depend on its order."""
+    bound = dataclasses.replace(bound, method=None)
     parts = jax.tree.leaves(bound, is_leaf=lambda node: isinstance(node, Closed))
     text = "".join(str(part.program.jaxpr) for part in parts if isinstance(part, Closed))
     result = jnp.uint32(zlib.crc32(re.sub("0x[0-9a-f]+", "", text).encode()))

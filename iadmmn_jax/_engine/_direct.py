@@ -69,11 +69,12 @@ def _to_an_end(history: int, bound: Bound, run: Run, limits: Limits) -> Run:
 
 
 def solve_directly(history: int, bound: Bound, start: Start | State, limits: Limits) -> Solution:
-    """A history holds the whole test's residuals, so its rounds are never lean."""
+    """Lean rounds would keep the whole test from a history, and show a user a check twice."""
     bound = tmap(lambda v: jax.device_put(v) if np.size(v) > _CHEAP_COPY else v, bound)
     lean = dataclasses.replace(bound, lean=True)
     run = _begin(history, lean, start, limits)
-    run = _to_an_end(history, bound if history else lean, run, limits)
+    watched = history or limits.callback is not None or limits.stop is not None
+    run = _to_an_end(history, bound if watched else lean, run, limits)
     if jax.device_get(run.status) == DEFERRED:
         run = _to_an_end(history, bound, run, limits)
     solution = _finish(history, lean, run, limits)

@@ -8,7 +8,7 @@ from iadmmn_jax._model._model import Bound, Model
 from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._tracing._sharding import compiler_sharded
 from iadmmn_jax._util._trees import Blocks
-from iadmmn_jax.methods._base import Method
+from iadmmn_jax.methods._method import Method
 
 from ._loop import blocks_of
 from ._solve import prepare

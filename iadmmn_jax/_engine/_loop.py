@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from iadmmn_jax._model._model import Bound, Model, Reduced
@@ -26,7 +27,8 @@ from iadmmn_jax._util._trees import (
     tmap,
     when,
 )
-from iadmmn_jax.methods._base import Check, Method, Record, Stepwise
+from iadmmn_jax.methods._base import Check, Record, Stepwise
+from iadmmn_jax.methods._method import Method
 
 from . import _progress
 from ._checksum import checksum
@@ -34,11 +36,15 @@ from ._monitor import Monitor
 from ._solution import History, Solution, State
 from ._status import DEFERRED, Status
 
+_STOPPED = np.int32(Status.STOPPED)
+
 
 class Limits(NamedTuple):
     tol: Any
     max_steps: Any
     progress: Any = None  # a token of `_progress`
+    stop: Any = None  # these two are from `_stops`
+    callback: Any = None
 
 
 class Start(NamedTuple):
@@ -176,10 +182,12 @@ class Loop:
 
         A check that ends the run leaves the state alone, and a check between two due ones only
         feeds the history. So the iterates do not depend on where a run was cut and resumed.
+        A run that the user stops stays where it is, and its next check is its last.
         """
         state, period = run.state, self.iteration.period
         taken, due = state.steps - run.first_step, state.steps % period == 0
-        left = limits.max_steps - taken
+        stopped = run.status == Status.STOPPED
+        left = jnp.where(stopped, 0, limits.max_steps - taken)
         goal = self._goal(state._monitor, limits, ending=left <= 0)._replace(wanted=~run.done)
         check, monitor = self._check(state, goal)
         status = monitor.status(self.iteration, check, state.steps, limits.tol)
@@ -187,6 +195,11 @@ class Loop:
             needed = (status == Status.CONVERGED) & check.doubtful | due & check.stuck
             status = jnp.where(needed, DEFERRED, status)
         done = run.done | (left <= 0) | due & (status != Status.MAX_STEPS)
+        if limits.stop is not None or limits.callback is not None:
+            asked = (due | done) & ~(run.done | stopped)
+            stopped |= self._user_stops(limits, asked, monitor.best, state.steps)
+            status = jnp.where(stopped & (~done | (status == Status.MAX_STEPS)), _STOPPED, status)
+        halted = done | stopped
 
         history = run.history
         if history is not None:
@@ -198,10 +211,20 @@ class Loop:
             best = monitor.best
             _progress.report(limits.progress, taken, best.objective, best.residuals.worst, done)
 
-        state = when(due & ~done, lambda s: self._answer(s, check, monitor), state)
+        state = when(due & ~halted, lambda s: self._answer(s, check, monitor), state)
         count = jnp.minimum(1 if self.history else period - state.steps % period, left)
-        state = self._unchecked_steps(state, jnp.where(done, 0, count))
+        state = self._unchecked_steps(state, jnp.where(halted, 0, count))
         return Run(state, monitor.best, status, done, run.first_step, history)
+
+    def _user_stops(self, limits: Limits, asked: Array, best: Record, steps: Array) -> Array:
+        """The user sees the point that the run would return."""
+
+        def ask(best: Record) -> Array:
+            x = self.iteration.reduced(best.point)[1][: len(self.model.terms)]
+            rules = (rule for rule in (limits.callback, limits.stop) if rule is not None)
+            return jnp.any(jnp.stack([rule(x, best.objective, steps) for rule in rules]))
+
+        return only_if(asked, ask, best, jnp.bool_(False))
 
     def _goal(self, monitor: Monitor, limits: Limits, ending: Array) -> Goal:
         watched = self.history > 0 or limits.progress is not None

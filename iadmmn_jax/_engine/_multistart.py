@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
@@ -21,12 +22,12 @@ from iadmmn_jax._tracing._sharding import on_each_device
 from iadmmn_jax._util import _checks
 from iadmmn_jax._util._hardware import on_cpu
 from iadmmn_jax._util._trees import Blocks, dtype_of, nbytes, size, tmap
-from iadmmn_jax.methods._base import Method
+from iadmmn_jax.methods._method import Method
 
 from . import _progress
 from ._batch import Plan, solve_batch
-from ._solution import Solution, unpacked
-from ._solve import check_method, limits_for, prepare_start
+from ._solution import Solution, for_the_user
+from ._solve import limits_for, method_for, prepare_start
 from ._status import MAX_STEPS
 
 _MEMORY = 2**30  # bytes that the default batch may work in, and that whole results may fill
@@ -93,7 +94,7 @@ def multistart(
     key: Array,
     n_starts: int = 8,
     *,
-    method: Method | None = None,
+    method: Method | optax.GradientTransformation | None = None,
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
     batch_size: int | None = None,
@@ -135,7 +136,7 @@ def multistart(
         raise TypeError("init must be a function from a random key to x0")
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
-    check_method(method)
+    method = method_for(None, method)
     draw = jax.vmap(lambda key: as_blocks(init(key)), out_axes=(0, None))
     xs, packing = draw(jax.random.split(key, n_starts))
     bound, start = prepare_start(problem, tmap(lambda leaf: leaf[0], xs), packing, method)
@@ -168,7 +169,7 @@ def multistart(
             arguments = [(bound, start.method, share, limits) for share in dealt]
             parts = _in_threads(plan, arguments)
         runs = _gather(n_starts, plan, parts)
-    return Runs(unpacked(runs.best, bound.packings), unpacked(runs.all, bound.packings))
+    return Runs(*(for_the_user(part, bound.packings, method) for part in (runs.best, runs.all)))
 
 
 def _in_threads(plan: Plan, arguments: list[Any]) -> list[Any]:

@@ -20,7 +20,7 @@ from iadmmn_jax._tracing._compile import is_staging
 
 Callback = Callable[[int, float, float], None]
 
-_listeners: dict[int, Callable[[int, float, float, bool], None]] = {}
+_listeners: dict[int, Callable[..., Any]] = {}
 _tokens = itertools.count()
 
 
@@ -61,13 +61,16 @@ def listening(
         return
     if progress is not True and not callable(progress):
         raise TypeError(f"progress must be True, False or a function, got {progress!r}")
+    listener: Any = (lambda *v: progress(*v[:3])) if callable(progress) else _Bar(total, unit)
+    with registered(_counting(listener, total) if counting and total else listener) as token:
+        yield token
+
+
+@contextlib.contextmanager
+def registered(listener: Callable[..., Any]) -> Iterator[Any]:
+    """A token by which the loop finds the listener."""
     token = next(_tokens)
-    if callable(progress):
-        _listeners[token] = lambda *values: progress(*values[:3])
-    else:
-        _listeners[token] = _Bar(total, unit)
-    if counting and total is not None:
-        _listeners[token] = _counting(_listeners[token], total)
+    _listeners[token] = listener
     try:
         yield np.int32(token)
     finally:
@@ -77,8 +80,12 @@ def listening(
             del _listeners[token]
 
 
+def listener_of(token: Any) -> Callable[..., Any] | None:
+    return _listeners.get(int(np.ravel(token)[0]))
+
+
 def _deliver(token: Any, count: Any, objective: Any, residual: Any, last: Any) -> None:
-    if listener := _listeners.get(int(np.ravel(token)[0])):
+    if listener := listener_of(token):
         listener(int(count), float(objective), float(residual), bool(last))
 
 

@@ -43,7 +43,8 @@ def solve_in_turn(history: int, inputs: Inputs) -> tuple[Solution, Record]:
         return _finished(inputs, Loop(*inputs[:2], history), None)
 
     bound, _, limits = inputs
-    if not on_cpu() or limits.progress is not None or is_on_a_mesh(inputs):
+    calls_host = limits.progress is not None or limits.callback is not None
+    if not on_cpu() or calls_host or is_on_a_mesh(inputs):
         return alone(inputs)
     lanes = _LANES if bound.g is None else _LANES_WITH_G
     large = size(bound.h.output) >= _LARGE

@@ -11,7 +11,8 @@ from iadmmn_jax._model._packing import Packings, unpack
 from iadmmn_jax._stopping._goal import Residuals
 from iadmmn_jax._util._checks import is_traced
 from iadmmn_jax._util._trees import Blocks, Tree
-from iadmmn_jax.methods._base import Method
+from iadmmn_jax.methods._method import Method
+from iadmmn_jax.methods._optimiser import Optimiser
 
 from ._monitor import Monitor
 from ._status import Status, message_for
@@ -79,7 +80,8 @@ class Solution:
         history: A `History`, if one was asked for.
         state: The `State` to resume from.
         form: The form of the method that ran: "alternating", "joint", "secant", "interior",
-            "nested" or "splitting" for `Adaptive`, and "published" for `IADMMn`.
+            "nested" or "splitting" for `Adaptive`; "published" for `IADMMn`; and otherwise
+            "custom".
     """
 
     x: Any
@@ -117,9 +119,15 @@ class Solution:
         )
 
 
-def unpacked(solution: Solution, packings: Packings) -> Solution:
+def named(state: Any, method: Method) -> Any:
+    """The state, or None, with the optimiser that was left out of the compiled program."""
+    if state is None or not isinstance(method, Optimiser):
+        return state
+    return dataclasses.replace(state, method=method)
+
+
+def for_the_user(solution: Solution, packings: Packings, method: Method) -> Solution:
     """The solution in the user's own structures. Those may hold things that `jit` cannot return."""
-    if all(packing is None for packing in packings):
-        return solution
     x, y, multiplier = map(unpack, packings, (solution.x, solution.y, solution.multiplier))
-    return dataclasses.replace(solution, x=x, y=y, multiplier=multiplier)
+    state = named(solution.state, method)
+    return dataclasses.replace(solution, x=x, y=y, multiplier=multiplier, state=state)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import optax
 
 from iadmmn_jax._model._bind import bind
 from iadmmn_jax._model._model import Bound
@@ -25,29 +26,47 @@ from iadmmn_jax._tracing._sharding import compiler_sharded, is_on_a_mesh, on_eac
 from iadmmn_jax._util import _checks
 from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Blocks, Tree, dtype_of, shapes_of
-from iadmmn_jax.methods._base import Method
+from iadmmn_jax.methods._method import Method
+from iadmmn_jax.methods._optimiser import Optimiser, anonymous
 from iadmmn_jax.methods.adaptive._adaptive import Adaptive
 
-from . import _progress
+from . import _progress, _stops
 from ._direct import solve_directly
 from ._implicit import differentiable_solve
 from ._loop import Limits, Loop, Start, blocks_of
-from ._solution import Solution, State, unpacked
+from ._solution import Solution, State, for_the_user, named
 from ._status import MAX_STEPS
 
 LONGEST_RUN = 2**31 - 1
 
 
-def check_method(method: Any) -> None:
+def method_for(x0: Any, method: Any) -> Method:
+    """The one that is given; or that of a run to resume; or the default."""
+    if isinstance(method, optax.GradientTransformation):
+        method = Optimiser(method)
     if method is not None and not isinstance(method, Method):
-        raise TypeError(f"method must be Adaptive() or IADMMn(), got {method!r}")
+        raise TypeError(
+            "method must be Adaptive(), IADMMn(), an optax optimiser or an instance of a Method, "
+            f"got {method!r}"
+        )
+    if not isinstance(x0, Solution | State):
+        return Adaptive() if method is None else method
+    state = x0.state if isinstance(x0, Solution) else x0
+    if state is None:
+        raise ValueError("x0 is a compact result with no state; start from its x instead")
+    if method is not None and type(method) is not type(state.method):
+        raise ValueError(
+            f"x0 is a run of {type(state.method).__name__}, which method cannot resume; "
+            "start from its x instead"
+        )
+    return state.method if method is None else method
 
 
 def prepare(
-    problem: Problem, x0: Any, method: Method | None, y0: Tree = None, multiplier0: Tree = None
+    problem: Problem, x0: Any, method: Any, y0: Tree = None, multiplier0: Tree = None
 ) -> tuple[Bound, Start | State]:
     """Check the arguments of a solve, and bind the problem to its start."""
-    check_method(method)
+    method = method_for(x0, method)
     if isinstance(x0, Solution | State):
         if y0 is not None or multiplier0 is not None:
             raise ValueError("y0 and multiplier0 cannot be given when x0 is a result to resume")
@@ -59,7 +78,7 @@ def prepare_start(
     problem: Problem,
     x: Blocks,
     packing: Packing | None,
-    method: Method | None,
+    method: Method,
     y0: Tree = None,
     multiplier0: Tree = None,
 ) -> tuple[Bound, Start]:
@@ -70,25 +89,16 @@ def prepare_start(
         h_like = jax.eval_shape(unpack, bound.packings.h, bound.h.output)
         _checks.same_shape("multiplier0", multiplier, h_like, "h(x)")
     y, multiplier = pack(bound.packings.y, y), pack(bound.packings.h, multiplier)
-    method = Adaptive() if method is None else method
     method._check(bound, x, y)
-    return method._inspect(bound, x), Start(cast_floats(method, dtype_of(x)), x, y, multiplier)
+    method = cast_floats(method, dtype_of(x))
+    return method._inspect(problem, bound, x), Start(anonymous(method), x, y, multiplier)
 
 
-def _prepare_resume(
-    problem: Problem, state: State | None, method: Method | None
-) -> tuple[Bound, State]:
-    if state is None:
-        raise ValueError("x0 is a compact result with no state; start from its x instead")
-    if method is not None:
-        if type(method) is not type(state.method):
-            raise ValueError(
-                f"x0 is a run of {type(state.method).__name__}, which method cannot resume; "
-                "start from its x instead"
-            )
-        state = dataclasses.replace(state, method=cast_floats(method, dtype_of(state._blocks)))
-    bound = bind_like(problem, state)
-    return state.method._inspect(bound, state._blocks), state
+def _prepare_resume(problem: Problem, state: Any, method: Method) -> tuple[Bound, State]:
+    if method is not state.method:
+        method = cast_floats(method, dtype_of(state._blocks))
+    bound = method._inspect(problem, bind_like(problem, state), state._blocks)
+    return bound, dataclasses.replace(state, method=anonymous(method))
 
 
 def bind_like(problem: Problem, state: State) -> Bound:
@@ -136,13 +146,15 @@ def solve(
     problem: Problem,
     x0: Any,
     *,
-    method: Method | None = None,
+    method: Method | optax.GradientTransformation | None = None,
     tol: Any = None,
     max_steps: Any = MAX_STEPS,
     y0: Tree = None,
     multiplier0: Tree = None,
     history: bool | int = False,
     progress: bool | _progress.Callback = False,
+    stop: _stops.Rule | None = None,
+    callback: _stops.Rule | None = None,
 ) -> Solution:
     """Find a stationary point, in one jitted loop. Works inside `jit`, `vmap` and `grad`.
 
@@ -150,7 +162,7 @@ def solve(
         problem: What to minimise.
         x0: A tuple of blocks, or one block, whose precision the solve keeps; or a `Solution` or
             `State` to resume.
-        method: `Adaptive()`, the default, or `IADMMn(...)`.
+        method: `Adaptive()`, the default; `IADMMn(...)`; an optax optimiser; or your own `Method`.
         tol: The bound on the three scaled residuals: by default 1e-4 in float32 and 1e-8 in
             float64. 0 runs exactly `max_steps` steps.
         max_steps: The most steps for this call.
@@ -158,6 +170,9 @@ def solve(
         multiplier0: The first omega.
         history: True records every step, and a number records that many. Recording is slower.
         progress: True shows a bar. A function gets `(steps, objective, residual)` at each check.
+        stop: `(x, objective, steps) ->` whether to end the run here, with the status `STOPPED`. It
+            is traced, and gets the point that the run would return, at each check.
+        callback: The same, but it runs in Python, so it may log or plot. Not under `vmap`.
 
     >>> import iadmmn_jax as ia, jax.numpy as jnp
     >>> circle = ia.Problem(h=lambda x, _: x @ x, G=lambda y, _: (y - 25) ** 2)
@@ -165,13 +180,17 @@ def solve(
     >>> bool(solution.converged), round(float(jnp.linalg.norm(solution.x)), 2)
     (True, 5.0)
     """
-    bound, start = prepare(problem, x0, method, y0, multiplier0)
+    bound, start = prepare(problem, x0, method := method_for(x0, method), y0, multiplier0)
     limits = limits_for(dtype_of(blocks_of(start)), tol, max_steps)
     run = functools.partial(_run, history_length(history, max_steps))
     total = None if _checks.is_traced(max_steps) else int(max_steps)
-    with _progress.listening(progress, total, "step") as token:
-        solution = on_each_device(run, bound, start, limits._replace(progress=token))
-    return unpacked(solution, bound.packings)
+    limits = limits._replace(stop=_stops.traced_stop(stop, bound.packings.x, blocks_of(start)))
+    with (
+        _progress.listening(progress, total, "step") as token,
+        _stops.calling_back(callback, bound.packings.x) as host,
+    ):
+        solution = on_each_device(run, bound, start, limits._replace(progress=token, callback=host))
+    return for_the_user(solution, bound.packings, method)
 
 
 @jax.jit
@@ -191,21 +210,24 @@ def _step(bound: Bound, state: State) -> State:
 def init(
     problem: Problem,
     x0: Any,
-    method: Method | None = None,
+    method: Method | optax.GradientTransformation | None = None,
     *,
     y0: Tree = None,
     multiplier0: Tree = None,
 ) -> State:
     """The state before the first step, for a loop of your own. The arguments are `solve`'s."""
-    bound, start = prepare(problem, x0, method, y0, multiplier0)
-    return start if isinstance(start, State) else on_each_device(_init, bound, start)
+    bound, start = prepare(problem, x0, method := method_for(x0, method), y0, multiplier0)
+    return named(start if isinstance(start, State) else on_each_device(_init, bound, start), method)
 
 
-def step(problem: Problem, state: State, method: Method | None = None) -> State:
+def step(
+    problem: Problem, state: State, method: Method | optax.GradientTransformation | None = None
+) -> State:
     """One step of the iteration that `solve` runs, by default with the method given to `init`.
 
     `solve(problem, state, max_steps=0)` gives the objective, residuals and status of a state.
     """
     if not isinstance(state, State):
         raise TypeError(f"state must come from init or step, got {type(state).__name__}")
-    return on_each_device(_step, *_prepare_resume(problem, state, method))
+    method = method_for(state, method)
+    return named(on_each_device(_step, *_prepare_resume(problem, state, method)), method)

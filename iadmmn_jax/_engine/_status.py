@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     SETTLED = 6
     INFEASIBLE = 7
     UNBOUNDED = 8
+    STOPPED = 9
 
     @property
     def message(self) -> str:
@@ -61,5 +62,9 @@ _MESSAGES = {
         "The objective falls without limit at feasible points: check its sign, and add a bound, a "
         "constraint or a penalty on the entries of x that have run away."
     ),
+    Status.STOPPED: "Stopped by stop or callback: pass this result to solve to go on.",
 }
-_OWN_REMEDIES = {("published", Status.DIVERGED): " If it is, raise beta."}
+_OWN_REMEDIES = {
+    ("published", Status.DIVERGED): " If it is, raise beta.",
+    ("custom", Status.DIVERGED): " If it is, shorten the method's steps.",
+}

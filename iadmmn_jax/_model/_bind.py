@@ -35,6 +35,10 @@ from ._y_terms import TermsOnY
 _traces: weakref.WeakKeyDictionary[Problem, Traces] = weakref.WeakKeyDictionary()
 
 
+def traces_of(problem: Problem) -> Traces:
+    return _traces.setdefault(problem, {})
+
+
 def _zero(point: Tree, args: Tree) -> float:
     return 0.0
 
@@ -132,10 +136,9 @@ def bind(problem: Problem, x: Blocks, y0: Tree = None, packing: Packing | None =
         raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
     dtype, hints, blocks = dtype_of(x), problem.hints, range(len(x))
     x, args = shapes_of(x), _arrays.take_all("args", problem.args, dtype)
-    traces = _traces.setdefault(problem, {})
 
     def trace(name: str, function: Partial, *examples: Tree) -> Closed:
-        return close(name, function, dtype, *examples, traces=traces)
+        return close(name, function, dtype, *examples, traces=traces_of(problem))
 
     def objective(name: str, function: Any, packing: Packing | None, like: Tree) -> Closed:
         function = _unpacking(_arrays.take_all(name, function), packing)

@@ -45,6 +45,17 @@ class TermsOnY:
     def value(self, y: Tree) -> Array:
         return sum(self.each(lambda term, part: term.value(part), y), jnp.zeros((), dtype_of(y)))
 
+    def value_near(self, y: Tree, z: Tree) -> Array:
+        """At y where that is a fair value; at z for a constraint, or a term that may jump."""
+
+        def of_part(term: Term, y: Tree, z: Tree) -> Array:
+            if not term.convex:
+                return term.value(z)
+            at_y = term.value(y)
+            return jnp.where(jnp.isfinite(at_y), at_y, term.value(z))
+
+        return sum(self.each(of_part, y, z), jnp.zeros((), dtype_of(y)))
+
     def prox(self, point: Tree, penalty: Tree) -> Tree:
         def of_part(term: Term, part: Tree, rho: Tree) -> Tree:
             steps = tmap(jnp.reciprocal, rho) if term.separable else 1 / largest(rho)

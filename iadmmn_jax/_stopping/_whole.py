@@ -129,11 +129,7 @@ def confirmed(
     """
 
     def confirm(x: Blocks) -> tuple[Residuals, Blocks]:
-        if (view := _hinted_low_rank(model, x)) is None:
-            whole, move = _whole_test(model, x, goal, stuck)
-        else:
-            outcome = by_factors(view, Known.at(view, x), fill(x, 1), goal)
-            whole, move = outcome.measured.residuals, fill(x, 0)
+        whole, _, move = whole_test(model, x, goal, stuck)
         return select(passes, residuals.with_failure(whole.worst), residuals), move
 
     passes = residuals.worst < goal.tol
@@ -152,7 +148,13 @@ def _hinted_low_rank(model: Reduced, x: Blocks) -> LowRank | None:
         return None
 
 
-def _whole_test(model: Reduced, x: Blocks, goal: Goal, stuck: Any) -> tuple[Residuals, Blocks]:
+def whole_test(
+    model: Reduced, x: Blocks, goal: Goal, stuck: Any = False
+) -> tuple[Residuals, Blocks, Blocks]:
+    """The residuals, the proximal steps that they were measured with, and Newton's move or 0."""
+    if (view := _hinted_low_rank(model, x)) is not None:
+        measured = by_factors(view, Known.at(view, x), fill(x, 1), goal).measured
+        return measured.residuals, measured.steps, fill(x, 0)
     kind = kind_of_model(model, x)
     hessian = Hessian(irls=model.scalar(1), newton=jnp.bool_(True))
     local = kind(model, x, hessian, kind.first_memory(model, x))
@@ -167,4 +169,4 @@ def _whole_test(model: Reduced, x: Blocks, goal: Goal, stuck: Any) -> tuple[Resi
     exact = is_exact_fit(test.second.height, local.h, local.G_weights, goal.tol)
     wanted = (test.passes_first | stuck) & ~exact
     remaining, move = only_if(wanted, second, test.undamped(), nothing)
-    return test.residuals(remaining), move
+    return test.residuals(remaining), test.first.steps, move

@@ -95,7 +95,7 @@ def as_tree(function: Any) -> Any:
 
 
 def close(name: str, function: Partial, dtype: Any, *examples: Tree, traces: Traces) -> Closed:
-    """Trace `function` for inputs like `examples`, with results in the precision of `dtype`.
+    """Trace `function` for inputs like `examples`, with results in the precision of any `dtype`.
 
     `traces` is a cache. It belongs to one problem, since a function may read state that changes.
     """
@@ -172,13 +172,15 @@ def _trace(name: str, function: Callable[..., Any], dtype: Any, inputs: Tree) ->
     def call(*values: Any) -> Tree:
         bound, keywords, arguments = structure.unflatten(values)
         result = function(*bound, *arguments, **keywords)
+        if dtype is None:
+            return result
         return jax.tree.map(lambda v: jax.numpy.asarray(v).astype(in_precision(v, dtype)), result)
 
     with full_precision(), without_explicit_mesh(), without_varying_types():
         try:
             closed, output = jax.make_jaxpr(call, return_shape=True)(*flat)
         except (TypeError, IndexError, ValueError) as error:
-            if type(error) not in (TypeError, IndexError, ValueError):
+            if dtype is None or type(error) not in (TypeError, IndexError, ValueError):
                 raise
             shapes = jax.tree.map(np.shape, inputs[2][0])
             raise ValueError(f"{name} failed on an input of shape {shapes}: {error}") from error

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from iadmmn_jax._model._model import Bound, Model, Reduced
+from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._stopping._goal import Goal, Residuals
 from iadmmn_jax._util._hardware import branches_are_dear
 from iadmmn_jax._util._trees import Blocks, Tree, when
@@ -149,21 +149,3 @@ class Periodic(Iteration[Iterate, Findings]):
         whole = count == self.period
         value = when(whole, lambda value: run(jnp.full_like(count, self.period), value), value)
         return run(jnp.where(whole, 0, count), value)
-
-
-class Method(abc.ABC):
-    """A method's settings, as a pytree."""
-
-    def _check(self, bound: Bound, x: Blocks, y: Tree) -> None:  # noqa: B027
-        """Raise or warn about settings that do not suit the problem."""
-
-    def _inspect(self, bound: Bound, x: Blocks) -> Bound:
-        """The problem with any facts that this method reads from its data before compiling."""
-        return bound
-
-    @abc.abstractmethod
-    def _iteration(self, model: Model, x: Blocks, recording: bool) -> Stepwise | Periodic:
-        """Specialise to a model. `x` gives shapes only."""
-
-    def _explain(self, model: Model, x: Blocks) -> str:
-        return f"form: {self._iteration(model, x, recording=False).form}"

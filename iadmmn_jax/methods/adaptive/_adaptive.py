@@ -5,9 +5,11 @@ import dataclasses
 import jax
 
 from iadmmn_jax._model._model import Bound, Model, Reduced
+from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._util import _checks
 from iadmmn_jax._util._trees import Blocks
-from iadmmn_jax.methods._base import Method, Periodic, Stepwise
+from iadmmn_jax.methods._base import Periodic, Stepwise
+from iadmmn_jax.methods._method import Method
 
 from ._choice import FORMS, Facts, choose_form
 from ._explanation import explanation
@@ -43,7 +45,7 @@ class Adaptive(Method):
     def __post_init__(self) -> None:
         _checks.choice("form", self.form, (None, *FORMS))
 
-    def _inspect(self, bound: Bound, x: Blocks) -> Bound:
+    def _inspect(self, problem: Problem, bound: Bound, x: Blocks) -> Bound:
         return dataclasses.replace(bound, sparsity=sparsity_to_factor(bound, x, self.form))
 
     def _explain(self, model: Model, x: Blocks) -> str:

@@ -11,8 +11,7 @@ from iadmmn_jax._model._y_terms import Envelope
 from iadmmn_jax._stopping._goal import Goal, Residuals
 from iadmmn_jax._util._trees import Blocks, Tree, fill
 from iadmmn_jax.methods._base import Findings, Iterate, PrimalDual, Record
-
-from ._feasible import FeasibleIteration
+from iadmmn_jax.methods._feasible import FeasibleIteration
 
 
 class Constrained(FeasibleIteration[Iterate, Findings]):
@@ -32,19 +31,8 @@ class Constrained(FeasibleIteration[Iterate, Findings]):
         subgradient = ot.sub(slope, model.multiplier_at(y))
         return self.g.replace(lambda _, zero, part: part, fill(y, 0), subgradient)
 
-    def g_value(self, y: Tree, z: Tree) -> Array:
-        """At y where that is a fair value; at z for a constraint, or a term that may jump."""
-
-        def of_part(term: Any, y: Tree, z: Tree) -> Array:
-            if not term.convex:
-                return term.value(z)
-            at_y = term.value(y)
-            return jnp.where(jnp.isfinite(at_y), at_y, term.value(z))
-
-        return sum(self.g.each(of_part, y, z), self.model.scalar(0))
-
     def objective(self, point: Any) -> Array:
-        return super().objective(point.x) + self.g_value(self.model.h(point.x), point.z)
+        return super().objective(point.x) + self.g.value_near(self.model.h(point.x), point.z)
 
     def reduced(self, point: Any) -> tuple[Reduced, Blocks]:
         return self.model.augmented(Envelope(self.g, point.subgradient, point.penalty)), point.x

@@ -35,8 +35,7 @@ from iadmmn_jax._util._trees import (
     when,
 )
 from iadmmn_jax.methods._base import Check, Record, Stepwise
-
-from ._feasible import NonmonotoneIteration
+from iadmmn_jax.methods._feasible import NonmonotoneIteration
 
 _PAIRS = 6
 _REFRESH = 4  # accepted steps between estimates of the diagonal

@@ -13,6 +13,7 @@ from optax import tree as ot
 from iadmmn_jax._local._scales import Scales, dual_norm, pooled_extent, pooled_scales
 from iadmmn_jax._model._diagonals import squared_columns
 from iadmmn_jax._model._model import Bound, Model, Reduced
+from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._stopping._goal import Goal, Residuals, floor_weight
 from iadmmn_jax._stopping._gradient import (
     fixed_point_steps,
@@ -39,7 +40,8 @@ from iadmmn_jax._util._trees import (
     tmap,
     with_block,
 )
-from iadmmn_jax.methods._base import Check, Method, Periodic, Record
+from iadmmn_jax.methods._base import Check, Periodic, Record
+from iadmmn_jax.methods._method import Method
 
 from . import _conditions, _y_step
 from ._block_rules import RULES
@@ -143,6 +145,9 @@ class IADMMn(Method):
                 f"{1.01 * least:.3g}, which is the default",
                 stacklevel=4,
             )
+
+    def _inspect(self, problem: Problem, bound: Bound, x: Blocks) -> Bound:
+        return bound
 
     def _iteration(self, model: Model, x: Blocks, recording: bool) -> Periodic:
         if model.bound.g is not None:  # a resumed run is not checked

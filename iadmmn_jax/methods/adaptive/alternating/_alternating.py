@@ -30,7 +30,7 @@ from iadmmn_jax._util._trees import (
     when,
 )
 from iadmmn_jax.methods._base import Check, Periodic, Record
-from iadmmn_jax.methods.adaptive._feasible import NonmonotoneIteration
+from iadmmn_jax.methods._feasible import NonmonotoneIteration
 
 from . import _ridges, _y_step
 from ._block_step import Fit, bases_at, block_step

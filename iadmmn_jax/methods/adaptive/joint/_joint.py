@@ -17,7 +17,7 @@ from iadmmn_jax._stopping._goal import Goal, default_tolerance
 from iadmmn_jax._stopping._whole import Evidence, WholeTest
 from iadmmn_jax._util._trees import Blocks, Tree, all_finite, dot, fill, largest, select
 from iadmmn_jax.methods._base import Check, Record, Stepwise
-from iadmmn_jax.methods.adaptive._feasible import FeasibleIteration
+from iadmmn_jax.methods._feasible import FeasibleIteration
 
 from . import _evidence, _hessian
 from ._damping import Damping

@@ -116,7 +116,7 @@ class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         local = inner.findings.local
         x, y = local.x, local.h
         z, subgradient = Envelope(self.g, iterate.multiplier, penalty).split(y)
-        parts = (model.F(x), model.f(x), self.g_value(y, z), model.G(y))
+        parts = (model.F(x), model.f(x), self.g.value_near(y, z), model.G(y))
 
         violation, objective = ot.sub(y, z), stakes_at(model, x, y, parts).height
         spread, terms = local.reach(spread_of(x)), ot.add(local.reach(x), tmap(jnp.abs, z))

@@ -141,7 +141,7 @@ class Splitting(Constrained[Iterate, Findings], Periodic[Iterate, Findings]):
         penalty, curvature = iterate.penalty, iterate.curvature
         y, pull_back = jax.vjp(model.h, x)
         z = self.g.replace(lambda _, y, z: z, y, iterate.z)
-        parts = (model.F(x), model.f(x), self.g_value(y, z), model.G(y))
+        parts = (model.F(x), model.f(x), self.g.value_near(y, z), model.G(y))
         slope = jax.grad(model.smooth)(x)
         gradient = ot.add(slope, pull_back(multiplier)[0])
         force = dual_norm(multiplier, penalty) + dual_norm(slope, curvature)

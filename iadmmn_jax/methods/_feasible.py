@@ -1,4 +1,4 @@
-"""What the forms of `Adaptive` share: they are judged at the y that fits x."""
+"""Iterations that are judged at the y that fits x, as all but the published one are."""
 
 from typing import Any
 

@@ -1,0 +1,44 @@
+"""`objective`: the value of a problem at a point."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from iadmmn_jax._tracing._sharding import compiler_sharded, on_each_device
+from iadmmn_jax._util._hardware import full_precision
+from iadmmn_jax._util._trees import Blocks, eps_of, fill
+
+from ._bind import bind
+from ._model import Bound, Model, Reduced
+from ._packing import as_blocks
+from ._problem import Problem
+
+
+@jax.jit
+@compiler_sharded
+def _objective(bound: Bound, x: Blocks) -> Array:
+    with full_precision():
+        model = Reduced(Model(bound))
+        if model.original.coupling.wide:
+            raise ValueError("B has more columns than rows, so x alone does not fix the objective")
+        if bound.g is None:
+            return model.objective(x)
+        y = model.h(x)
+        nearest = bound.g.prox(y, fill(y, eps_of(y) ** -2))
+        return model.objective(x) + bound.g.value_near(y, nearest)
+
+
+def objective(problem: Problem, x: Any) -> Array:
+    """F + sum f_i + G + g, at x and the y that fits it. Works inside `jit`, `vmap` and `grad`.
+
+    It is infinite outside the domain of an f_i. A constraint in g counts as met, as it does in
+    `Solution.objective`, since a solve meets one only to within its tolerance.
+
+    >>> import iadmmn_jax as ia, jax.numpy as jnp
+    >>> circle = ia.Problem(h=lambda x, _: x @ x, G=lambda y, _: (y - 25) ** 2)
+    >>> float(ia.objective(circle, jnp.array([3.0, 3.0])))
+    49.0
+    """
+    blocks, packing = as_blocks(x)
+    return on_each_device(_objective, bind(problem, blocks, None, packing), blocks)

@@ -1,0 +1,1 @@
+"""A user's own method, or an optax optimiser, in the engine's loop."""
