@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import problems, prox
-    from ._engine._covariance import covariance
     from ._engine._explain import explain
     from ._engine._multistart import Runs, multistart
     from ._engine._solution import Solution, State
     from ._engine._solve import init, solve, step
     from ._engine._status import Status
+    from ._engine.derivatives._covariance import covariance
     from ._model._objective import objective
     from ._model._problem import Hints, Problem
     from .lmf._estimator import LogisticMF
@@ -46,7 +46,7 @@ __all__ = [
 
 # A name is imported at its first use, so that the command's help and `top` need no JAX.
 _HOMES = {
-    "_engine._covariance": ("covariance",),
+    "_engine.derivatives._covariance": ("covariance",),
     "_engine._explain": ("explain",),
     "_engine._multistart": ("Runs", "multistart"),
     "_engine._solution": ("Solution", "State"),

@@ -14,7 +14,7 @@ import numpy as np
 
 import iadmmn_jax as ia
 from benchmarks.cases import corpus, low_rank
-from iadmmn_jax.methods.adaptive.alternating._tuning import Tuning
+from iadmmn_jax.methods.adaptive.alternating.control._tuning import Tuning
 
 STEPS = 150  # of each run
 GAPS = 4e-3, 1e-3  # the wider one depends less on which local minimum a run finds

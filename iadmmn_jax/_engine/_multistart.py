@@ -25,10 +25,10 @@ from iadmmn_jax._util._trees import Blocks, dtype_of, nbytes, size, tmap
 from iadmmn_jax.methods._method import Method
 
 from . import _progress
-from ._batch import Plan, solve_batch
 from ._solution import Solution, for_the_user
 from ._solve import limits_for, method_for, prepare_start
 from ._status import MAX_STEPS
+from .batches._starts import Plan, solve_batch
 
 _MEMORY = 2**30  # bytes that the default batch may work in, and that whole results may fill
 _CPU_BATCH_ENTRIES = 10_000  # past this many entries in a batch, `vmap` saves a CPU no time

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import optax
 
-from iadmmn_jax._model._bind import bind
 from iadmmn_jax._model._model import Bound
 from iadmmn_jax._model._packing import (
     Packing,
@@ -20,6 +19,7 @@ from iadmmn_jax._model._packing import (
     unpack,
 )
 from iadmmn_jax._model._problem import Problem
+from iadmmn_jax._model.binding._bind import bind
 from iadmmn_jax._stopping._goal import default_tolerance
 from iadmmn_jax._tracing._compile import inside_trace, tuned_jit
 from iadmmn_jax._tracing._sharding import compiler_sharded, is_on_a_mesh, on_each_device
@@ -32,10 +32,10 @@ from iadmmn_jax.methods.adaptive._adaptive import Adaptive
 
 from . import _progress, _stops
 from ._direct import solve_directly
-from ._implicit import differentiable_solve
 from ._loop import Limits, Loop, Start, blocks_of
 from ._solution import Solution, State, for_the_user, named
 from ._status import MAX_STEPS
+from .derivatives._implicit import differentiable_solve
 
 LONGEST_RUN = 2**31 - 1
 

@@ -25,9 +25,9 @@ from iadmmn_jax._util._trees import (
     with_block,
 )
 
-from ._conjugate_gradients import truncated_cg
 from ._quadratic import Hessian, Memory, Quadratic, Step, Subproblem
 from ._scales import Scales, pooled_scales
+from .solvers._conjugate_gradients import truncated_cg
 
 _PROBES = 4  # for the first model; each later one adds one more
 _SAMPLES = 8  # about how many of them the diagonal is averaged over

@@ -27,12 +27,12 @@ from iadmmn_jax._util._trees import (
 )
 
 from . import _irls
-from ._active_set import ActiveSet, FreeSolver
-from ._conjugate_gradients import Negligible
 from ._evaluation import Evaluation, PullBack
-from ._proximal_descent import proximal_descent
 from ._scales import Scales
 from ._underflow import Magnified
+from .solvers._active_set import ActiveSet, FreeSolver
+from .solvers._conjugate_gradients import Negligible
+from .solvers._proximal_descent import proximal_descent
 
 _FLAT_SHARE = 1e-3  # of the objective, which a step along an entry with no curvature may gain
 _PROXIMAL_STEPS, _PROXIMAL_REDUCTION = 30, 0.03  # enough to find the active set

@@ -11,8 +11,8 @@ from jax.experimental.sparse.linalg import lobpcg_standard
 from jax.flatten_util import ravel_pytree
 from optax import tree as ot
 
-from iadmmn_jax._tracing import _structure
-from iadmmn_jax._tracing._values import UnprovenError
+from iadmmn_jax._tracing.analyses import _structure
+from iadmmn_jax._tracing.analyses._values import UnprovenError
 from iadmmn_jax._util._trees import (
     LinearMap,
     Tree,
@@ -28,7 +28,7 @@ from iadmmn_jax._util._trees import (
     tmap,
 )
 
-from ._factors import Factor, factor_of_leaf
+from .low_rank._factors import Factor, factor_of_leaf
 
 _LARGEST_DENSE_SPECTRUM = 512
 

@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array
 
 from iadmmn_jax._sparse._layout import Layout, best_ordering, symmetric
-from iadmmn_jax._tracing._reads import TooDenseError
 from iadmmn_jax._tracing._sharding import without_explicit_mesh, without_varying_types
-from iadmmn_jax._tracing._sparsity import jacobian_pattern
+from iadmmn_jax._tracing.analyses._reads import TooDenseError
+from iadmmn_jax._tracing.analyses._sparsity import jacobian_pattern
 from iadmmn_jax._util._checks import is_traced
 from iadmmn_jax._util._trees import Blocks, dtype_of, flatten, shapes_of
 

@@ -13,8 +13,8 @@ from jax import Array
 from optax import tree as ot
 
 from iadmmn_jax._sparse._layout import Layout
-from iadmmn_jax._tracing import _structure
 from iadmmn_jax._tracing._closure import Closed
+from iadmmn_jax._tracing.analyses import _structure
 from iadmmn_jax._util._trees import (
     Blocks,
     Tree,

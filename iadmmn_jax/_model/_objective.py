@@ -9,10 +9,10 @@ from iadmmn_jax._tracing._sharding import compiler_sharded, on_each_device
 from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Blocks, eps_of, fill
 
-from ._bind import bind
 from ._model import Bound, Model, Reduced
 from ._packing import as_blocks
 from ._problem import Problem
+from .binding._bind import bind
 
 
 @jax.jit

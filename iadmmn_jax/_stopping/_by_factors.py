@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
-from iadmmn_jax._local._conjugate_gradients import truncated_cg
 from iadmmn_jax._local._scales import capped_force, dual_norm, pooled_extent, pooled_scales
+from iadmmn_jax._local.solvers._conjugate_gradients import truncated_cg
 from iadmmn_jax._model._curvature import gradient_and_diagonal
-from iadmmn_jax._model._factors import Factor
-from iadmmn_jax._model._grams import Term
-from iadmmn_jax._model._low_rank import LowRank
 from iadmmn_jax._model._stakes import stakes_at
+from iadmmn_jax._model.low_rank._factors import Factor
+from iadmmn_jax._model.low_rank._grams import Term
+from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._util._trees import (
     Blocks,
     LinearMap,

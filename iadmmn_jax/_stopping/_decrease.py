@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
-from iadmmn_jax._local._conjugate_gradients import Negligible
 from iadmmn_jax._local._quadratic import Hessian, Quadratic, Subproblem
+from iadmmn_jax._local.solvers._conjugate_gradients import Negligible
 from iadmmn_jax._util._linalg import along
 from iadmmn_jax._util._rounding import relative
 from iadmmn_jax._util._trees import Blocks, Tree, eps_of, ratio, size, tmap, total

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from optax import tree as ot
 
-from iadmmn_jax._local._conjugate_gradients import Krylov
+from iadmmn_jax._local.solvers._conjugate_gradients import Krylov
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._util._trees import Blocks, dot, eps_of, largest, probe, ratio, tmap
 

@@ -9,10 +9,10 @@ from optax import tree as ot
 
 from iadmmn_jax._local._kinds import kind_of_model
 from iadmmn_jax._local._quadratic import Hessian, Quadratic, Step, Subproblem
-from iadmmn_jax._model._low_rank import LowRank
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._model._stakes import entry_height
-from iadmmn_jax._tracing._values import UnprovenError
+from iadmmn_jax._model.low_rank._low_rank import LowRank
+from iadmmn_jax._tracing.analyses._values import UnprovenError
 from iadmmn_jax._util._rounding import magnitude
 from iadmmn_jax._util._trees import Blocks, eps_of, fill, only_if, select, tmap, total
 

@@ -20,16 +20,17 @@ from iadmmn_jax._util._checks import is_traced
 from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Tree, flatten, in_precision, structure_of
 
-from . import _jaxprs, _one_sided
+from . import _jaxprs
 from ._captured import check_captured
-from ._constants import without_constants
-from ._custom_vjp import with_forward_rules
 from ._fingerprint import fingerprint
-from ._outer_sum import outer_sum
 from ._sharding import refuse_collectives, without_explicit_mesh, without_varying_types
-from ._softplus import with_sigmoid_slopes
-from ._squares import without_roots
-from ._xlogy import with_finite_slopes
+from .analyses._outer_sum import outer_sum
+from .rewrites import _one_sided
+from .rewrites._constants import without_constants
+from .rewrites._custom_vjp import with_forward_rules
+from .rewrites._softplus import with_sigmoid_slopes
+from .rewrites._squares import without_roots
+from .rewrites._xlogy import with_finite_slopes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

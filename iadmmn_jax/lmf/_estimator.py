@@ -12,11 +12,11 @@ from scipy.special import expit
 from iadmmn_jax._engine._status import Status
 from iadmmn_jax._util._plain_checks import choice, count
 
-from . import _ranking
-from ._fold_in import fold_in
 from ._inputs import positions, selection
-from ._new_rows import new_rows, oriented
 from ._settings import AUTO, CHOOSABLE, Settings
+from .serving import _ranking
+from .serving._fold_in import fold_in
+from .serving._new_rows import new_rows, oriented
 from .storage import _model_file
 from .storage._model_file import Fitted
 

@@ -10,10 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from iadmmn_jax._util._notes import tell
-from iadmmn_jax.tables._arrays import from_array
 from iadmmn_jax.tables._cells import plain_label
 from iadmmn_jax.tables._read import read_interactions
-from iadmmn_jax.tables._records import holds_pairs, is_grouped, labels_of, values_of
 from iadmmn_jax.tables._table import (
     NOT_BINARY,
     Interactions,
@@ -22,6 +20,8 @@ from iadmmn_jax.tables._table import (
     TableError,
     with_keywords,
 )
+from iadmmn_jax.tables.formats._arrays import from_array
+from iadmmn_jax.tables.formats._records import holds_pairs, is_grouped, labels_of, values_of
 
 _NOT_BINARY = (
     "set confidence='log' (or 'linear') to weigh each pair by its count, or apply a threshold, as "

@@ -4,7 +4,7 @@ from ._conductivity import conductivity, conductivity_start, potentials
 from ._factorization import cp, factorization_start, nmf, sparse_mf
 from ._logistic_entries import logistic_mf_entries
 from ._logistic_mf import logistic_mf, logistic_mf_start
-from ._low_rank import low_rank, low_rank_start, principal_factors
+from ._low_rank._problem import low_rank, low_rank_start, principal_factors
 from ._lsgan import fourier_discriminator, lsgan_discriminator, lsgan_generator
 from ._phase_retrieval import phase_retrieval, phase_retrieval_start
 from ._regression import network, network_start, regression, regression_start

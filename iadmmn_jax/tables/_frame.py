@@ -7,9 +7,9 @@ from collections.abc import Iterator
 
 from ._cells import is_binary, is_word, number, share
 from ._names import names_a_row, names_an_id, names_an_item
-from ._sheet import SAMPLE_ROWS, Row, Sheet
 from ._table import Options, TableError
 from ._unlike import has_other_separator
+from .formats._sheet import SAMPLE_ROWS, Row, Sheet
 
 WIDEST_PAIRS = 12  # a wider table of nothing but numbers is a matrix
 

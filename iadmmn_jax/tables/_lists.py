@@ -9,8 +9,8 @@ import numpy as np
 
 from ._cells import is_binary, shape_of, share
 from ._names import names_an_id
-from ._sheet import SAMPLE_ROWS, Row, Sheet
 from ._table import Interactions, Options, TableError, binarise, from_counts, from_entries
+from .formats._sheet import SAMPLE_ROWS, Row, Sheet
 from .pairs._columns import column_of
 
 LAYOUTS = ("lists", "counted-lists")

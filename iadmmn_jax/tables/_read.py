@@ -11,10 +11,11 @@ from scipy import sparse
 from iadmmn_jax._util._notes import tell
 from iadmmn_jax._util._plain_checks import choice
 
-from . import _arrays, _frame, _json, _lists, _plausible, _records, _sheet
+from . import _frame, _lists, _plausible
 from ._matrix import Matrix, read_matrix
-from ._source import ARRAY_SUFFIXES, Source, open_source
 from ._table import Interactions, Options, TableError, binarise, from_dense_counts, with_keywords
+from .formats import _arrays, _json, _records, _sheet
+from .formats._source import ARRAY_SUFFIXES, Source, open_source
 from .pairs._pairs import read_pairs
 from .pairs._text import columns_of
 

@@ -7,9 +7,9 @@ import pytest
 
 import iadmmn_jax as ia
 from benchmarks.gpu import compiler, counts, model
-from iadmmn_jax._model._grams import Term
+from iadmmn_jax._model.low_rank._grams import Term
 from iadmmn_jax.methods.adaptive.alternating import _alternating
-from iadmmn_jax.methods.adaptive.alternating._metric import Metric, Ridge
+from iadmmn_jax.methods.adaptive.alternating.steps._metric import Metric, Ridge
 
 P = ia.problems
 RNG = np.random.default_rng(0)

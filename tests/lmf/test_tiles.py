@@ -12,6 +12,7 @@ from sklearn import metrics
 import iadmmn_jax as ia
 from benchmarks.factorization.scale import collectives
 from iadmmn_jax._util import _hardware
+from iadmmn_jax.lmf import _tiles as _logistic_tiles
 from iadmmn_jax.lmf._objective import problem_for
 from iadmmn_jax.lmf._predictor import Predictor
 from iadmmn_jax.lmf._settings import DEFAULTS
@@ -19,7 +20,6 @@ from iadmmn_jax.lmf.fitting import _fit, _forms, _passes
 from iadmmn_jax.lmf.fitting._placement import Placement
 from iadmmn_jax.lmf.fitting._task import Task
 from iadmmn_jax.lmf.selection import _large_folds
-from iadmmn_jax.problems import _logistic_tiles
 
 from .test_estimator import MASK, Y
 

@@ -16,13 +16,14 @@ import iadmmn_jax as ia
 from benchmarks.cases.factorizations import drug_target, planted
 from benchmarks.factorization.engine import solve_bytes
 from iadmmn_jax._local import _irls
-from iadmmn_jax._model._bind import bind
 from iadmmn_jax._model._curvature import BlockForm
-from iadmmn_jax._model._low_rank import LowRank
 from iadmmn_jax._model._model import Model, Reduced
-from iadmmn_jax._tracing import _structure
+from iadmmn_jax._model.binding._bind import bind
+from iadmmn_jax._model.low_rank._low_rank import LowRank
+from iadmmn_jax._tracing.analyses import _structure
 from iadmmn_jax._util._linalg import inverse
-from iadmmn_jax.methods.adaptive.alternating import _loss, _safeguard
+from iadmmn_jax.methods.adaptive.alternating import _loss
+from iadmmn_jax.methods.adaptive.alternating.control import _safeguard
 
 from ..common import Y, assert_same, close_to, logistic, start
 

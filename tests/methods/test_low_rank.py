@@ -14,8 +14,8 @@ from benchmarks.cases.factorizations import planted
 from benchmarks.factorization.low_rank import spellings
 from benchmarks.verdicts import claims_low_rank
 from iadmmn_jax._engine._solve import prepare
-from iadmmn_jax._model._low_rank import LowRank
 from iadmmn_jax._model._model import Model, Reduced
+from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._util import _hardware
 from iadmmn_jax.methods.adaptive.alternating import _ridges
 from iadmmn_jax.methods.adaptive.alternating._gauge import centred

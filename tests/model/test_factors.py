@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from iadmmn_jax._model._factors import find_factors
-from iadmmn_jax._tracing._link import split_off_link
-from iadmmn_jax._tracing._values import UnprovenError
-from iadmmn_jax.methods.adaptive.alternating._block_step import penalty_terms
-from iadmmn_jax.methods.adaptive.alternating._metric import Metric, Ridge
-from iadmmn_jax.methods.adaptive.alternating._weights import Separable
+from iadmmn_jax._model.low_rank._factors import find_factors
+from iadmmn_jax._tracing.analyses._link import split_off_link
+from iadmmn_jax._tracing.analyses._values import UnprovenError
+from iadmmn_jax.methods.adaptive.alternating.control._weights import Separable
+from iadmmn_jax.methods.adaptive.alternating.steps._block_step import penalty_terms
+from iadmmn_jax.methods.adaptive.alternating.steps._metric import Metric, Ridge
 
 from ..common import assert_same
 

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import iadmmn_jax as ia
-from iadmmn_jax.tables import _source
+from iadmmn_jax.tables.formats import _source
 
 
 def random_log(seed, users=12, items=15):

@@ -11,7 +11,7 @@ import pytest
 
 import iadmmn_jax as ia
 from iadmmn_jax._engine._checksum import checksum
-from iadmmn_jax._model._bind import bind
+from iadmmn_jax._model.binding._bind import bind
 
 from ..common import Y, close_to, half_squares, logistic, start
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import iadmmn_jax as ia
-from iadmmn_jax._model._bind import bind
+from iadmmn_jax._model.binding._bind import bind
 from iadmmn_jax._tracing import _compile
 
 from ..common import half_squares

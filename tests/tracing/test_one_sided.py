@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import iadmmn_jax as ia
-from iadmmn_jax._tracing._one_sided import TwoSided
+from iadmmn_jax._tracing.rewrites._one_sided import TwoSided
 
 
 @jax.custom_vjp

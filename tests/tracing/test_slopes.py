@@ -10,10 +10,10 @@ from jax.scipy.special import xlogy
 from scipy.special import expit
 
 import iadmmn_jax as ia
-from iadmmn_jax._model._bind import bind
 from iadmmn_jax._model._model import Model
-from iadmmn_jax._tracing._softplus import with_sigmoid_slopes
-from iadmmn_jax._tracing._xlogy import with_finite_slopes
+from iadmmn_jax._model.binding._bind import bind
+from iadmmn_jax._tracing.rewrites._softplus import with_sigmoid_slopes
+from iadmmn_jax._tracing.rewrites._xlogy import with_finite_slopes
 
 W = np.random.default_rng(0).normal(scale=3, size=50).astype(np.float32)
 

@@ -17,7 +17,7 @@ from iadmmn_jax._sparse._inertia import negative_eigenvalues
 from iadmmn_jax._sparse._layout import Layout, best_ordering, symmetric
 from iadmmn_jax._sparse._lu import Factor
 from iadmmn_jax._sparse._matrix import Matrix
-from iadmmn_jax._tracing._sparsity import jacobian_pattern
+from iadmmn_jax._tracing.analyses._sparsity import jacobian_pattern
 
 pytestmark = pytest.mark.usefixtures("x64")
 RNG = np.random.default_rng(0)

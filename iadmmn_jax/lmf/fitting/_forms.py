@@ -9,17 +9,10 @@ import numpy as np
 
 from iadmmn_jax._util._trees import tmap
 from iadmmn_jax.lmf._objective import Data, Ridges
+from iadmmn_jax.lmf._tiles import MISSING_WEIGHT, NO_FOLD, PADDING, ZERO_WEIGHT, Tiles, Tiling
 from iadmmn_jax.lmf._weights import confidences, ridge_scales
 from iadmmn_jax.problems._logistic_entries import sample_unlisted
 from iadmmn_jax.problems._logistic_mf import settings
-from iadmmn_jax.problems._logistic_tiles import (
-    MISSING_WEIGHT,
-    NO_FOLD,
-    PADDING,
-    ZERO_WEIGHT,
-    Tiles,
-    Tiling,
-)
 from iadmmn_jax.tables._table import MISSING
 
 from . import _memory

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 from scipy import sparse
 
-from iadmmn_jax.lmf._fold_in import fold_in
 from iadmmn_jax.lmf._inputs import found_at
+from iadmmn_jax.lmf.serving._fold_in import fold_in
 from iadmmn_jax.lmf.storage._model_file import Fitted
 from iadmmn_jax.tables._table import MISSING, Interactions
 

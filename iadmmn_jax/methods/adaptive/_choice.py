@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 from iadmmn_jax._local._kinds import FEW_UNKNOWNS, kind_of_model
 from iadmmn_jax._local._quadratic import Quadratic
-from iadmmn_jax._model._evenness import has_visible_weights
-from iadmmn_jax._model._low_rank import LowRank
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._model._program import is_program
-from iadmmn_jax._tracing._structure import degree
-from iadmmn_jax._tracing._values import UnprovenError
+from iadmmn_jax._model.low_rank._evenness import has_visible_weights
+from iadmmn_jax._model.low_rank._low_rank import LowRank
+from iadmmn_jax._tracing.analyses._structure import degree
+from iadmmn_jax._tracing.analyses._values import UnprovenError
 from iadmmn_jax._util._trees import Blocks, flatten, leaves, shapes_of, size
 
 _LEAST_FOR_SECANTS = 10_000  # unknowns; with fewer, the joint form's fast last steps pay

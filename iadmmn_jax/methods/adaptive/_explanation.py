@@ -3,8 +3,8 @@
 import itertools
 from collections.abc import Iterator
 
-from iadmmn_jax._model._factors import Factor
-from iadmmn_jax._model._low_rank import LowRank
+from iadmmn_jax._model.low_rank._factors import Factor
+from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._util._trees import size
 
 from ._choice import FORMS, Facts, choose_form, reason_against

@@ -7,7 +7,7 @@ from iadmmn_jax._model._layouts import Wanted, layout_of
 from iadmmn_jax._model._model import Bound, Reduced
 from iadmmn_jax._model._program import is_program
 from iadmmn_jax._sparse._layout import Layout
-from iadmmn_jax._tracing._structure import has_dense_product
+from iadmmn_jax._tracing.analyses._structure import has_dense_product
 from iadmmn_jax._util._trees import Blocks, size
 
 from ._choice import Facts, choose_form

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from iadmmn_jax._model._bind import traces_of
 from iadmmn_jax._model._model import Bound
 from iadmmn_jax._model._packing import Packing, cast_floats, unpack
 from iadmmn_jax._model._problem import Problem
+from iadmmn_jax._model.binding._bind import traces_of
 from iadmmn_jax._tracing._closure import Closed, close
 from iadmmn_jax._util._trees import Blocks, Tree, dtype_of, leaves, shapes_of, structure_of, tmap
 

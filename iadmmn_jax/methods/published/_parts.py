@@ -11,7 +11,7 @@ from optax import tree as ot
 
 from iadmmn_jax._model._curvature import BlockForm, gradient_and_diagonal
 from iadmmn_jax._model._model import Model, in_block
-from iadmmn_jax._tracing import _structure
+from iadmmn_jax._tracing.analyses import _structure
 from iadmmn_jax._util._trees import Blocks, Tree, dot, norm
 
 

@@ -13,8 +13,8 @@ import pandas as pd
 from iadmmn_jax.tables._cells import is_word, number, shape_of, share
 from iadmmn_jax.tables._frame import Frame, names_a_pair
 from iadmmn_jax.tables._names import names_an_id
-from iadmmn_jax.tables._sheet import Row
 from iadmmn_jax.tables._table import Options, TableError
+from iadmmn_jax.tables.formats._sheet import Row
 
 from ._columns import Column, Columns, column_of
 

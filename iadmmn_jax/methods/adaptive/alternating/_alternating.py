@@ -9,7 +9,7 @@ from jax import Array
 from optax import tree as ot
 
 from iadmmn_jax._model._curvature import gradient_and_diagonal
-from iadmmn_jax._model._low_rank import LowRank
+from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._stopping._goal import Goal, Residuals, still_gaining
 from iadmmn_jax._util._hardware import short_type
 from iadmmn_jax._util._rounding import magnitude, rounding, trapezoid
@@ -32,22 +32,23 @@ from iadmmn_jax._util._trees import (
 from iadmmn_jax.methods._base import Check, Periodic, Record
 from iadmmn_jax.methods._feasible import NonmonotoneIteration
 
-from . import _ridges, _y_step
-from ._block_step import Fit, bases_at, block_step
-from ._control import Control
+from . import _ridges
 from ._first_condition import Tested, first_test
 from ._gauge import balanced, centred, has_gauge
 from ._loss import Loss, rough_loss
-from ._metric import Bases, Ridge
-from ._newton_step import newton_step
-from ._penalty import Penalty
-from ._precision import outweighs_rounding, stored_as
-from ._safeguard import Progress
 from ._starts import TINY_STEP, pulled_in, revived
-from ._steering import Penalties
-from ._tuning import tuning_for
-from ._weights import Weights
-from ._y_step import Split
+from .control._control import Control
+from .control._penalty import Penalty
+from .control._safeguard import Progress
+from .control._steering import Penalties
+from .control._tuning import tuning_for
+from .control._weights import Weights
+from .steps import _y_step
+from .steps._block_step import Fit, bases_at, block_step
+from .steps._metric import Bases, Ridge
+from .steps._newton_step import newton_step
+from .steps._precision import outweighs_rounding, stored_as
+from .steps._y_step import Split
 
 _LONGEST_SUGGESTION = 0.3  # of x; a product is far from its linearisation beyond that
 

@@ -7,7 +7,7 @@ from jax import Array
 from optax import tree as ot
 
 from iadmmn_jax._local._scales import dual_norm
-from iadmmn_jax._model._low_rank import LowRank
+from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._stopping._by_factors import Known, by_factors, weighted_diagonal
 from iadmmn_jax._stopping._goal import Goal, Residuals
 from iadmmn_jax._util._trees import (
@@ -20,11 +20,11 @@ from iadmmn_jax._util._trees import (
 )
 from iadmmn_jax.methods._base import Record
 
-from ._block_step import penalty_terms
-from ._control import Control
 from ._loss import Loss, exact_loss, is_sampled
-from ._metric import Metric, Ridge
 from ._ridges import F_diagonal
+from .control._control import Control
+from .steps._block_step import penalty_terms
+from .steps._metric import Metric, Ridge
 
 # An entry of G is heavy at this many times the typical curvature. The first condition is trusted
 # while the gain that the gradient promises without heavy entries is at most the second number

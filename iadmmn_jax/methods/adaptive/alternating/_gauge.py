@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from iadmmn_jax._local._conjugate_gradients import fixed_cg
-from iadmmn_jax._model._factors import Factor
-from iadmmn_jax._model._low_rank import LowRank
+from iadmmn_jax._local.solvers._conjugate_gradients import fixed_cg
+from iadmmn_jax._model.low_rank._factors import Factor
+from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._util._trees import Blocks, ratio
 
-from ._metric import Ridge
+from .steps._metric import Ridge
 
 _ITERATIONS = 8  # of conjugate gradients for E
 _SHARE = 0.5  # of the move: R and its inverse both bend it, which doubles the ridge's curvature

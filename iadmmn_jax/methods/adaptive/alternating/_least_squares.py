@@ -10,11 +10,11 @@ import jax
 from jax import Array
 from optax import tree as ot
 
-from iadmmn_jax._model._low_rank import LowRank
+from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._util._trees import Blocks, Tree, fill
 
 from ._alternating import Alternating, Iterate
-from ._control import Control
+from .control._control import Control
 
 
 def has_fixed_target(view: LowRank) -> bool:

@@ -8,7 +8,7 @@ from jax import Array, lax
 from optax import tree as ot
 
 from iadmmn_jax._model._curvature import gradient_and_diagonal
-from iadmmn_jax._model._low_rank import LowRank
+from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._util._trees import (
     Tree,
     after,
@@ -22,8 +22,8 @@ from iadmmn_jax._util._trees import (
     total,
 )
 
-from ._tuning import Tuning
-from ._weights import Weights, entrywise, fitted_weights
+from .control._tuning import Tuning
+from .control._weights import Weights, entrywise, fitted_weights
 
 _STRIDE = 11  # of a sample's columns; it divides no usual period of data, such as 7, 12 or 24
 _LEAST_SAMPLE, _LEAST_COLUMNS = 10_000, 10

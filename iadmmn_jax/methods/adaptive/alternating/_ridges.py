@@ -11,12 +11,12 @@ from iadmmn_jax._model._curvature import (
     power_iteration,
     unit_probe,
 )
-from iadmmn_jax._model._factors import Factor
-from iadmmn_jax._model._low_rank import LowRank
+from iadmmn_jax._model.low_rank._factors import Factor
+from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._util._trees import Blocks, eps_of, largest, norm, ratio, tmap
 
 from ._loss import Loss
-from ._metric import Ridge
+from .steps._metric import Ridge
 
 _MOST_OVERSTATEMENT = 10  # of an unknown's whole curvature; its steps are that many times too short
 _MOST_RISE = 10  # of a bound at one check, on the evidence of a secant

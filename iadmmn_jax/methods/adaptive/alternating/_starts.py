@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from optax import tree as ot
 
-from iadmmn_jax._model._low_rank import LowRank
+from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._util._trees import Blocks, after, fill, probe, ratio, select, size, tmap
 
 from ._loss import Loss, rough_loss
-from ._metric import Ridge
+from .steps._metric import Ridge
 
 TINY_STEP = 1e-30  # at this step, a proximal map only projects on its term's domain
 _VANISHED = 1e-3  # of the ridge: the loss's curvature along a direction that has shrunk to nothing

@@ -16,7 +16,7 @@ from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._model._program import Program
 from iadmmn_jax._stopping import _optimality
 from iadmmn_jax._stopping._goal import Goal, default_tolerance
-from iadmmn_jax._tracing._structure import degree
+from iadmmn_jax._tracing.analyses._structure import degree
 from iadmmn_jax._util._trees import Blocks, Tree, all_finite, fill, only_if, ratio, select, stored
 from iadmmn_jax._util._vectors import greatest, summed, sums
 from iadmmn_jax.methods._base import Check, Record, Stepwise

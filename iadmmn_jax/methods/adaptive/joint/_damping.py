@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
-from iadmmn_jax._local._conjugate_gradients import Negligible
 from iadmmn_jax._local._dense import Dense
 from iadmmn_jax._local._quadratic import Hessian, Quadratic, Subproblem
+from iadmmn_jax._local.solvers._conjugate_gradients import Negligible
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._util._trees import Blocks, dot, eps_of, fill, ratio, tmap
 

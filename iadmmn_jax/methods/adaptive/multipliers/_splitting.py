@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
-from iadmmn_jax._local._conjugate_gradients import fixed_cg
 from iadmmn_jax._local._scales import dual_norm, pooled_scales
+from iadmmn_jax._local.solvers._conjugate_gradients import fixed_cg
 from iadmmn_jax._model._curvature import hessian_product, power_iteration, push_forward, unit_probe
 from iadmmn_jax._model._diagonals import mean_diagonal, row_reach
 from iadmmn_jax._model._stakes import stakes_at

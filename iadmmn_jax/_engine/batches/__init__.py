@@ -1,0 +1,1 @@
+"""Many runs through a few lanes, for `vmap` and for `multistart`."""

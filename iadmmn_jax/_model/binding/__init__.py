@@ -1,0 +1,1 @@
+"""Check a problem against a start, and trace its functions."""

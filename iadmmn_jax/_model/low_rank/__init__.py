@@ -1,0 +1,1 @@
+"""A problem seen as an elementwise loss of products of factors."""

@@ -1,0 +1,1 @@
+"""What a fitted model answers: rankings, neighbours and new rows."""

@@ -1,0 +1,1 @@
+"""From a file's bytes to cells, arrays or a data frame."""
