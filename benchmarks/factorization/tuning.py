@@ -27,9 +27,9 @@ SPREAD = Tuning(*[0.25] * len(Tuning._fields))._replace(
     memory=0.02,
     weight_power=0.1,
     weight_move=0.1,
-    newton_stretch=0.03,
+    newton_relaxation=0.03,
     relaxation=0.06,
-    stretch=0.05,
+    block_relaxation=0.05,
     most_spread=0,  # it trades steps against their cost, which a count of steps does not see
 )
 

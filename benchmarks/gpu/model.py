@@ -17,7 +17,7 @@ from benchmarks.gpu.counts import Program
 from benchmarks.tools import peers
 from benchmarks.tools.timing import report
 from iadmmn_jax.lmf._objective import problem_for
-from iadmmn_jax.lmf.fitting import _forms, _passes
+from iadmmn_jax.lmf.fitting import _representations
 from iadmmn_jax.lmf.fitting._placement import Placement
 from iadmmn_jax.lmf.fitting._task import Task
 
@@ -92,18 +92,16 @@ def _sharded(devices=4):
 
 
 def _estimator(form):
-    """The programs that `LogisticMF.fit` calls, for its default settings."""
+    """The problem that `LogisticMF.fit` solves, for its default settings."""
     task = Task.of(ia.LogisticMF().get_params(), uniform(2048, 2048, 0), None, None, None)
-    problem = problem_for(_forms.data_of(task, form, Placement.of(None)), task.params["biases"])
+    problem = problem_for(
+        _representations.data_of(task, form, Placement.of(None)), task.params["biases"]
+    )
 
-    def dense(problem, x):
+    def solve(problem, x):
         return ia.solve(problem, x).x
 
-    def tiled(problem, x):
-        return _passes.rounds_until(problem, _passes.first_run(problem, x), 1e-4, 100).shown.point
-
-    function = tiled if form is _forms.Form.TILED else dense
-    return Case(function, (problem, task.first_factors(0)), math.prod(task.table.shape))
+    return Case(solve, (problem, task.first_factors(0)), math.prod(task.table.shape))
 
 
 def _series(form, length=2000):
@@ -135,8 +133,8 @@ CASES = {
     "vmap": _vmapped,
     "multistart": _multistart,
     "sharded": _sharded,
-    "estimator, dense": functools.partial(_estimator, _forms.Form.DENSE),
-    "estimator, tiled": functools.partial(_estimator, _forms.Form.TILED),
+    "estimator, dense": functools.partial(_estimator, _representations.Representation.DENSE),
+    "estimator, tiled": functools.partial(_estimator, _representations.Representation.TILED),
     **{
         form: functools.partial(_series, form)
         for form in ("joint", "secant", "splitting", "nested")

@@ -1,25 +1,24 @@
 """A checksum of a problem, by which a resumed solve knows that its memory no longer applies."""
 
 import dataclasses
-import re
 import zlib
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from iadmmn_jax._model._model import Bound
-from iadmmn_jax._tracing._closure import Closed
+from iadmmn_jax._model._model import TracedProblem
+from iadmmn_jax._tracing._closure import TracedFunction
 from iadmmn_jax._util._trees import hash_of_positions, leaves, scramble
 
 
-def checksum(bound: Bound) -> Array:
+def checksum(traced: TracedProblem) -> Array:
     """Each entry is hashed with its position. An integer sum does not depend on its order."""
-    bound = dataclasses.replace(bound, method=None)
-    parts = jax.tree.leaves(bound, is_leaf=lambda node: isinstance(node, Closed))
-    text = "".join(str(part.program.jaxpr) for part in parts if isinstance(part, Closed))
-    result = jnp.uint32(zlib.crc32(re.sub("0x[0-9a-f]+", "", text).encode()))
-    words = [_words(leaf) for leaf in leaves(bound)]
+    traced = dataclasses.replace(traced, method=None)
+    parts = jax.tree.leaves(traced, is_leaf=lambda node: isinstance(node, TracedFunction))
+    text = "".join(part.text for part in parts if isinstance(part, TracedFunction))
+    result = jnp.uint32(zlib.crc32(text.encode()))
+    words = [_words(leaf) for leaf in leaves(traced)]
     # Hashing all the scalars together compiles to one kernel.
     scalars = [jnp.zeros(1, jnp.uint32), *(part.ravel() for part in words if part.size <= 2)]
     for number, part in enumerate([jnp.concatenate(scalars), *(p for p in words if p.size > 2)]):

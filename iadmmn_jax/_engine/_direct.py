@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from iadmmn_jax._model._model import Bound
+from iadmmn_jax._model._model import TracedProblem
 from iadmmn_jax._tracing._compile import tuned_jit
 from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import size, tmap
@@ -37,48 +37,50 @@ def _strongly_typed(run: Run) -> Run:
 
 @functools.partial(tuned_jit, static=1)
 @full_precision()
-def _begin(history: int, bound: Bound, start: Start | State, limits: Limits) -> Run:
-    return _strongly_typed(Loop(bound, start, history).first_run(start, limits))
+def begin(history: int, traced: TracedProblem, start: Start | State, limits: Limits) -> Run:
+    return _strongly_typed(Loop(traced, start, history).first_run(start, limits))
 
 
 @functools.partial(tuned_jit, static=1, donate="run")
 @full_precision()
-def _rounds(history: int, bound: Bound, run: Run, limits: Limits, steps: Array) -> Run:
+def rounds(history: int, traced: TracedProblem, run: Run, limits: Limits, steps: Array) -> Run:
     """A deferred run goes on from the check at which it ended."""
     run = run._replace(done=jnp.bool_(False))
-    return _strongly_typed(Loop(bound, run.state, history).complete(run, limits, steps))
+    return _strongly_typed(Loop(traced, run.state, history).complete(run, limits, steps))
 
 
 @functools.partial(tuned_jit, static=1)
 @full_precision()
-def _finish(history: int, bound: Bound, run: Run, limits: Limits) -> Solution:
+def _finish(history: int, traced: TracedProblem, run: Run, limits: Limits) -> Solution:
     """Without the state and the history, which it would only copy."""
-    solution = Loop(bound, run.state, history).finish(run, limits.tol)
+    solution = Loop(traced, run.state, history).finish(run, limits.tol)
     return dataclasses.replace(solution, state=None, history=None)
 
 
-def _to_an_end(history: int, bound: Bound, run: Run, limits: Limits) -> Run:
-    entries = size(blocks_of(run.state)) + size(bound.h.output)
+def _to_an_end(history: int, traced: TracedProblem, run: Run, limits: Limits) -> Run:
+    entries = size(blocks_of(run.state)) + size(traced.h.output)
     steps = min(_FIRST_WORK / entries, _FIRST_STEPS)
     while True:
         began = time.perf_counter()
-        run = _rounds(history, bound, run, limits, np.int32(np.ceil(steps)))
+        run = rounds(history, traced, run, limits, np.int32(np.ceil(steps)))
         if jax.device_get(run.done):
             return run
         steps *= min(_SECONDS / (time.perf_counter() - began), _GROWTH)
 
 
-def solve_directly(history: int, bound: Bound, start: Start | State, limits: Limits) -> Solution:
+def solve_directly(
+    history: int, traced: TracedProblem, start: Start | State, limits: Limits
+) -> Solution:
     """Lean rounds would keep the whole test from a history, and show a user a check twice."""
-    bound = tmap(lambda v: jax.device_put(v) if np.size(v) > _CHEAP_COPY else v, bound)
-    lean = dataclasses.replace(bound, lean=True)
-    run = _begin(history, lean, start, limits)
+    traced = tmap(lambda v: jax.device_put(v) if np.size(v) > _CHEAP_COPY else v, traced)
+    lean = dataclasses.replace(traced, lean=True)
+    run = begin(history, lean, start, limits)
     watched = history or limits.callback is not None or limits.stop is not None
-    run = _to_an_end(history, bound if watched else lean, run, limits)
+    run = _to_an_end(history, traced if watched else lean, run, limits)
     if jax.device_get(run.status) == DEFERRED:
-        run = _to_an_end(history, bound, run, limits)
+        run = _to_an_end(history, traced, run, limits)
     solution = _finish(history, lean, run, limits)
     if jax.device_get(solution.status) == DEFERRED:
         del solution  # its y and multiplier may be large
-        solution = _finish(history, bound, run, limits)
+        solution = _finish(history, traced, run, limits)
     return dataclasses.replace(solution, state=run.state, history=run.history)

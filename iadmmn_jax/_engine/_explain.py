@@ -4,11 +4,11 @@ from typing import Any
 
 import jax
 
-from iadmmn_jax._model._model import Bound, Model
+from iadmmn_jax._model._model import Model, TracedProblem
 from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._tracing._sharding import compiler_sharded
+from iadmmn_jax._util._fallbacks import collecting_fallbacks
 from iadmmn_jax._util._trees import Blocks
-from iadmmn_jax.methods._method import Method
 
 from ._loop import blocks_of
 from ._solve import prepare
@@ -20,7 +20,7 @@ class Explanation(str):
     __repr__ = str.__str__
 
 
-def explain(problem: Problem, x0: Any, method: Method | None = None) -> str:
+def explain(problem: Problem, x0: Any, method: Any = None) -> str:
     """The form that a solve would take, the structure found, and why other forms were passed over.
 
     The arguments are `solve`'s, so `method` is `Adaptive()` by default. No solve is compiled.
@@ -36,11 +36,12 @@ def explain(problem: Problem, x0: Any, method: Method | None = None) -> str:
       factor x[1] with x[3]: 30 rows of 3
     ...
     """
-    bound, start = prepare(problem, x0, method)
     found = []
 
-    def look(bound: Bound, x: Blocks) -> None:
-        found.append(start.method._explain(Model(bound), x))
+    def look(traced: TracedProblem, x: Blocks) -> None:
+        found.append(start.method._explain(Model(traced), x))
 
-    jax.eval_shape(compiler_sharded(look), bound, blocks_of(start))
-    return Explanation(found[0])
+    with collecting_fallbacks() as reasons:
+        traced, start = prepare(problem, x0, method)
+        jax.eval_shape(compiler_sharded(look), traced, blocks_of(start))
+    return Explanation("\n  ".join([found[0] + "\nslower paths:" * bool(reasons), *reasons]))

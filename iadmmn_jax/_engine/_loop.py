@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from iadmmn_jax._model._model import Bound, Model, Reduced
+from iadmmn_jax._model._model import Model, Reduced, TracedProblem
 from iadmmn_jax._stopping import _saddle
 from iadmmn_jax._stopping._goal import Goal, Residuals
 from iadmmn_jax._stopping._unbounded import is_unbounded
@@ -70,8 +70,8 @@ class Run(NamedTuple):
 class Loop:
     """A method bound to a problem. It lives for one trace."""
 
-    def __init__(self, bound: Bound, start: Start | State, history: int = 0) -> None:
-        self.model, self.history = Model(bound), history
+    def __init__(self, traced: TracedProblem, start: Start | State, history: int = 0) -> None:
+        self.model, self.history = Model(traced), history
         self.iteration = start.method._iteration(self.model, blocks_of(start), history > 0)
 
     @phase("start")
@@ -80,29 +80,29 @@ class Loop:
 
     def _first_state(self, start: Start, iterate: Any) -> State:
         x = Reduced(self.model).extend(iterate.x[: len(start.x)], start.y)
-        bound = self.model.bound
+        traced = self.model.traced
         return State(
             steps=jnp.int32(0),
             method=start.method,
             _iterate=iterate,
             _monitor=Monitor.first(self.model, self.iteration, iterate, x),
-            _checksum=checksum(bound),
-            _layout=(len(start.x), bound.y_layout),
+            _checksum=checksum(traced),
+            _layout=(len(start.x), traced.y_layout),
             _form=self.iteration.form,
-            _packings=bound.packings,
+            _packings=traced.packings,
         )
 
     def resume(self, state: State, tol: Any) -> State:
         """On another problem the state's memory is wrong, so only its point is kept."""
 
-        def restart(state: State) -> State:
-            iterate = self.iteration.restart(state._iterate, state._blocks)
+        def afresh(state: State) -> State:
+            iterate = self.iteration.warm_start(state._iterate, state._blocks)
             return self._first_state(Start(state.method, state._blocks), iterate)
 
-        state = dataclasses.replace(state, _packings=self.model.bound.packings)
+        state = dataclasses.replace(state, _packings=self.model.traced.packings)
         if not self._is_of_this_form(state):
             return self.init(Start(state.method, state._blocks))
-        state = when(state._checksum != checksum(self.model.bound), restart, state)
+        state = when(state._checksum != checksum(self.model.traced), afresh, state)
         return self._measure_best_again(state, tol)
 
     def _measure_best_again(self, state: State, tol: Any) -> State:
@@ -139,7 +139,7 @@ class Loop:
     def _defers(self, check: Check) -> bool:
         """Whether the whole test is a rare path here, which a lean program leaves out."""
         rare = self.iteration.needs_confirming and check.doubtful is not True
-        return self.model.bound.lean and rare
+        return self.model.traced.lean and rare
 
     def _answer(self, state: State, check: Check, monitor: Monitor) -> State:
         """What follows at once from a check: a `Stepwise` iteration steps, and any other adapts."""
@@ -237,7 +237,7 @@ class Loop:
     @phase("finish")
     def finish(self, run: Run, tol: Any) -> Solution:
         state, status = run.state, self._status_or_unbounded(run, tol)
-        shown = run.shown if self.model.bound.lean else after(status, run.shown)
+        shown = run.shown if self.model.traced.lean else after(status, run.shown)
         x, y, multiplier, residuals = self.iteration.finish(
             state._iterate, shown, run.status == Status.DIVERGED
         )
@@ -262,7 +262,7 @@ class Loop:
         if self.iteration.finds_rays:
             return status
         suspect = monitor.may_be_unbounded(last, status, run.state.steps, tol)
-        if self.model.bound.lean:
+        if self.model.traced.lean:
             return jnp.where(suspect, DEFERRED, status)
         model, x = self.iteration.reduced(last.point)
         descent, goal = monitor.descent, monitor.goal(tol)
@@ -288,20 +288,20 @@ class Loop:
                 run = lax.while_loop(going, lambda r: self.round(r, limits), run)
             return self.off_saddle(run, limits)
 
-        if self.model.bound.lean:
+        if self.model.traced.lean:
             return to_an_end(run)
         return lax.while_loop(going, to_an_end, run)
 
     @phase("saddle")
     def off_saddle(self, run: Run, limits: Limits, wanted: Any = True) -> Run:
         """A run that has converged on a saddle by symmetry goes on from a lower point."""
-        if self.model.bound.G_with_metric is not None:  # tiled, and too large to search
+        if self.model.traced.G_with_metric is not None:  # tiled, and too large to search
             return run
         model, x = self.iteration.reduced(run.shown.point)
         free = _saddle.unmoved(model, x, run.state._monitor.start)
         suspect = wanted & run.done & (run.status == Status.CONVERGED) & (largest(free) > 0)
         suspect &= self.iteration.may_be_saddle(run.state._iterate)
-        if self.model.bound.lean:
+        if self.model.traced.lean:
             return run._replace(status=jnp.where(suspect, DEFERRED, run.status))
 
         def search(x: Blocks) -> tuple[Array, Blocks]:

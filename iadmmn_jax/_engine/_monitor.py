@@ -45,7 +45,7 @@ class Monitor(NamedTuple):
         moved = (gain if iteration.descends else jnp.abs(gain)) > rounding(best.objective)
         residual = jnp.minimum(best.residuals.worst, check.settled)
         closer = residual < _CLOSER * self.residual
-        violation = None if model.bound.g is None else best.residuals.feasibility
+        violation = None if model.traced.g is None else best.residuals.feasibility
         return Monitor(
             best=best,
             start=self.start,

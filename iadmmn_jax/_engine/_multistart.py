@@ -14,7 +14,7 @@ import optax
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from iadmmn_jax._model._model import Bound
+from iadmmn_jax._model._model import TracedProblem
 from iadmmn_jax._model._packing import as_blocks
 from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._tracing._compile import inside_trace, tuned_jit
@@ -28,7 +28,7 @@ from . import _progress
 from ._solution import Solution, for_the_user
 from ._solve import limits_for, method_for, prepare_start
 from ._status import MAX_STEPS
-from .batches._starts import Plan, solve_batch
+from .batches._starts import Batching, solve_batch
 
 _MEMORY = 2**30  # bytes that the default batch may work in, and that whole results may fill
 _CPU_BATCH_ENTRIES = 10_000  # past this many entries in a batch, `vmap` saves a CPU no time
@@ -60,15 +60,17 @@ _solve_share = tuned_jit(solve_batch, static=1)
 
 
 @functools.partial(tuned_jit, static=2)
-def _solve_on_mesh(mesh: Mesh, plan: Plan, bound: Bound, method: Any, xs: Any, limits: Any) -> Any:
+def _solve_on_mesh(
+    mesh: Mesh, batching: Batching, traced: TracedProblem, method: Any, xs: Any, limits: Any
+) -> Any:
     spread, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
     return jax.shard_map(
-        functools.partial(solve_batch, plan),
+        functools.partial(solve_batch, batching),
         mesh=mesh,
         in_specs=(whole, whole, spread, whole),
         out_specs=spread,
         check_vma=False,
-    )(bound, method, xs, limits)
+    )(traced, method, xs, limits)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -83,9 +85,9 @@ def _deal(shares: int, together: bool, xs: Blocks) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _gather(count: int, plan: Plan, parts: list[tuple[Solution, Solution]]) -> Runs:
+def _gather(count: int, batching: Batching, parts: list[tuple[Solution, Solution]]) -> Runs:
     bests, results = tmap(lambda *leaves: jnp.concatenate(leaves), *parts)
-    return Runs(plan.best_of(bests), tmap(lambda leaf: leaf[:count], results))
+    return Runs(batching.best_of(bests), tmap(lambda leaf: leaf[:count], results))
 
 
 def multistart(
@@ -139,44 +141,46 @@ def multistart(
     method = method_for(None, method)
     draw = jax.vmap(lambda key: as_blocks(init(key)), out_axes=(0, None))
     xs, packing = draw(jax.random.split(key, n_starts))
-    bound, start = prepare_start(problem, tmap(lambda leaf: leaf[0], xs), packing, method)
+    traced, start = prepare_start(problem, tmap(lambda leaf: leaf[0], xs), packing, method)
     limits = limits_for(dtype_of(xs), tol, max_steps)
 
-    one = bound.y_layout[1], start.x
+    one = traced.y_layout[1], start.x
     if batch_size is None:
         batch_size = max(
             1, _CPU_BATCH_ENTRIES // size(one) if on_cpu() else _MEMORY // 4 // nbytes(one)
         )
     _checks.count("batch_size", batch_size)
     if compact is None:
-        compact = 4 * nbytes(bound.y_layout[1]) * n_starts > _MEMORY
+        compact = 4 * nbytes(traced.y_layout[1]) * n_starts > _MEMORY
     # XLA keeps small operations on one core, so on a CPU each core gets a share of its own.
     threads = on_cpu() and not inside_trace() and nbytes(one) < _MEMORY // 16
     shares = min(cores(), n_starts) if threads else 1
     shares = shares if mesh is None else mesh.size
-    plan = Plan(min(batch_size, -(-n_starts // shares)), bool(compact), bound.g is not None)
+    batching = Batching(
+        min(batch_size, -(-n_starts // shares)), bool(compact), traced.g is not None
+    )
 
     with _progress.listening(progress, n_starts, "start", counting=True) as token:
         limits = limits._replace(progress=token)
         dealt = _deal(shares, mesh is not None, xs)
         if mesh is not None:
             automatic = Mesh(mesh.devices, mesh.axis_names)
-            parts = [_solve_on_mesh(automatic, plan, bound, start.method, dealt, limits)]
+            parts = [_solve_on_mesh(automatic, batching, traced, start.method, dealt, limits)]
         elif shares == 1:
-            solve = functools.partial(_solve_share, plan)
-            parts = [on_each_device(solve, bound, start.method, dealt[0], limits)]
+            solve = functools.partial(_solve_share, batching)
+            parts = [on_each_device(solve, traced, start.method, dealt[0], limits)]
         else:
-            arguments = [(bound, start.method, share, limits) for share in dealt]
-            parts = _in_threads(plan, arguments)
-        runs = _gather(n_starts, plan, parts)
-    return Runs(*(for_the_user(part, bound.packings, method) for part in (runs.best, runs.all)))
+            arguments = [(traced, start.method, share, limits) for share in dealt]
+            parts = _in_threads(batching, arguments)
+        runs = _gather(n_starts, batching, parts)
+    return Runs(*(for_the_user(part, traced.packings, method) for part in (runs.best, runs.all)))
 
 
-def _in_threads(plan: Plan, arguments: list[Any]) -> list[Any]:
+def _in_threads(batching: Batching, arguments: list[Any]) -> list[Any]:
     # Compile here: settings such as `jax.enable_x64` hold for the calling thread alone. A batch of
     # small products would otherwise be handed, one by one, to cores that have their own shares.
     lower = _solve_share.lower  # type: ignore[attr-defined]
-    compiled = lower(plan, *arguments[0], one_thread=plan.lanes > 1).compile()
+    compiled = lower(batching, *arguments[0], one_thread=batching.lanes > 1).compile()
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def work(inputs: Any) -> Any:

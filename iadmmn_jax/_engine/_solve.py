@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import optax
 
-from iadmmn_jax._model._model import Bound
+from iadmmn_jax._model._model import TracedProblem
 from iadmmn_jax._model._packing import (
     Packing,
     as_blocks,
@@ -19,7 +19,7 @@ from iadmmn_jax._model._packing import (
     unpack,
 )
 from iadmmn_jax._model._problem import Problem
-from iadmmn_jax._model.binding._bind import bind
+from iadmmn_jax._model.binding._bind import trace_problem
 from iadmmn_jax._stopping._goal import default_tolerance
 from iadmmn_jax._tracing._compile import inside_trace, tuned_jit
 from iadmmn_jax._tracing._sharding import compiler_sharded, is_on_a_mesh, on_each_device
@@ -64,7 +64,7 @@ def method_for(x0: Any, method: Any) -> Method:
 
 def prepare(
     problem: Problem, x0: Any, method: Any, y0: Tree = None, multiplier0: Tree = None
-) -> tuple[Bound, Start | State]:
+) -> tuple[TracedProblem, Start | State]:
     """Check the arguments of a solve, and bind the problem to its start."""
     method = method_for(x0, method)
     if isinstance(x0, Solution | State):
@@ -81,32 +81,32 @@ def prepare_start(
     method: Method,
     y0: Tree = None,
     multiplier0: Tree = None,
-) -> tuple[Bound, Start]:
+) -> tuple[TracedProblem, Start]:
     y = take_start("y0", y0, dtype_of(x))
     multiplier = take_start("multiplier0", multiplier0, dtype_of(x))
-    bound = bind(problem, x, y, packing)
+    traced = trace_problem(problem, x, y, packing)
     if multiplier is not None:
-        h_like = jax.eval_shape(unpack, bound.packings.h, bound.h.output)
+        h_like = jax.eval_shape(unpack, traced.packings.h, traced.h.output)
         _checks.same_shape("multiplier0", multiplier, h_like, "h(x)")
-    y, multiplier = pack(bound.packings.y, y), pack(bound.packings.h, multiplier)
-    method._check(bound, x, y)
+    y, multiplier = pack(traced.packings.y, y), pack(traced.packings.h, multiplier)
+    method._check(traced, x, y)
     method = cast_floats(method, dtype_of(x))
-    return method._inspect(problem, bound, x), Start(anonymous(method), x, y, multiplier)
+    return method._inspect(problem, traced, x), Start(anonymous(method), x, y, multiplier)
 
 
-def _prepare_resume(problem: Problem, state: Any, method: Method) -> tuple[Bound, State]:
+def _prepare_resume(problem: Problem, state: Any, method: Method) -> tuple[TracedProblem, State]:
     if method is not state.method:
         method = cast_floats(method, dtype_of(state._blocks))
-    bound = method._inspect(problem, bind_like(problem, state), state._blocks)
-    return bound, dataclasses.replace(state, method=anonymous(method))
+    traced = method._inspect(problem, trace_like(problem, state), state._blocks)
+    return traced, dataclasses.replace(state, method=anonymous(method))
 
 
-def bind_like(problem: Problem, state: State) -> Bound:
+def trace_like(problem: Problem, state: State) -> TracedProblem:
     """Bind the problem to the shapes of a run."""
     structure, shapes = state._layout[1]
     y_like, packings = structure.unflatten(shapes), state._packings
     y_like = y_like if packings.y is None else jax.eval_shape(packings.y.unpack, y_like)
-    return bind(problem, shapes_of(state._blocks), y_like, packings.x)
+    return trace_problem(problem, shapes_of(state._blocks), y_like, packings.x)
 
 
 def limits_for(dtype: Any, tol: Any, max_steps: Any) -> Limits:
@@ -131,9 +131,11 @@ def history_length(history: bool | int, max_steps: Any) -> int:
 
 
 @functools.partial(tuned_jit, static=1)
-def compiled_solve(history: int, bound: Bound, start: Start | State, limits: Limits) -> Solution:
+def compiled_solve(
+    history: int, traced: TracedProblem, start: Start | State, limits: Limits
+) -> Solution:
     run = compiler_sharded(lambda *inputs: differentiable_solve(history, *inputs)[0])
-    return run(bound, start, limits)
+    return run(traced, start, limits)
 
 
 def _run(history: int, *inputs: Any) -> Solution:
@@ -180,31 +182,33 @@ def solve(
     >>> bool(solution.converged), round(float(jnp.linalg.norm(solution.x)), 2)
     (True, 5.0)
     """
-    bound, start = prepare(problem, x0, method := method_for(x0, method), y0, multiplier0)
+    traced, start = prepare(problem, x0, method := method_for(x0, method), y0, multiplier0)
     limits = limits_for(dtype_of(blocks_of(start)), tol, max_steps)
     run = functools.partial(_run, history_length(history, max_steps))
     total = None if _checks.is_traced(max_steps) else int(max_steps)
-    limits = limits._replace(stop=_stops.traced_stop(stop, bound.packings.x, blocks_of(start)))
+    limits = limits._replace(stop=_stops.traced_stop(stop, traced.packings.x, blocks_of(start)))
     with (
         _progress.listening(progress, total, "step") as token,
-        _stops.calling_back(callback, bound.packings.x) as host,
+        _stops.calling_back(callback, traced.packings.x) as host,
     ):
-        solution = on_each_device(run, bound, start, limits._replace(progress=token, callback=host))
-    return for_the_user(solution, bound.packings, method)
+        solution = on_each_device(
+            run, traced, start, limits._replace(progress=token, callback=host)
+        )
+    return for_the_user(solution, traced.packings, method)
 
 
 @jax.jit
 @compiler_sharded
-def _init(bound: Bound, start: Start) -> State:
+def _init(traced: TracedProblem, start: Start) -> State:
     with full_precision():
-        return Loop(bound, start).init(start)
+        return Loop(traced, start).init(start)
 
 
 @jax.jit
 @compiler_sharded
-def _step(bound: Bound, state: State) -> State:
+def _step(traced: TracedProblem, state: State) -> State:
     with full_precision():
-        return Loop(bound, state).step(state)
+        return Loop(traced, state).step(state)
 
 
 def init(
@@ -216,8 +220,10 @@ def init(
     multiplier0: Tree = None,
 ) -> State:
     """The state before the first step, for a loop of your own. The arguments are `solve`'s."""
-    bound, start = prepare(problem, x0, method := method_for(x0, method), y0, multiplier0)
-    return named(start if isinstance(start, State) else on_each_device(_init, bound, start), method)
+    traced, start = prepare(problem, x0, method := method_for(x0, method), y0, multiplier0)
+    return named(
+        start if isinstance(start, State) else on_each_device(_init, traced, start), method
+    )
 
 
 def step(

@@ -15,7 +15,7 @@ from jax.experimental import io_callback
 from jax.tree_util import Partial
 
 from iadmmn_jax._model._packing import Packing, through, unpack
-from iadmmn_jax._tracing._closure import Closed, as_tree, close
+from iadmmn_jax._tracing._closure import TracedFunction, as_tree, trace_function
 from iadmmn_jax._tracing._compile import is_staging
 from iadmmn_jax._util._trees import Blocks, dtype_of, shapes_of, tmap
 
@@ -24,13 +24,13 @@ from . import _progress
 Rule = Callable[[Any, Any, Any], Any]
 
 
-def traced_stop(stop: Rule | None, packing: Packing | None, x: Blocks) -> Closed | None:
+def traced_stop(stop: Rule | None, packing: Packing | None, x: Blocks) -> TracedFunction | None:
     if stop is None:
         return None
     _require_function("stop", stop)
     scalars = jax.ShapeDtypeStruct((), dtype_of(x)), jax.ShapeDtypeStruct((), np.int32)
     function = Partial(through, (packing,), None, as_tree(stop))
-    closed = close("stop", function, None, shapes_of(x), *scalars, traces={})
+    closed = trace_function("stop", function, None, shapes_of(x), *scalars, traces={})
     if getattr(closed.output, "shape", None) != ():
         raise ValueError(f"stop must return one boolean, got {tmap(np.shape, closed.output)}")
     return closed

@@ -19,4 +19,4 @@ def kind_of_model(model: Reduced, x: Blocks) -> type[Quadratic]:
         return Dense if unknowns * rows <= _MOST_ENTRIES else MatrixFree
     if unknowns**2 * (unknowns + rows) <= _MOST_WORK:
         return Dense
-    return Preconditioned if model.bound.g is None and model.bound.sparsity else MatrixFree
+    return Preconditioned if model.traced.g is None and model.traced.sparsity else MatrixFree

@@ -28,8 +28,8 @@ class Preconditioned(MatrixFree):
         def product(move: Array) -> Array:
             return ravelled(back(ot.mul(self.row_weights, forward(self.unravel(move))))[0])
 
-        assert model.bound.sparsity is not None
-        self.matrix = Matrix.from_products(model.bound.sparsity, product, model.dtype)
+        assert model.traced.sparsity is not None
+        self.matrix = Matrix.from_products(model.traced.sparsity, product, model.dtype)
         self.ridge = tmap(jnp.abs, gradient_and_diagonal(model.F, self.x)[1])
         return ot.add(self.unravel(self.matrix.diagonal()), self.ridge), memory
 

@@ -6,7 +6,6 @@ never count, so new data compiles nothing.
 
 import functools
 import hashlib
-import logging
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -21,14 +20,13 @@ from iadmmn_jax._tracing._sharding import without_explicit_mesh, without_varying
 from iadmmn_jax._tracing.analyses._reads import TooDenseError
 from iadmmn_jax._tracing.analyses._sparsity import jacobian_pattern
 from iadmmn_jax._util._checks import is_traced
+from iadmmn_jax._util._fallbacks import cached, note_fallback
 from iadmmn_jax._util._trees import Blocks, dtype_of, flatten, shapes_of
 
-from ._model import Bound, Model, Reduced
-from ._program import Program
+from ._model import Model, Reduced, TracedProblem
+from ._program import NonlinearProgram
 
 _KEPT = 32  # problems
-
-_log = logging.getLogger("iadmmn_jax")
 
 
 Wanted = Callable[[Reduced, Blocks], bool]  # asked while tracing, before the search
@@ -43,15 +41,15 @@ _found: dict[Hashable, _Found] = {}
 _layouts: weakref.WeakValueDictionary[Hashable, Layout] = weakref.WeakValueDictionary()
 
 
-def layout_of(bound: Bound, x: Blocks, wanted: Wanted) -> Layout | None:
-    """With a g that of the `Program`, and else that of F + G(h). None if it is too dense."""
-    data, structure = flatten(bound)
+def layout_of(traced: TracedProblem, x: Blocks, wanted: Wanted) -> Layout | None:
+    """Of the Lagrangian with a g, and else of F + G(h). None if it is too dense."""
+    data, structure = flatten(traced)
     integers = tuple(k for k, leaf in enumerate(data) if _may_index(leaf))
     types = tuple((np.shape(leaf), jnp.result_type(leaf)) for leaf in (*data, *jax.tree.leaves(x)))
     key = structure, jax.tree.structure(x), types, integers, wanted
-    found = _found.pop(key, None)
-    if found is None or any(_digest(data[k]) != old for k, old in found.indices.items()):
-        found = _find(bound, shapes_of(x), integers, wanted)
+    found: Any = _found.pop(key, None)
+    if not cached(found) or any(_digest(data[k]) != old for k, old in found.indices.items()):
+        found = _find(traced, shapes_of(x), integers, wanted)
     _found[key] = found
     for stale in list(_found)[:-_KEPT]:
         _found.pop(stale, None)
@@ -66,17 +64,17 @@ def _digest(array: Any) -> bytes:
     return hashlib.blake2b(np.ascontiguousarray(array).tobytes()).digest()
 
 
-def _find(bound: Bound, x: Blocks, integers: tuple[int, ...], wanted: Wanted) -> _Found:
-    data, structure = flatten(bound)
+def _find(traced: TracedProblem, x: Blocks, integers: tuple[int, ...], wanted: Wanted) -> _Found:
+    data, structure = flatten(traced)
     indices: dict[int, bytes] = {}
 
     def read(k: int) -> Any:
         indices[k] = _digest(data[k])
         return data[k]
 
-    def program(data: list[Any]) -> Program:
+    def program(data: list[Any]) -> NonlinearProgram:
         model = Reduced(Model(structure.unflatten(data)))
-        return Program(model, model.extend(x, None))
+        return NonlinearProgram(model, model.extend(x, None))
 
     def unknowns_and_entries(data: list[Any]) -> tuple[Array, Array] | None:
         ours = program(data)
@@ -96,7 +94,7 @@ def _find(bound: Bound, x: Blocks, integers: tuple[int, ...], wanted: Wanted) ->
         try:
             pattern = symmetric(jacobian_pattern(gradient, shapes, known, point))
         except TooDenseError:
-            _log.info("this problem's Hessian is too dense to factor")
+            note_fallback("this problem's Hessian is too dense to factor")
             return _Found(indices, None)
     key = unknowns, _digest(pattern.indptr), _digest(pattern.indices)
     if (layout := _layouts.get(key)) is None:

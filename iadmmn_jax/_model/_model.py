@@ -13,12 +13,13 @@ from jax import Array
 from optax import tree as ot
 
 from iadmmn_jax._sparse._layout import Layout
-from iadmmn_jax._tracing._closure import Closed
+from iadmmn_jax._tracing._closure import TracedFunction
 from iadmmn_jax._tracing.analyses import _structure
 from iadmmn_jax._util._trees import (
     Blocks,
     Tree,
     all_finite,
+    dot,
     dtype_of,
     fill,
     select,
@@ -38,18 +39,18 @@ _STATIC = {"static": True}
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Bound:
+class TracedProblem:
     """The checked and traced problem. Every array that it depends on is a leaf."""
 
-    h: Closed
-    G: Closed
-    F: Closed | None
+    h: TracedFunction
+    G: TracedFunction
+    F: TracedFunction | None
     terms: tuple[Term | None, ...]
     B: Any
     args: Tree
     L_G: Any
-    block_constants: tuple[Closed, ...] | None
-    surrogates: tuple[Closed, ...] | None
+    block_constants: tuple[TracedFunction, ...] | None
+    surrogates: tuple[TracedFunction, ...] | None
     g: TermsOnY | None
     packings: Packings
     y_layout: Any = dataclasses.field(metadata=_STATIC)
@@ -66,24 +67,24 @@ class Bound:
 
 
 class Model:
-    """The functions of a `Bound` problem, with B factored. It lives for one trace."""
+    """The functions of a `TracedProblem` problem, with B factored. It lives for one trace."""
 
     _F_is_ridge: bool | None = None
     _F_elementwise: bool | None = None
     envelope: Envelope | None = None  # of g, added to G in a subproblem
 
-    def __init__(self, bound: Bound) -> None:
-        self.bound, self.terms, self.affine = bound, bound.terms, bound.affine
-        structure, shapes = bound.y_layout
-        self.h_like, self.y_like = bound.h.output, structure.unflatten(shapes)
+    def __init__(self, traced: TracedProblem) -> None:
+        self.traced, self.terms, self.affine = traced, traced.terms, traced.affine
+        structure, shapes = traced.y_layout
+        self.h_like, self.y_like = traced.h.output, structure.unflatten(shapes)
         self.dtype = dtype_of(self.y_like)
         self.coupling = self._couple()
 
     def _couple(self) -> _coupling.Coupling:
-        B = self.bound.B
-        if isinstance(B, Closed):
+        B = self.traced.B
+        if isinstance(B, TracedFunction):
             return _coupling.from_function(
-                lambda y: B(y, self.bound.args), self.y_like, self.h_like
+                lambda y: B(y, self.traced.args), self.y_like, self.h_like
             )
         if B is not None and B.ndim == 2:
             return _coupling.Factored(B, self.y_like, self.h_like)
@@ -93,14 +94,14 @@ class Model:
         return jnp.asarray(value).astype(self.dtype)
 
     def h(self, x: Blocks) -> Tree:
-        return self.bound.h(x, self.bound.args)
+        return self.traced.h(x, self.traced.args)
 
     def G(self, y: Tree) -> Array:
-        smooth = self.bound.G(y, self.bound.args)
+        smooth = self.traced.G(y, self.traced.args)
         return smooth if self.envelope is None else smooth + self.envelope(y)
 
     def F(self, x: Blocks) -> Array:
-        return self.scalar(0) if self.bound.F is None else self.bound.F(x, self.bound.args)
+        return self.scalar(0) if self.traced.F is None else self.traced.F(x, self.traced.args)
 
     def f(self, x: Blocks) -> Array:
         values = (t.value(block) for t, block in zip(self.terms, x, strict=True) if t is not None)
@@ -165,7 +166,7 @@ class Model:
 
     @functools.cached_property
     def G_elementwise(self) -> bool:
-        hint = self.bound.G_elementwise
+        hint = self.traced.G_elementwise
         return _structure.has_diagonal_hessian(self.G, self.y_like) if hint is None else hint
 
     @functools.cached_property
@@ -196,7 +197,7 @@ class Reduced(Model):
     """
 
     def __init__(self, original: Model) -> None:
-        self.original, self.bound, self.dtype = original, original.bound, original.dtype
+        self.original, self.traced, self.dtype = original, original.traced, original.dtype
         self.h_like = self.y_like = original.y_like
         self.coupling = _coupling.Scalar(-1.0, self.y_like)
         self.blocks = len(original.terms)
@@ -219,7 +220,7 @@ class Reduced(Model):
         return tuple(blocks)
 
     def h(self, x: Blocks) -> Tree:
-        if self.bound.B is None:
+        if self.traced.B is None:
             return self.original.h(x)
         return self.original.feasible_y(x[: self.blocks], x[-1])
 
@@ -233,15 +234,19 @@ class Reduced(Model):
     def smooth(self, x: Blocks) -> Array:
         return self.F(x) + self.G(self.h(x))
 
+    def lagrangian_gradient(self, x: Blocks, u: Tree) -> Blocks:
+        """For a subgradient u of g, or None."""
+        return jax.grad(lambda x: self.smooth(x) + (0 if u is None else dot(u, self.h(x))))(x)
+
     def objective(self, x: Blocks) -> Array:
         return self.F(x) + self.f(x) + self.G(self.h(x))
 
     def without_constants(self, x: Blocks) -> "Reduced":
         """For the values of F and G, without any constant that their programs add."""
-        bare, F = copy.copy(self), self.bound.F
-        F, G = F and F.without_constants(x[: self.blocks]), self.bound.G
-        bare.bound = dataclasses.replace(
-            self.bound, F=F, G=G.without_constants(self.original.y_like)
+        bare, F = copy.copy(self), self.traced.F
+        F, G = F and F.without_constants(x[: self.blocks]), self.traced.G
+        bare.traced = dataclasses.replace(
+            self.traced, F=F, G=G.without_constants(self.original.y_like)
         )
         return bare
 

@@ -9,24 +9,24 @@ from iadmmn_jax._tracing._sharding import compiler_sharded, on_each_device
 from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Blocks, eps_of, fill
 
-from ._model import Bound, Model, Reduced
+from ._model import Model, Reduced, TracedProblem
 from ._packing import as_blocks
 from ._problem import Problem
-from .binding._bind import bind
+from .binding._bind import trace_problem
 
 
 @jax.jit
 @compiler_sharded
-def _objective(bound: Bound, x: Blocks) -> Array:
+def _objective(traced: TracedProblem, x: Blocks) -> Array:
     with full_precision():
-        model = Reduced(Model(bound))
+        model = Reduced(Model(traced))
         if model.original.coupling.wide:
             raise ValueError("B has more columns than rows, so x alone does not fix the objective")
-        if bound.g is None:
+        if traced.g is None:
             return model.objective(x)
         y = model.h(x)
-        nearest = bound.g.prox(y, fill(y, eps_of(y) ** -2))
-        return model.objective(x) + bound.g.value_near(y, nearest)
+        nearest = traced.g.prox(y, fill(y, eps_of(y) ** -2))
+        return model.objective(x) + traced.g.value_near(y, nearest)
 
 
 def objective(problem: Problem, x: Any) -> Array:
@@ -41,4 +41,4 @@ def objective(problem: Problem, x: Any) -> Array:
     49.0
     """
     blocks, packing = as_blocks(x)
-    return on_each_device(_objective, bind(problem, blocks, None, packing), blocks)
+    return on_each_device(_objective, trace_problem(problem, blocks, None, packing), blocks)

@@ -18,13 +18,13 @@ from iadmmn_jax._util._trees import Blocks, Tree, fill, ravelled, size, stored, 
 from iadmmn_jax.prox._pieces import Pieces, PiecewiseTerm
 from iadmmn_jax.prox._term import each_leaf
 
-from ._model import Bound, Reduced
+from ._model import Reduced, TracedProblem
 from ._y_terms import TermsOnY
 
 _FREE = Pieces(-np.inf, np.inf)
 
 
-class Limits(NamedTuple):
+class EntryPieces(NamedTuple):
     """The `Pieces` of all the entries."""
 
     lower: Array
@@ -43,21 +43,21 @@ class Expansion(NamedTuple):
     hessian: Matrix  # the Lagrangian's: [[H, J'], [J, 0]]
 
 
-def is_program(bound: Bound) -> bool:
+def is_program(traced: TracedProblem) -> bool:
     """Whether there is a g, and every term is piecewise; a simplex may only be an f_i."""
-    if bound.g is None:
+    if traced.g is None:
         return False
-    terms = [term for term in (*bound.terms, *bound.g.terms) if term is not None]
-    return bound.g.separable and all(isinstance(term, PiecewiseTerm) for term in terms)
+    terms = [term for term in (*traced.terms, *traced.g.terms) if term is not None]
+    return traced.g.separable and all(isinstance(term, PiecewiseTerm) for term in terms)
 
 
-class Program:
+class NonlinearProgram:
     def __init__(self, model: Reduced, x: Blocks) -> None:
         """`x` gives shapes only, and has the block for a wide B."""
         self.model, self.x_like = model, x
-        self.g = model.bound.g or TermsOnY((None,), structure_of(0))
-        self.pieces = [getattr(term, "pieces", _FREE) for term in model.terms]
-        self.summed = [i for i, pieces in enumerate(self.pieces) if pieces.total is not None]
+        self.g = model.traced.g or TermsOnY((None,), structure_of(0))
+        self.of_blocks = [getattr(term, "pieces", _FREE) for term in model.terms]
+        self.summed = [i for i, pieces in enumerate(self.of_blocks) if pieces.total is not None]
         self.unknowns = size(x)
         self.entries = self.unknowns + size(self._with_terms(model.y_like)) + len(self.summed)
         self.is_row = np.arange(self.entries) >= self.unknowns
@@ -109,17 +109,17 @@ class Program:
     def _expansion(self, point: Array, weight: Any = 1) -> Expansion:
         (smooth, values), gradient = jax.value_and_grad(self.evaluate, has_aux=True)(point)
         slope, product = jax.linearize(lambda v: jax.grad(self.lagrangian)(v, weight), point)
-        assert self.model.bound.sparsity is not None
+        assert self.model.traced.sparsity is not None
         # The product is stored, or the sines in h would be computed again for each direction.
-        hessian = Matrix.from_products(self.model.bound.sparsity, stored(product), point.dtype)
+        hessian = Matrix.from_products(self.model.traced.sparsity, stored(product), point.dtype)
         return stored(Expansion(smooth, values, weight * gradient, slope, hessian))
 
     @property
-    def limits(self) -> Limits:
+    def pieces(self) -> EntryPieces:
         of_rows = self.g.each(lambda term, part: (term.pieces, part), self.model.y_like)
         one = jax.ShapeDtypeStruct((), self.model.dtype)
-        sums = [(Pieces(*[self.pieces[i].total] * 2), one) for i in self.summed]
-        parts = [*zip(self.pieces, self.x_like, strict=True), *of_rows, *sums]
+        sums = [(Pieces(*[self.of_blocks[i].total] * 2), one) for i in self.summed]
+        parts = [*zip(self.of_blocks, self.x_like, strict=True), *of_rows, *sums]
 
         def spread(name: str) -> Array:
             def of_part(pieces: Pieces, like: Tree) -> Tree:
@@ -131,4 +131,4 @@ class Program:
             return ravelled([of_part(*part) for part in parts]).astype(self.model.dtype)
 
         kinked = np.repeat([p.kinked for p, _ in parts], [size(like) for _, like in parts])
-        return Limits(spread("lower"), spread("upper"), spread("ridge"), kinked)
+        return EntryPieces(spread("lower"), spread("upper"), spread("ridge"), kinked)

@@ -39,12 +39,12 @@ def stakes_at(
 
 def _height_of_F(model: Reduced, x: Blocks) -> Any:
     """Infinite where it cannot be told."""
-    F = model.bound.F
+    F = model.traced.F
     if F is None or F.only is not None:
         return jnp.inf
     if model.F_elementwise(x):
         return entrywise_height(model.F, x)
-    loss, arguments = F.outer_sum(x[: model.blocks], model.bound.args)
+    loss, arguments = F.outer_sum(x[: model.blocks], model.traced.args)
     if is_complex(arguments) or not leaves(arguments):
         return jnp.inf
     return model.scalar(entrywise_height(lambda v: model.magnify(loss(v)), arguments))
@@ -53,9 +53,9 @@ def _height_of_F(model: Reduced, x: Blocks) -> Any:
 def bare_sizes(model: Reduced, x: Blocks, h: Tree, F: Array, G: Array) -> tuple[Array, Array]:
     """Of these values of F and G, without any constant that their programs add."""
     bare, F, G = model.without_constants(x), jnp.abs(F), jnp.abs(G)
-    if bare.bound.F is not model.bound.F:
+    if bare.traced.F is not model.traced.F:
         F = jnp.fmin(F, jnp.abs(bare.F(x)))
-    if bare.bound.G is not model.bound.G:
+    if bare.traced.G is not model.traced.G:
         G = jnp.fmin(G, jnp.abs(bare.G(h)))
     return F, G
 

@@ -23,15 +23,13 @@ _LEAST_ROW = 0.25  # a power of the rounding unit; in a smaller row, all the unk
 
 
 class SaddlePoint:
-    def __init__(
-        self, hessian: Matrix, diagonal: Array, rows: np.ndarray, stiffness: Array
-    ) -> None:
-        """`rows` marks the second block. `stiffness` is a typical curvature for each entry."""
+    def __init__(self, hessian: Matrix, diagonal: Array, rows: np.ndarray, scaling: Array) -> None:
+        """`rows` marks the second block. `scaling` is a typical curvature for each entry."""
         self.signs, self.eps = np.where(rows, -1, 1).astype(diagonal.dtype), eps_of(diagonal)
-        curvature = jnp.maximum(jnp.abs(hessian.diagonal()) + jnp.abs(diagonal), stiffness)
+        curvature = jnp.maximum(jnp.abs(hessian.diagonal()) + jnp.abs(diagonal), scaling)
         of_unknowns = jnp.where(rows, 0, lax.rsqrt(curvature))
         sizes = jnp.maximum(abs(hessian).times(of_unknowns), jnp.sqrt(jnp.abs(diagonal)))
-        sizes = jnp.maximum(sizes, self.eps**_LEAST_ROW * lax.rsqrt(stiffness))
+        sizes = jnp.maximum(sizes, self.eps**_LEAST_ROW * lax.rsqrt(scaling))
         self.scales = jnp.where(rows, 1 / sizes, of_unknowns)
         self.matrix = hessian.plus_diagonal(diagonal).scaled(self.scales)
 

@@ -1,4 +1,4 @@
-"""The stopping test for a primal-dual point of a `Program`. docs/methods.md states it."""
+"""The stopping test for a primal-dual point of a `NonlinearProgram`. docs/methods.md states it."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from ._feasibility import row_weight
 from ._goal import default_tolerance, floor_weight
 
 _SHARE = 0.1  # of tol times the objective, which a Newton step may still gain
-_MOST_BLUR = 0.7  # a power of the default tol: 2e-3 in float32
+_MOST_NOISE = 0.7  # a power of the default tol: 2e-3 in float32
 
 
 def objective_scale(height: Array, terms: Array, first_scale: Array) -> Array:
@@ -83,5 +83,5 @@ def lost_in_rounding(noise: Array, objective: Array) -> Array:
 
     A value that is itself mostly `noise` is an exact 0, and so is excused.
     """
-    blurred = noise > default_tolerance(objective.dtype) ** _MOST_BLUR * objective
-    return blurred & (noise < _SHARE * objective)
+    noisy = noise > default_tolerance(objective.dtype) ** _MOST_NOISE * objective
+    return noisy & (noise < _SHARE * objective)

@@ -1,6 +1,5 @@
 """Both conditions of the stopping test, applied to a local model."""
 
-import logging
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._model._stakes import entry_height
 from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._tracing.analyses._values import UnprovenError
+from iadmmn_jax._util._fallbacks import note_fallback
 from iadmmn_jax._util._rounding import magnitude
 from iadmmn_jax._util._trees import Blocks, eps_of, fill, only_if, select, tmap, total
 
@@ -23,8 +23,6 @@ from ._gradient import first_condition, typical_size
 from ._infinity import runs_away
 
 _COLLAPSE = 3  # Newton's last steps are fast, so this test can afford to tell tiny from 0
-
-_log = logging.getLogger("iadmmn_jax")
 
 
 class Evidence(NamedTuple):
@@ -138,13 +136,13 @@ def confirmed(
 
 def _hinted_low_rank(model: Reduced, x: Blocks) -> LowRank | None:
     """Under a hint of even curvature the test goes factor by factor, in half the memory."""
-    plain = model.bound.g is None and model.terms_convex
-    if not (model.bound.even_curvature and plain and model.F_is_ridge(x)):
+    plain = model.traced.g is None and model.terms_convex
+    if not (model.traced.even_curvature and plain and model.F_is_ridge(x)):
         return None
     try:
         return LowRank(model, x)
     except UnprovenError as error:
-        _log.info("the stopping test takes Newton's whole model, as %s", error)
+        note_fallback(f"the stopping test takes Newton's whole model, as {error}")
         return None
 
 

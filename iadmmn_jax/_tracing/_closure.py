@@ -7,6 +7,7 @@ is rebuilt from new lambdas compiles nothing.
 
 import dataclasses
 import functools
+import re
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -17,6 +18,7 @@ from jax.extend import core
 from jax.tree_util import Partial
 
 from iadmmn_jax._util._checks import is_traced
+from iadmmn_jax._util._fallbacks import cached
 from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Tree, flatten, in_precision, structure_of
 
@@ -34,7 +36,7 @@ from .rewrites._xlogy import with_finite_slopes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Program:
+class _Body:
     jaxpr: core.Jaxpr
     output: Tree
     _two_sided: dict[_one_sided.Mode, Callable[..., Tree]] = dataclasses.field(default_factory=dict)
@@ -49,53 +51,60 @@ class _Program:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Closed:
+class TracedFunction:
     """A function of fixed input shapes whose arrays are all leaves."""
 
-    program: _Program = dataclasses.field(metadata={"static": True})
+    body: _Body = dataclasses.field(metadata={"static": True})
     captured: list[Any]
     only: _one_sided.Mode | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def output(self) -> Tree:
-        return self.program.output
+        return self.body.output
+
+    @property
+    def text(self) -> str:
+        """The same in every process."""
+        return re.sub("0x[0-9a-f]+", "", str(self.body.jaxpr))
 
     def __call__(self, *inputs: Tree) -> Tree:
-        results = self.program.function(self.only)(*self.captured, *jax.tree.leaves(inputs))
+        results = self.body.function(self.only)(*self.captured, *jax.tree.leaves(inputs))
         return structure_of(self.output).unflatten(results)
 
-    def without_constants(self, point: Tree) -> "Closed":
+    def without_constants(self, point: Tree) -> "TracedFunction":
         """Up to a constant, the same function of a first input like `point`; or else itself."""
-        jaxpr, first = self.program.jaxpr, len(self.captured)
+        jaxpr, first = self.body.jaxpr, len(self.captured)
         unknowns = _jaxprs.inputs(jaxpr)[first : first + len(jax.tree.leaves(point))]
         if (bare := without_constants(jaxpr, unknowns)) is jaxpr:
             return self
-        return Closed(_Program(bare, self.output), self.captured)
+        return TracedFunction(_Body(bare, self.output), self.captured)
 
     def outer_sum(self, point: Tree, *others: Tree) -> tuple[Callable[[Tree], Any], Tree]:
         """This function as a sum over the entries of arrays that depend on `point`; and those."""
         groups = self.captured, jax.tree.leaves(point), jax.tree.leaves(others)
         moves = [k == 1 for k, group in enumerate(groups) for _ in group]
-        return outer_sum(self.program.jaxpr, [v for group in groups for v in group], moves)
+        return outer_sum(self.body.jaxpr, [v for group in groups for v in group], moves)
 
 
 Traces = dict[Hashable, Any]
 
 _TRACES_KEPT = 256
 # A compiled solver keeps its programs alive, and they go when it is evicted.
-_programs: weakref.WeakValueDictionary[Hashable, _Program] = weakref.WeakValueDictionary()
+_bodies: weakref.WeakValueDictionary[Hashable, _Body] = weakref.WeakValueDictionary()
 _traces_of_our_own: Traces = {}
-# The fields of a `Closed` that `differentiable` replaces.
-_remedies: weakref.WeakKeyDictionary[_Program, dict[str, Any]] = weakref.WeakKeyDictionary()
+# The fields of a `TracedFunction` that `differentiable` replaces.
+_remedies: weakref.WeakKeyDictionary[_Body, dict[str, Any]] = weakref.WeakKeyDictionary()
 
 
 def as_tree(function: Any) -> Any:
     """Make a plain callable a pytree with no leaves; leave anything else as it is."""
-    plain = callable(function) and not isinstance(function, Partial | Closed)
+    plain = callable(function) and not isinstance(function, Partial | TracedFunction)
     return Partial(function) if plain else function
 
 
-def close(name: str, function: Partial, dtype: Any, *examples: Tree, traces: Traces) -> Closed:
+def trace_function(
+    name: str, function: Partial, dtype: Any, *examples: Tree, traces: Traces
+) -> TracedFunction:
     """Trace `function` for inputs like `examples`, with results in the precision of any `dtype`.
 
     `traces` is a cache. It belongs to one problem, since a function may read state that changes.
@@ -105,8 +114,8 @@ def close(name: str, function: Partial, dtype: Any, *examples: Tree, traces: Tra
     types = tuple(_type_of(name, leaf) for leaf in flat)
     traces = _traces_of_our_own if _is_stateless(function.func, inputs) else traces
     key = (name, id(function.func), structure, types, dtype, _tracing_context())
-    entry = traces.get(key)
-    if entry is None:
+    entry: Any = traces.get(key)
+    if not cached(entry):
         shapes = [jax.ShapeDtypeStruct(s, d, weak_type=w) for s, d, w in types]
         # Holding the function keeps its id from passing to another.
         entry = (*_trace(name, function.func, dtype, structure.unflatten(shapes)), function.func)
@@ -114,27 +123,27 @@ def close(name: str, function: Partial, dtype: Any, *examples: Tree, traces: Tra
             traces[key] = entry
             for stale in list(traces)[:-_TRACES_KEPT]:
                 traces.pop(stale, None)
-    return Closed(entry[0], [*entry[1], *jax.tree.leaves(inputs[:2])])
+    return TracedFunction(entry[0], [*entry[1], *jax.tree.leaves(inputs[:2])])
 
 
-def differentiable(name: str, closed: Closed, *examples: Tree) -> Closed:
+def differentiable(name: str, closed: TracedFunction, *examples: Tree) -> TracedFunction:
     """`closed` with a forward and a reverse derivative, if it has either in its first input."""
-    if closed.program not in _remedies:
+    if not cached(_remedies.get(closed.body)):
         with without_explicit_mesh(), without_varying_types():
-            _remedies[closed.program] = _remedy(name, closed, examples)
-    return dataclasses.replace(closed, **_remedies[closed.program])
+            _remedies[closed.body] = _remedy(name, closed, examples)
+    return dataclasses.replace(closed, **_remedies[closed.body])
 
 
-def _remedy(name: str, closed: Closed, examples: Tree) -> dict[str, Any]:
-    jaxpr = closed.program.jaxpr
+def _remedy(name: str, closed: TracedFunction, examples: Tree) -> dict[str, Any]:
+    jaxpr = closed.body.jaxpr
     if not _one_sided.may_be_one_sided(jaxpr):
         return {}
     point, *others, shapes = jax.eval_shape(lambda *inputs: inputs, *examples, closed)
     if (with_rules := with_forward_rules(jaxpr)) is not jaxpr:
-        program = _Program(with_rules, closed.output)
-        candidate = dataclasses.replace(shapes, program=program)
+        body = _Body(with_rules, closed.output)
+        candidate = dataclasses.replace(shapes, body=body)
         if _one_sided.has_both_modes(_call_last, point, *others, candidate):
-            return {"program": program}
+            return {"body": body}
     return {"only": _one_sided.only_mode(name, _call_last, point, *others, shapes)}
 
 
@@ -191,8 +200,8 @@ def _trace(name: str, function: Callable[..., Any], dtype: Any, inputs: Tree) ->
         jaxpr = with_finite_slopes(with_sigmoid_slopes(without_roots(jaxpr)))
         key = fingerprint(jaxpr)
     output = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), output)
-    program = _Program(jaxpr, output)
+    body = _Body(jaxpr, output)
     refuse_collectives(name, jaxpr)
     if key is not None:
-        program = _programs.setdefault((key, structure_of(output)), program)
-    return program, [c if isinstance(c, jax.Array) else np.asarray(c) for c in constants]
+        body = _bodies.setdefault((key, structure_of(output)), body)
+    return body, [c if isinstance(c, jax.Array) else np.asarray(c) for c in constants]

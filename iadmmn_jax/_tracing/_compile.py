@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import logging
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,6 +9,7 @@ import jax
 from jax.extend import core
 
 from iadmmn_jax._util._checks import is_traced
+from iadmmn_jax._util._fallbacks import note_fallback
 from iadmmn_jax._util._hardware import on_cpu
 
 # docs/benchmarks.md has what each option is worth.
@@ -21,8 +21,6 @@ _ONE_THREAD = {"xla_cpu_multi_thread_eigen": False}
 # The older kernel emitters compile sooner, and run slower on long arrays. JAX 0.12 has none.
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _SMALL = 1024  # entries of the largest argument
-
-_log = logging.getLogger("iadmmn_jax")
 
 
 def inside_trace() -> bool:
@@ -67,7 +65,7 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
         refused = [name for name in options if name in str(error)]
         if not refused:
             raise
-        _log.info("this XLA does not take the compiler option %s", refused[0])
+        note_fallback(f"this XLA does not take the compiler option {refused[0]}")
         return _known({name: value for name, value in options.items() if name != refused[0]})
     return options
 

@@ -1,6 +1,5 @@
 """A value that two jaxprs share only if they compute the same thing, derivatives included."""
 
-import logging
 from collections.abc import Hashable
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from jax.extend import core
 
 from iadmmn_jax._util._checks import is_traced
+from iadmmn_jax._util._fallbacks import note_fallback
 
 from ._jaxprs import inputs, is_jaxpr, opened
 
@@ -17,8 +17,6 @@ from ._jaxprs import inputs, is_jaxpr, opened
 _RULE_DEPTH = 5
 # How a user's rule refuses a derivative. A solve may never ask for one so high.
 _REFUSALS = (NotImplementedError, RuntimeError, AssertionError, TypeError, ValueError)
-
-_log = logging.getLogger("iadmmn_jax")
 
 
 class _NoProofError(Exception):
@@ -30,7 +28,7 @@ def fingerprint(jaxpr: core.Jaxpr) -> Hashable | None:
     try:
         return _describe(jaxpr, _RULE_DEPTH)
     except _NoProofError as reason:
-        _log.info("this function shares no compiled program with others, as %s", reason)
+        note_fallback(f"this function shares no compiled program with others, as {reason}")
         return None
 
 
@@ -85,7 +83,9 @@ def _rule(equation: Any, depth: int) -> Hashable:
     """A custom_jvp rule is traced lazily, and keeps what it closes over to itself. Trace it now."""
     if depth == 0:
         return None
-    trace = equation.params["jvp_jaxpr_fun"].call_wrapped
+    trace = getattr(equation.params["jvp_jaxpr_fun"], "call_wrapped", None)
+    if trace is None or "num_consts" not in equation.params:
+        raise _NoProofError("this JAX does not show its custom_jvp rules")
     no_zeros = [False] * (len(equation.invars) - equation.params["num_consts"])
     try:
         jaxpr, constants, zeros = trace(*no_zeros)

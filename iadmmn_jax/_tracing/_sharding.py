@@ -11,6 +11,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, PartitionSpec
 
+from iadmmn_jax._util._fallbacks import note_fallback
 from iadmmn_jax._util._trees import leaves, tmap
 
 
@@ -84,8 +85,11 @@ def _varying(value: Any) -> frozenset[Any]:
 def without_varying_types() -> contextlib.AbstractContextManager[Any]:
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return contextlib.nullcontext()
-    from jax._src.config import _check_vma  # JAX has no public switch
-
+    try:
+        from jax._src.config import _check_vma  # JAX has no public switch
+    except ImportError:
+        note_fallback("this JAX goes on checking which arrays vary over a shard_map's devices")
+        return contextlib.nullcontext()
     return _check_vma(False)
 
 

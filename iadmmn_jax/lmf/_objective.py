@@ -17,10 +17,10 @@ from iadmmn_jax._util._trees import Blocks, ratio
 from iadmmn_jax.problems._logistic_entries import listed_products
 from iadmmn_jax.problems._logistic_mf import logistic_loss, ridge
 
-from ._gram_metric import GramMetric, Side
 from ._graph import Graph
 from ._predictor import with_ones
-from ._tiles import Tiles, tiled_loss, tiled_sums
+from .tiles._gram_metric import GramMetric, Side
+from .tiles._sums import Tiles, tiled_loss, tiled_sums
 
 _MOST_BIAS_SHARE = 1e3  # in the metric, of the biases' ridge over the factors', and its inverse
 

@@ -68,7 +68,7 @@ class Iteration(abc.ABC, Generic[Iterate, Findings]):
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         """The first iterate. `y` and `multiplier` may be None."""
 
-    def restart(self, iterate: Iterate, x: Blocks) -> Iterate:
+    def warm_start(self, iterate: Iterate, x: Blocks) -> Iterate:
         """The first iterate, from the last of a run on another problem. `x` is as in `start`."""
         return self.start(x, None, None)
 

@@ -39,7 +39,7 @@ class FeasibleIteration(Iteration[Iterate, Findings]):
         original = self.model.original
         x, y = record.point[: self.model.blocks], self.model.h(record.point)
         residuals = record.residuals
-        if original.bound.B is not None:  # the solve with B is not exact
+        if original.traced.B is not None:  # the solve with B is not exact
             h = original.h(x)
             scale = norm(h) + jnp.sqrt(original.coupling.spectrum[1]) * norm(y)
             error = norm(ot.add(h, original.coupling.apply(y)))

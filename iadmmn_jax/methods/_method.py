@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from iadmmn_jax._model._model import Bound, Model, Reduced
+from iadmmn_jax._model._model import Model, Reduced, TracedProblem
 from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._util._trees import Blocks, Tree
 
@@ -45,20 +45,20 @@ class Method:
 
     # The package's own methods replace the rest, and need no `init` or `step`.
 
-    def _check(self, bound: Bound, x: Blocks, y: Tree) -> None:
+    def _check(self, traced: TracedProblem, x: Blocks, y: Tree) -> None:
         """Raise or warn about settings that do not suit the problem."""
 
-    def _inspect(self, problem: Problem, bound: Bound, x: Blocks) -> Bound:
+    def _inspect(self, problem: Problem, traced: TracedProblem, x: Blocks) -> TracedProblem:
         """The problem with whatever this method reads from it before compiling."""
         name = type(self).__name__
         if jax.tree_util.all_leaves([self]):
             raise TypeError(f"{name} must be a pytree: use jax.tree_util.register_dataclass")
-        if bound.g is not None:
+        if traced.g is not None:
             raise ValueError(
                 f"{name} cannot take the term g, as its state has no multiplier for the stopping "
                 "test; use Adaptive, or state the term in f"
             )
-        return dataclasses.replace(bound, method=traced_method(self, problem, bound, x))
+        return dataclasses.replace(traced, method=traced_method(self, problem, traced, x))
 
     def _iteration(self, model: Model, x: Blocks, recording: bool) -> Stepwise | Periodic:
         """Specialise to a model. `x` gives shapes only."""

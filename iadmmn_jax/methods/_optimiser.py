@@ -7,7 +7,7 @@ import jax
 import optax
 from jax import Array
 
-from iadmmn_jax._model._model import Bound
+from iadmmn_jax._model._model import TracedProblem
 from iadmmn_jax._model._objective import objective
 from iadmmn_jax._model._packing import as_blocks, unpack
 from iadmmn_jax._model._problem import Problem
@@ -47,14 +47,14 @@ class Optimiser(Method):
         )
         return _State(point(optax.apply_updates(parameters, updates)), memory)
 
-    def _inspect(self, problem: Problem, bound: Bound, x: Blocks) -> Bound:
-        terms = [f"f[{i}]" for i, term in enumerate(bound.terms) if term is not None]
-        if terms := terms + ["g"] * (bound.g is not None):
+    def _inspect(self, problem: Problem, traced: TracedProblem, x: Blocks) -> TracedProblem:
+        terms = [f"f[{i}]" for i, term in enumerate(traced.terms) if term is not None]
+        if terms := terms + ["g"] * (traced.g is not None):
             raise ValueError(
                 f"an optax optimiser needs a smooth objective, so it cannot take the term "
                 f"{terms[0]}, which has only a proximal map; use Adaptive"
             )
-        return super()._inspect(problem, bound, x)
+        return super()._inspect(problem, traced, x)
 
 
 def anonymous(method: Method) -> Method:

@@ -34,8 +34,8 @@ except KeyboardInterrupt:
 @every_form
 def test_pauses_change_nothing_and_compile_nothing(problem, x0, method, compilations, monkeypatch):
     unbroken = ia.solve(problem, x0, method=method, max_steps=100)
-    calls, rounds = [], _direct._rounds
-    monkeypatch.setattr(_direct, "_rounds", lambda *given: calls.append(1) or rounds(*given))
+    calls, rounds = [], _direct.rounds
+    monkeypatch.setattr(_direct, "rounds", lambda *given: calls.append(1) or rounds(*given))
     monkeypatch.setattr(_direct, "_FIRST_STEPS", 1)
     monkeypatch.setattr(_direct, "_GROWTH", 1)
     compilations.clear()
@@ -58,9 +58,9 @@ def test_resuming_compiles_only_its_beginning_and_spares_what_it_is_given(compil
 @pytest.mark.heavy
 @pytest.mark.long
 def test_the_first_program_of_a_factorization_keeps_its_budget_of_kernels(monkeypatch):
-    calls, rounds = [], _direct._rounds
+    calls, rounds = [], _direct.rounds
     monkeypatch.setattr(
-        _direct, "_rounds", lambda *given: calls.append(rounds.lower(*given)) or rounds(*given)
+        _direct, "rounds", lambda *given: calls.append(rounds.lower(*given)) or rounds(*given)
     )
     x0 = ia.problems.logistic_mf_start(jax.random.key(0), (200, 300), 10)
     ia.solve(ia.problems.logistic_mf(uniform(200, 300, 0)), x0, max_steps=1)

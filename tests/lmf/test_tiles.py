@@ -12,11 +12,10 @@ from sklearn import metrics
 import iadmmn_jax as ia
 from benchmarks.factorization.scale import collectives
 from iadmmn_jax._util import _hardware
-from iadmmn_jax.lmf import _tiles as _logistic_tiles
 from iadmmn_jax.lmf._objective import problem_for
 from iadmmn_jax.lmf._predictor import Predictor
 from iadmmn_jax.lmf._settings import DEFAULTS
-from iadmmn_jax.lmf.fitting import _fit, _forms, _passes
+from iadmmn_jax.lmf.fitting import _fit, _passes, _representations
 from iadmmn_jax.lmf.fitting._placement import Placement
 from iadmmn_jax.lmf.fitting._task import Task
 from iadmmn_jax.lmf.selection import _large_folds
@@ -42,8 +41,8 @@ def test_value_and_gradient_are_the_dense_form_s(distribute, uneven, x64):
     task = task_of(COUNTS if uneven else Y, MASK, biases=True, reg=(1.0, 2.0), **options)
     placement = Placement.of(distribute)
     x, results = placement.factors(task.first_factors(0)), []
-    for form in (_forms.Form.DENSE, _forms.Form.TILED):
-        problem = problem_for(_forms.data_of(task, form, placement), biases=True)
+    for form in (_representations.Representation.DENSE, _representations.Representation.TILED):
+        problem = problem_for(_representations.data_of(task, form, placement), biases=True)
 
         def objective(x, data, p=problem):
             return p.F(x, data) + p.G(p.h(x, data), data)
@@ -62,7 +61,10 @@ def test_value_and_gradient_are_the_dense_form_s(distribute, uneven, x64):
 def test_the_metric_has_each_row_s_own_mean_and_the_average_hessian(full, x64, monkeypatch):
     monkeypatch.setattr(_logistic_tiles, "_FULL", full)
     task = task_of(Y, reg=1.0, c=1.0, count_power=0.0)
-    problem = problem_for(_forms.data_of(task, _forms.Form.TILED, Placement.of(None)), biases=False)
+    problem = problem_for(
+        _representations.data_of(task, _representations.Representation.TILED, Placement.of(None)),
+        biases=False,
+    )
     (U, V), slopes = task.first_factors(0), np.random.default_rng(0).normal(size=(30, 3))
     side = jax.jit(lambda *a: problem.hints.G_with_metric(*a))((U, V), problem.args)[2].rows
     weights = expit(U @ V) * np.where(Y, expit(-U @ V), 1)  # a zero's slope stands in
@@ -74,9 +76,13 @@ def test_the_metric_has_each_row_s_own_mean_and_the_average_hessian(full, x64, m
 
 def test_a_large_sparse_table_takes_tiles_and_meets_the_dense_fit(monkeypatch, capsys):
     dense = ia.LogisticMF(rank=3).fit(Y)
-    for module, name in ((_forms, "LARGE"), (_fit, "_LEAST_WORK"), (_passes, "_LEAST_SECONDS")):
+    for module, name in (
+        (_representations, "LARGE"),
+        (_fit, "_LEAST_WORK"),
+        (_passes, "_LEAST_SECONDS"),
+    ):
         monkeypatch.setattr(module, name, 0)
-    monkeypatch.setattr(_forms, "_SPARSE", 0.5)
+    monkeypatch.setattr(_representations, "_SPARSE", 0.5)
     monkeypatch.setattr(type(task_of(Y).table), "dense", None)
     tiled = ia.LogisticMF(rank=3, distribute="rows").fit(sparse.csr_array(Y))
     assert tiled.status_ is ia.Status.CONVERGED and "expect" in capsys.readouterr().err
@@ -110,7 +116,9 @@ def test_confidence_and_uneven_ridges_minimise_the_documented_objective():
 @pytest.mark.parametrize("options", [{"confidence": "log"}, {"count_power": 0.5, "biases": True}])
 def test_a_table_that_fits_takes_the_alternating_form(options):
     task, placement = task_of(Y, MASK, **options), Placement.of(None)
-    data = _forms.data_of(task, _forms.form_of(task, placement), placement)
+    data = _representations.data_of(
+        task, _representations.representation_of(task, placement), placement
+    )
     problem = problem_for(data, task.params["biases"])
     assert ia.explain(problem, task.first_factors(0)).startswith("form: alternating")
 

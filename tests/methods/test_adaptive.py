@@ -18,7 +18,7 @@ from benchmarks.factorization.engine import solve_bytes
 from iadmmn_jax._local import _irls
 from iadmmn_jax._model._curvature import BlockForm
 from iadmmn_jax._model._model import Model, Reduced
-from iadmmn_jax._model.binding._bind import bind
+from iadmmn_jax._model.binding._bind import trace_problem
 from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._tracing.analyses import _structure
 from iadmmn_jax._util._linalg import inverse
@@ -158,7 +158,7 @@ def test_a_rank_past_the_cheap_gram_reaches_the_same_minimum(x64):
     ],
 )
 def test_only_a_plain_sum_of_squares_has_a_known_curvature(G, curvature):
-    model = Model(bind(ia.Problem(lambda x, _: x[0], G, args=V), (jnp.ones((3, 5)),)))
+    model = Model(trace_problem(ia.Problem(lambda x, _: x[0], G, args=V), (jnp.ones((3, 5)),)))
     assert model.G_curvature == pytest.approx(curvature)
 
 
@@ -249,14 +249,14 @@ def test_the_safeguard_comes_back_from_a_non_finite_step():
     problem = ia.problems.logistic_mf(Y, 2.0, 1.0)
     early = ia.solve(problem, start(), tol=0, max_steps=12)
     result = ia.solve(problem, with_control(early.state, "penalty", beta=jnp.float32(1e-45)))
-    assert result.converged and result.state._iterate.control.safeguard.retreats >= 1
+    assert result.converged and result.state._iterate.control.safeguard.restarts >= 1
     assert result.objective == close_to(ia.solve(problem, start()).objective, 1e-4)
 
 
-def test_after_many_retreats_each_step_minimises_an_upper_bound(x64):
+def test_after_many_restarts_each_step_minimises_an_upper_bound(x64):
     problem = ia.problems.logistic_mf(Y, 2.0, 1.0)
     state = ia.solve(problem, start(dtype=float), tol=0, max_steps=6).state
-    state = with_control(state, "safeguard", retreats=jnp.int32(_safeguard.RETREATS))
+    state = with_control(state, "safeguard", restarts=jnp.int32(_safeguard.RESTARTS))
     (U, V), L_G, values = state.x, 2 / 4, []
     for _ in range(20):
         target = U @ V - ((1 + Y) * expit(U @ V) - 2 * Y) / L_G
@@ -288,7 +288,7 @@ def test_a_point_that_is_still_gaining_is_tested_only_if_it_is_returned():
 def test_a_sample_of_the_columns_steers_as_well_as_all(monkeypatch):
     problem = ia.problems.logistic_mf(planted(400, 300, 0, 3), 2.0, 3.0)
     x0 = ia.problems.logistic_mf_start(jax.random.key(0), (400, 300), 3)
-    assert _loss.is_sampled(LowRank(Reduced(Model(bind(problem, x0))), x0))
+    assert _loss.is_sampled(LowRank(Reduced(Model(trace_problem(problem, x0))), x0))
     sampled = ia.solve(problem, x0)
     monkeypatch.setattr(_loss, "_LEAST_SAMPLE", 10**9)
     whole = jax.jit(lambda: ia.solve(problem, x0))()

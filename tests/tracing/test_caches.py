@@ -11,7 +11,7 @@ import pytest
 
 import iadmmn_jax as ia
 from iadmmn_jax._engine._checksum import checksum
-from iadmmn_jax._model.binding._bind import bind
+from iadmmn_jax._model.binding._bind import trace_problem
 
 from ..common import Y, close_to, half_squares, logistic, start
 
@@ -75,7 +75,9 @@ def test_the_checksum_sees_flipped_signs_swaps_and_last_digits(x64):
     data = np.array([1.0, 1.0, -1.0, 2.0])
     variants = [data, data * [-1, -1, 1, 1], data[::-1], np.nextafter(data, 9)]
     problems = [ia.Problem(lambda x, a: x[0] - a, half_squares, args=v) for v in variants]
-    assert len({int(checksum(bind(p, (jnp.zeros(4),)))) for p in problems}) == len(variants)
+    assert len({int(checksum(trace_problem(p, (jnp.zeros(4),)))) for p in problems}) == len(
+        variants
+    )
 
 
 def test_a_resumed_result_belongs_to_the_new_problem_even_if_the_checksum_misses():

@@ -2,6 +2,8 @@
 
 import gc
 import logging
+import sys
+import types
 import weakref
 
 import jax
@@ -10,16 +12,17 @@ import numpy as np
 import pytest
 
 import iadmmn_jax as ia
-from iadmmn_jax._model.binding._bind import bind
-from iadmmn_jax._tracing import _compile
+from iadmmn_jax._model.binding._bind import trace_problem
+from iadmmn_jax._tracing import _compile, _fingerprint
+from iadmmn_jax._tracing.analyses import _interpreter
 
-from ..common import half_squares
+from ..common import Y, half_squares, start
 
 X = (jnp.ones(3),)
 
 
 def program(function):
-    return bind(ia.Problem(lambda x, _: function(x[0]), half_squares), X).h.program
+    return trace_problem(ia.Problem(lambda x, _: function(x[0]), half_squares), X).h.body
 
 
 def with_a_rule(data):
@@ -126,3 +129,44 @@ def test_only_an_outermost_call_counts_as_one():
     jax.jit(look("jit"))(0)
     jax.vmap(look("vmap"))(jnp.ones(2))
     assert seen == {"plain": (False, False), "jit": (True, True), "vmap": (True, False)}
+
+
+def test_explain_names_a_slower_path_each_time_and_none_for_a_plain_problem():
+    rule = with_a_rule(jnp.ones(3))
+    rule.defjvp(lambda x, dx: jnp.cos(x[0], dx))  # it raises
+    problem = ia.Problem(lambda x, _: x[0] + rule(jnp.ones(3)), half_squares)
+    for _ in range(2):
+        assert "slower paths:\n  this function shares no compiled" in ia.explain(problem, X)
+    assert "slower" not in ia.explain(ia.problems.logistic_mf(Y), start())
+
+
+def test_a_parameter_that_is_not_known_takes_the_general_path(monkeypatch):
+    def problem():
+        return ia.Problem(lambda x, _: (x[0] @ x[1]).T - Y.T, half_squares, lambda x, _: x[0].var())
+
+    fast = ia.solve(problem(), start(), max_steps=0)
+    monkeypatch.setitem(_interpreter._PARAMETERS, "transpose", ())
+    jax.clear_caches()
+    assert "`transpose` has the unknown parameter permutation" in ia.explain(problem(), start())
+    slow = ia.solve(problem(), start(), max_steps=0)
+    jax.clear_caches()
+    assert fast.form == "alternating" != slow.form
+    assert slow.objective == pytest.approx(float(fast.objective))
+
+
+def test_a_jax_that_hides_its_rules_only_stops_sharing():
+    equation = jax.make_jaxpr(jax.nn.relu)(1.0).eqns[0]
+    hidden = equation.replace(params=equation.params | {"jvp_jaxpr_fun": object()})
+    assert _fingerprint.same_call(equation, equation) and not _fingerprint.same_call(hidden, hidden)
+
+
+def test_a_jax_without_the_switch_for_varying_types_still_solves_in_a_shard_map(monkeypatch):
+    def root(a):
+        problem = ia.Problem(lambda x, _: x**3 - a, half_squares)
+        assert "goes on checking" in ia.explain(problem, jnp.ones(1))
+        return ia.solve(problem, jnp.ones(1)).x
+
+    monkeypatch.setitem(sys.modules, "jax._src.config", types.ModuleType("config"))
+    mesh, spec = jax.sharding.Mesh(jax.devices()[:2], "d"), jax.P("d")
+    found = jax.shard_map(root, mesh=mesh, in_specs=spec, out_specs=spec)(jnp.array([8.0, 27.0]))
+    np.testing.assert_allclose(found, [2, 3], rtol=1e-4)

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import iadmmn_jax as ia
 from iadmmn_jax._model._model import Model
-from iadmmn_jax._model.binding._bind import bind
+from iadmmn_jax._model.binding._bind import trace_problem
 from iadmmn_jax._tracing.rewrites._softplus import with_sigmoid_slopes
 from iadmmn_jax._tracing.rewrites._xlogy import with_finite_slopes
 
@@ -49,9 +49,10 @@ def test_values_and_derivatives_stay(function):
 
 def test_a_problem_s_own_softplus_is_rewritten():
     model = Model(
-        bind(ia.Problem(G=lambda y, _: jnp.sum(jax.nn.softplus(y[0]))), (jnp.asarray(W),))
+        trace_problem(ia.Problem(G=lambda y, _: jnp.sum(jax.nn.softplus(y[0]))), (jnp.asarray(W),))
     )
-    assert "logistic" in str(jax.make_jaxpr(jax.grad(model.G))((W,)))
+    assert "name=_logaddexp" in model.traced.G.text
+    assert "name=_logaddexp" not in str(jax.make_jaxpr(jax.nn.softplus)(W))
 
 
 def test_the_slope_is_the_sigmoid_at_any_size():

@@ -7,7 +7,7 @@ from jax.flatten_util import ravel_pytree
 from optax import tree as ot
 
 from iadmmn_jax._engine._solution import Solution
-from iadmmn_jax._engine._solve import bind_like
+from iadmmn_jax._engine._solve import trace_like
 from iadmmn_jax._engine._status import Status
 from iadmmn_jax._model._curvature import (
     as_matrix,
@@ -15,7 +15,7 @@ from iadmmn_jax._model._curvature import (
     hessian_product,
     push_forward,
 )
-from iadmmn_jax._model._model import Bound, Model, Reduced
+from iadmmn_jax._model._model import Model, Reduced, TracedProblem
 from iadmmn_jax._model._packing import as_blocks
 from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._util._checks import is_traced
@@ -44,13 +44,13 @@ def covariance(problem: Problem, solution: Solution) -> Array:
         raise TypeError("solution must be a whole Solution from solve")
     if jnp.ndim(solution.status):
         raise ValueError("solution is a batch; call covariance inside the vmap")
-    bound = bind_like(problem, solution.state)
-    if bound.F is not None or bound.g is not None or Model(bound).coupling.wide:
+    traced = trace_like(problem, solution.state)
+    if traced.F is not None or traced.g is not None or Model(traced).coupling.wide:
         raise ValueError(
             "covariance needs a least-squares fit, with no F, no g and no wide B; "
             "write a prior as more rows of h"
         )
-    matrix, quadratic = _covariance(bound, as_blocks(solution.x)[0])
+    matrix, quadratic = _covariance(traced, as_blocks(solution.x)[0])
     ended = solution.converged | (solution.status == Status.STALLED)
     if not is_traced((quadratic, ended)):
         if not ended:
@@ -61,9 +61,9 @@ def covariance(problem: Problem, solution: Solution) -> Array:
 
 
 @jax.jit
-def _covariance(bound: Bound, x: Blocks) -> tuple[Array, Array]:
+def _covariance(traced: TracedProblem, x: Blocks) -> tuple[Array, Array]:
     with full_precision():
-        model = Reduced(Model(bound))
+        model = Reduced(Model(traced))
         y = model.h(x)
         jacobian, residuals, count = _whitened(model, y, as_matrix(push_forward(model.h, x), x))
         lengths = jnp.linalg.norm(jacobian, axis=0)

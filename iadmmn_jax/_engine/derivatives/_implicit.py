@@ -1,63 +1,49 @@
-"""Differentiate a solve by the implicit function theorem.
-
-A solution is a fixed point of  x = prox(x - T grad(x))  for the problem with y eliminated. With P
-the Jacobian of the proximal map and H the Hessian, its tangent solves (I - P + P T H) dx = b.
-"""
+"""Differentiate a solve by the implicit function theorem: one rule, with three linear solvers."""
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.scipy.sparse.linalg import cg
 from optax import tree as ot
 
 from iadmmn_jax._engine._loop import Limits, Start
 from iadmmn_jax._engine._solution import Solution, State
 from iadmmn_jax._engine.batches._vmap import solve_in_turn
-from iadmmn_jax._model._curvature import fixed_point_system, hessian_product
-from iadmmn_jax._model._model import Bound, Model, Reduced
+from iadmmn_jax._model._model import Model, Reduced, TracedProblem
 from iadmmn_jax._stopping._goal import default_tolerance
-from iadmmn_jax._stopping._gradient import with_subgradient
 from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import (
     Blocks,
-    LinearMap,
     Tree,
     dot,
-    eps_of,
     fill,
     flatten,
     leaves,
-    norm,
-    ratio,
-    size,
     tmap,
     total,
 )
+from iadmmn_jax.methods._base import PrimalDual, Record
 
-from . import _least_norm as _implicit_kkt
-
-# Of the regularisation over the uncertainty in the eigenvalues. float32 has no room for more.
-_MARGIN, _MARGIN_IN_FLOAT32 = 1000, 20
-_LEAK = 5  # times that uncertainty: so much of a right side falls into a valley by error alone
-_MOST_PASSES = 12
-_MOST_DRIFT = 0.01  # of the solution, in the last pass
+from . import _least_norm, _sparse, _symmetric
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable_solve(history: int, bound: Bound, start: Start | State, limits: Limits) -> Any:
-    return solve_in_turn(history, (bound, start, limits))
+def differentiable_solve(
+    history: int, traced: TracedProblem, start: Start | State, limits: Limits
+) -> Any:
+    return solve_in_turn(history, (traced, start, limits))
 
 
 def _solve_jvp(history: int, primals: Any, tangents: Any) -> Any:
-    bound = primals[0]
+    traced = primals[0]
     solution, record = result = differentiable_solve(history, *primals)
-    values, structure = flatten(bound)
+    values, structure = flatten(traced)
     given = jax.tree.leaves(tangents[0], is_leaf=lambda t: isinstance(t, SymbolicZero))
     moving = [k for k, t in enumerate(given) if not isinstance(t, SymbolicZero)]
 
@@ -76,11 +62,7 @@ def _solve_jvp(history: int, primals: Any, tangents: Any) -> Any:
         reached |= solution.converged
         # Transposed, this keeps a failed solve's NaN out of the parameters shared in a batch.
         masked = tmap(lambda d: jnp.where(reached, d, 0), directions)
-        if bound.g is None:
-            found = _tangents(model_at, parameters, masked, solution, record.steps)
-        else:
-            at = record.point, record.steps, solution.form == "interior"
-            found = _implicit_kkt.tangents(model_at, parameters, masked, *at)
+        found = _tangents(model_at, parameters, masked, solution, record)
         x, y, multiplier, objective = _nan_unless(reached, found, directions)
     tangent = dataclasses.replace(blank[0], x=x, y=y, multiplier=multiplier, objective=objective)
     return result, (tangent, blank[1])
@@ -89,41 +71,47 @@ def _solve_jvp(history: int, primals: Any, tangents: Any) -> Any:
 differentiable_solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
-def _tangents(
-    model_at: Any, parameters: Any, directions: Any, solution: Solution, steps: Blocks
-) -> Any:
-    model = model_at(parameters)
+def _solver_for(
+    model: Reduced, solution: Solution, record: Record
+) -> tuple[Callable[..., tuple[Blocks, Tree]], PrimalDual, Blocks]:
+    """What gives the moves of x and of g's subgradient; with the point and its proximal steps."""
+    steps = lax.stop_gradient(record.steps)
+    if model.traced.g is not None:
+        factored = record.point.sums is not None  # such a point comes from sparse factors
+        return (_sparse if factored else _least_norm).moves, lax.stop_gradient(record.point), steps
     x = model.extend(solution.x, solution.y)
-    steps = (*lax.stop_gradient(steps), fill(x[-1], 1))[: len(x)]
-    steps = tmap(lambda t, v: jnp.broadcast_to(t, v.shape), steps, x)
-    gradient = jax.grad(model.smooth)(x)
-    forward = ot.sub(x, ot.mul(steps, gradient))
+    steps = tmap(lambda t, v: jnp.broadcast_to(t, v.shape), (*steps, fill(x[-1], 1))[: len(x)], x)
+    moves = functools.partial(_symmetric.moves, residual=solution.residuals.worst)
+    return moves, PrimalDual(x, None, None, None), steps
 
-    def perturbed(parameters: Any) -> tuple[Blocks, Array]:
+
+def _tangents(
+    model_at: Any, parameters: Any, directions: Any, solution: Solution, record: Record
+) -> tuple[Blocks, Tree, Tree, Array]:
+    """Of x, y, the multiplier and the objective."""
+    model = model_at(parameters)
+    moves, point, steps = _solver_for(model, solution, record)
+    dx, du = moves(model_at, parameters, directions, point, steps)
+    x, z, u, penalty = point[:4]
+    steps = tuple(model.steps_for(i, block) for i, block in enumerate(steps))
+    gradient = model.lagrangian_gradient(x, u)
+
+    def outputs(x: Blocks, u: Tree, parameters: Any) -> tuple[Tree, Tree]:
         other = model_at(parameters)
-        mapped = other.prox_all(ot.sub(x, ot.mul(steps, jax.grad(other.smooth)(x))), steps)
-        # The envelope theorem: x matters to the objective only where a constraint moves it.
-        pushed = other.prox_all(forward, steps)
-        return mapped, other.smooth(x) + other.f(pushed) + dot(gradient, pushed)
+        return (y := other.h(x)), other.original.multiplier_at(y, u)
 
-    shift, d_objective = jax.jvp(perturbed, (parameters,), (directions,))[1]
-    P = jax.linearize(lambda point: model.prox_all(point, steps), forward)[1]
-    symmetric, right = fixed_point_system(P, hessian_product(model.smooth, x), steps, shift, shift)
-    root = tmap(jnp.sqrt, steps)
-    slope = with_subgradient(model, x, gradient, steps)
-    blur = ratio(norm(ot.mul(root, slope)), norm(ot.div(x, root)), 1)
-    blur = lax.stop_gradient(jnp.minimum(blur, solution.residuals.worst))
-    solver = functools.partial(_solve_or_nan, uncertainty=blur)
-    u = lax.custom_linear_solve(symmetric, right, solver, symmetric=True)
-    dx = ot.add(shift, ot.mul(root, P(u)))
-
-    def outputs(x: Blocks, parameters: Any) -> Any:
+    def objective(parameters: Any) -> Array:
+        # The envelope theorem: x and z matter only where a term's own parameters move them.
         other = model_at(parameters)
-        y = other.h(x)
-        return y, other.original.multiplier_at(y)
+        moved = other.prox_all(ot.sub(x, ot.mul(steps, gradient)), steps)
+        of_x = other.smooth(x) + other.f(moved) + dot(gradient, moved)
+        if (g := other.traced.g) is None:
+            return of_x
+        held = g.prox(ot.add(z, ot.div(u, penalty)), penalty)
+        return of_x + g.value(held) + dot(u, ot.sub(other.h(x), held))
 
-    dy, d_multiplier = jax.jvp(outputs, (x, parameters), (dx, directions))[1]
-    return dx[: model.blocks], dy, d_multiplier, d_objective
+    dy, d_multiplier = jax.jvp(outputs, (x, u, parameters), (dx, du, directions))[1]
+    return dx[: model.blocks], dy, d_multiplier, jax.jvp(objective, (parameters,), (directions,))[1]
 
 
 def _nan_unless(reached: Array, tangents: Tree, directions: Tree) -> Tree:
@@ -143,44 +131,3 @@ def _nan_unless(reached: Array, tangents: Tree, directions: Tree) -> Tree:
         return jnp.where(reached, tangent, 0) + poison
 
     return tmap(spoil, tangents)
-
-
-class _Refinement(NamedTuple):
-    solution: Blocks
-    drift: Array  # the last pass's change, over the solution
-    passes: Array
-    going: Array
-
-
-def _solve_or_nan(symmetric: LinearMap, right: Blocks, uncertainty: Array) -> Blocks:
-    """The solution of least norm, or NaN if there is none.
-
-    The point is only nearly stationary, so eigenvalues below `blur` cannot be told from 0. Iterated
-    Tikhonov regularisation settles on the other directions, and drifts along those. A right side
-    that lies in them asks for a move along a valley of minima, or along one too flat to resolve.
-    The drift shows that, where the residual would not; unless the point's own error explains it.
-    """
-    eps, limit = eps_of(right), min(10 * size(right) + 100, 20_000)
-    margin = _MARGIN_IN_FLOAT32 if uncertainty.dtype == jnp.float32 else _MARGIN
-    blur = margin * uncertainty + eps**0.65
-
-    def shifted(u: Blocks) -> Blocks:
-        return ot.add_scale(symmetric(u), blur, u)
-
-    def refine(state: _Refinement) -> _Refinement:
-        change = cg(shifted, ot.sub(right, symmetric(state.solution)), tol=eps**0.7, maxiter=limit)[
-            0
-        ]
-        solution = ot.add(state.solution, change)
-        drift = ratio(norm(change), norm(solution))
-        settling = (drift > eps**0.5) & ((drift > _MOST_DRIFT) | (drift < 0.7 * state.drift))
-        return _Refinement(
-            solution, drift, state.passes + 1, settling & (state.passes < _MOST_PASSES)
-        )
-
-    start = _Refinement(fill(right, 0), 0 * blur + jnp.inf, jnp.int32(1), jnp.bool_(True))
-    u, drift, _, _ = lax.while_loop(lambda state: state.going, refine, start)
-    # The residual is large where conjugate gradients broke down.
-    left = ratio(norm(ot.sub(symmetric(u), right)), norm(right))
-    solved = (drift <= _MOST_DRIFT) & (left <= 0.1) | (left <= _LEAK * uncertainty)
-    return tmap(lambda leaf: jnp.where(solved, leaf, jnp.nan), u)

@@ -16,10 +16,8 @@ from jax.flatten_util import ravel_pytree
 from optax import tree as ot
 
 from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._util._trees import Blocks, Tree, dot, eps_of, norm, ratio, stored, tmap
+from iadmmn_jax._util._trees import Blocks, Tree, eps_of, norm, ratio, stored, tmap
 from iadmmn_jax.methods._base import PrimalDual
-
-from . import _sparse as _implicit_sparse
 
 _LARGEST_DENSE = 1000  # unknowns and rows
 _MOST_ITERATIONS = 20_000
@@ -28,45 +26,7 @@ _EQUILIBRATIONS = 3
 Map = Callable[[Array], Array]
 
 
-def tangents(
-    model_at: Callable[[Any], Reduced],
-    parameters: Any,
-    directions: Any,
-    point: PrimalDual,
-    steps: Blocks,
-    sparse: bool,
-) -> tuple[Blocks, Tree, Tree, Array]:
-    """Of x, y, the multiplier and the objective."""
-    model, point, steps = model_at(parameters), *lax.stop_gradient((point, steps))
-    x, z, u, penalty = point[:4]
-    moves = _implicit_sparse.moves if sparse else _moves
-    dx, du = moves(model_at, parameters, directions, point, steps)
-    steps = tuple(model.steps_for(i, block) for i, block in enumerate(steps))
-
-    def outputs(x: Blocks, u: Tree, parameters: Any) -> tuple[Tree, Tree]:
-        other = model_at(parameters)
-        return other.h(x), other.original.multiplier_at(other.h(x), u)
-
-    gradient = _gradient(model, x, u)
-
-    def objective(parameters: Any) -> Array:
-        # The envelope theorem: x and z matter only where a term's own parameters move them.
-        other = model_at(parameters)
-        assert other.bound.g is not None
-        pushed = other.prox_all(ot.sub(x, ot.mul(steps, gradient)), steps)
-        held = other.bound.g.prox(ot.add(z, ot.div(u, penalty)), penalty)
-        of_x = other.smooth(x) + other.f(pushed) + dot(gradient, pushed)
-        return of_x + other.bound.g.value(held) + dot(u, ot.sub(other.h(x), held))
-
-    dy, d_multiplier = jax.jvp(outputs, (x, u, parameters), (dx, du, directions))[1]
-    return dx[: model.blocks], dy, d_multiplier, jax.jvp(objective, (parameters,), (directions,))[1]
-
-
-def _gradient(model: Reduced, x: Blocks, u: Tree) -> Blocks:
-    return jax.grad(lambda x: model.smooth(x) + dot(u, model.h(x)))(x)
-
-
-def _moves(
+def moves(
     model_at: Callable[[Any], Reduced],
     parameters: Any,
     directions: Any,
@@ -81,13 +41,13 @@ def _moves(
 
     def conditions(move: Array, parameters: Any) -> Array:
         other = model_at(parameters)
-        assert other.bound.g is not None
+        assert other.traced.g is not None
         moved, pulled = ot.add((x, u), ot.mul(units, unravel(move)))
-        forward = ot.sub(moved, ot.mul(steps, _gradient(other, moved, pulled)))
+        forward = ot.sub(moved, ot.mul(steps, other.lagrangian_gradient(moved, pulled)))
         y = other.h(moved)
         in_x = ot.div(ot.sub(moved, other.prox_all(forward, steps)), units[0])
         shifted = ot.add(ot.add(z, ot.sub(y, lax.stop_gradient(y))), ot.div(pulled, penalty))
-        in_y = ot.mul(units[1], ot.sub(other.bound.g.prox(shifted, penalty), y))
+        in_y = ot.mul(units[1], ot.sub(other.traced.g.prox(shifted, penalty), y))
         return ravel_pytree((in_x, in_y))[0]
 
     right = jax.jvp(functools.partial(conditions, zero), (parameters,), (directions,))[1]

@@ -1,4 +1,4 @@
-"""The tangents of a `Program`'s solution, from the sparse factors that its steps use.
+"""The tangents of a `NonlinearProgram`'s solution, from the sparse factors that its steps use.
 
 Each entry is either held on a bound or a kink, or has a multiplier that its term fixes. With that
 active set, the tangents solve Newton's system without a barrier.
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._model._program import Limits, Program
+from iadmmn_jax._model._program import EntryPieces, NonlinearProgram
 from iadmmn_jax._sparse._saddle_point import SaddlePoint
 from iadmmn_jax._util._trees import Blocks, Tree, eps_of, fill, norm, ratio, tmap
 from iadmmn_jax.methods._base import PrimalDual
@@ -26,24 +26,24 @@ def moves(
     steps: Blocks,
 ) -> tuple[Blocks, Tree]:
     """Of x and of g's subgradient. NaN where the system has no solution."""
-    program = Program(model_at(parameters), at.x)
+    program = NonlinearProgram(model_at(parameters), at.x)
     rows, values = program.is_row, program.joined(at.x, at.z, at.sums[0])
-    stiffness = program.joined(tmap(jnp.reciprocal, steps), at.penalty, at.sums[2])
+    scaling = program.joined(tmap(jnp.reciprocal, steps), at.penalty, at.sums[2])
     point = program.joined(at.x, at.subgradient, at.sums[1])
     expansion = program.expansion(lax.stop_gradient(point))
     multipliers = jnp.where(rows, point, -expansion.slope)
-    held, above = _active_set(program.limits, values, multipliers, stiffness)
-    ridge = program.limits.ridge
+    held, above = _active_set(program.pieces, values, multipliers, scaling)
+    ridge = program.pieces.ridge
     known = jnp.where(rows, ~held & (ridge == 0), held)
 
     def fixed_by_terms(parameters: Any) -> tuple[Array, Array]:
         """The value of each held entry, and the multiplier of each other."""
-        lower, upper, ridge, kinked = Program(model_at(parameters), at.x).limits
+        lower, upper, ridge, kinked = NonlinearProgram(model_at(parameters), at.x).pieces
         end = jnp.where(above, upper, lower)
         return jnp.where(held & ~kinked, end, 0), jnp.where(~held & kinked, end + ridge * values, 0)
 
     def slope(point: Array, parameters: Any) -> Array:
-        return jax.grad(Program(model_at(parameters), at.x).lagrangian)(point)
+        return jax.grad(NonlinearProgram(model_at(parameters), at.x).lagrangian)(point)
 
     d_value, d_multiplier = jax.jvp(fixed_by_terms, (parameters,), (directions,))[1]
     given = jnp.where(known, jnp.where(rows, d_multiplier, d_value), 0)
@@ -55,8 +55,8 @@ def moves(
     def system(move: Array) -> Array:
         return jnp.where(known, move, product(jnp.where(known, 0, move)) + diagonal * move)
 
-    immovable = jnp.where(rows, -1 / stiffness, stiffness) / eps_of(point) ** 2
-    matrix = SaddlePoint(expansion.hessian, jnp.where(known, immovable, diagonal), rows, stiffness)
+    immovable = jnp.where(rows, -1 / scaling, scaling) / eps_of(point) ** 2
+    matrix = SaddlePoint(expansion.hessian, jnp.where(known, immovable, diagonal), rows, scaling)
     factored = matrix.solver()
 
     def solve(system: Callable[[Array], Array], right: Array) -> Array:
@@ -71,12 +71,12 @@ def moves(
 
 
 def _active_set(
-    limits: Limits, values: Array, multipliers: Array, stiffness: Array
+    pieces: EntryPieces, values: Array, multipliers: Array, scaling: Array
 ) -> tuple[Array, Array]:
     """Whether each entry is held, and whether its upper bound or slope is the one that applies."""
-    lower, upper, ridge, kinked = limits
+    lower, upper, ridge, kinked = pieces
     pushed = jnp.where(
-        kinked, multipliers + (stiffness - ridge) * values, values + multipliers / stiffness
+        kinked, multipliers + (scaling - ridge) * values, values + multipliers / scaling
     )
     inside = (pushed > lower) & (pushed < upper)
     return jnp.where(kinked, inside, ~inside), pushed >= upper

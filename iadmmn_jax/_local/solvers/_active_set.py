@@ -5,7 +5,6 @@ solves the model on a set, and takes the next set from that solution. For bounds
 primal-dual active set method.
 """
 
-import logging
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,14 +15,13 @@ from optax import tree as ot
 
 from iadmmn_jax._model._curvature import fixed_point_system
 from iadmmn_jax._model._model import Reduced
+from iadmmn_jax._util._fallbacks import note_fallback
 from iadmmn_jax._util._trees import Blocks, LinearMap, dot, eps_of, fill, select, tmap, total
 
 # (system, right, P, steps) -> u, for a `fixed_point_system`
 FreeSolver = Callable[[LinearMap, Blocks, LinearMap, Blocks], Blocks]
 
 _SHORTEST = 1e-3  # of the Newton step, in the search along it
-
-_log = logging.getLogger("iadmmn_jax")
 
 
 class _Round(NamedTuple):
@@ -81,7 +79,7 @@ class ActiveSet:
         try:
             jax.eval_shape(lambda x: jax.jvp(self._prox, (x,), (x,)), self.x)
         except (ValueError, NotImplementedError, TypeError) as error:
-            _log.info("a proximal map has no derivative, so no active set is used: %s", error)
+            note_fallback(f"a proximal map has no derivative, so no active set is used: {error}")
             return False
         return True
 

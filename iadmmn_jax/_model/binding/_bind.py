@@ -11,11 +11,17 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from iadmmn_jax._model._model import Bound
+from iadmmn_jax._model._model import TracedProblem
 from iadmmn_jax._model._packing import Packing, Packings, cast, cast_floats, packing_for, through
-from iadmmn_jax._model._problem import MetricHints, Problem, is_term
+from iadmmn_jax._model._problem import Hints, MetricHints, Problem, is_term
 from iadmmn_jax._model._y_terms import TermsOnY
-from iadmmn_jax._tracing._closure import Closed, Traces, as_tree, close, differentiable
+from iadmmn_jax._tracing._closure import (
+    TracedFunction,
+    Traces,
+    as_tree,
+    differentiable,
+    trace_function,
+)
 from iadmmn_jax._util import _arrays, _checks
 from iadmmn_jax._util._trees import (
     Blocks,
@@ -55,7 +61,7 @@ def _unpacking(function: Any, *packings: Packing | None) -> Partial:
     return as_tree(function) if plain else Partial(through, packings, None, as_tree(function))
 
 
-def _scalar_function(trace: Tracer, name: str, function: Any, *examples: Tree) -> Closed:
+def _scalar_function(trace: Tracer, name: str, function: Any, *examples: Tree) -> TracedFunction:
     closed = trace(name, function, *examples)
     if getattr(closed.output, "shape", None) != ():
         raise ValueError(f"{name} must return a scalar, got shape {tmap(np.shape, closed.output)}")
@@ -130,29 +136,17 @@ def _h_of(problem: Problem, packing: Packing | None) -> Partial:
     return Partial(_zero) if unused else Partial(_unknowns, packing)
 
 
-def bind(problem: Problem, x: Blocks, y0: Tree = None, packing: Packing | None = None) -> Bound:
-    """`x` is packed by `packing`; `y0` is as the user gave it."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
-    dtype, hints, blocks = dtype_of(x), problem.hints, range(len(x))
-    x, args = shapes_of(x), _arrays.take_all("args", problem.args, dtype)
+def _objective(
+    trace: Tracer, name: str, function: Any, packing: Packing | None, *inputs: Tree
+) -> TracedFunction:
+    function = _unpacking(_arrays.take_all(name, function), packing)
+    return differentiable(name, _scalar_function(trace, name, function, *inputs), *inputs)
 
-    def trace(name: str, function: Partial, *examples: Tree) -> Closed:
-        return close(name, function, dtype, *examples, traces=traces_of(problem))
 
-    def objective(name: str, function: Any, packing: Packing | None, like: Tree) -> Closed:
-        function = _unpacking(_arrays.take_all(name, function), packing)
-        closed = _scalar_function(trace, name, function, like, args)
-        return differentiable(name, closed, like, args)
-
-    def each_block(name: str, hint: Any, with_block: bool) -> Any:
-        if not callable(hint):
-            return None
-        packings = [(packing_for(block), packing)[not with_block :] for block in unknowns]
-        functions = [_unpacking(_with_index(hint, i), *packings[i]) for i in blocks]
-        inputs = [(x[i], x, args)[not with_block :] for i in blocks]
-        return tuple(_scalar_function(trace, name, functions[i], *inputs[i]) for i in blocks)
-
+def _constraint(
+    trace: Tracer, problem: Problem, packing: Packing | None, x: Blocks, y0: Tree, args: Tree
+) -> tuple[TracedFunction, Any, Tree, Packings]:
+    """h and B; the shapes of the y that fits them, as the user sees it; and how all are packed."""
     h = trace("h", _h_of(problem, packing), x, args)
     if size(h.output) == 0:
         raise ValueError("h must return at least one number")
@@ -162,37 +156,67 @@ def bind(problem: Problem, x: Blocks, y0: Tree = None, packing: Packing | None =
     packings = Packings(packing, packing_for(y_given), packing_for(h_given))
     if packings.h is not None:
         h = trace("h", Partial(through, (), packings.h, h), x, args)
-    y_like = packed_shapes(packings.y, y_given)
-    G = objective("G", problem.G or _zero, packings.y, y_like)
-    if problem.h is None and problem.G is None and problem.g is None:
-        packings = packings._replace(y=Packing.of(None), h=Packing.of(None))
+    return differentiable("h", h, x, args), B, y_given, packings
+
+
+def _hints(
+    trace: Tracer, hints: Hints, packing: Packing | None, x: Blocks, unknowns: Blocks, args: Tree
+) -> dict[str, Any]:
+    """As fields of a `TracedProblem`."""
+
+    def each_block(name: str, hint: Any, with_block: bool) -> Any:
+        def of_block(i: int) -> TracedFunction:
+            packings = (packing_for(unknowns[i]), packing)[not with_block :]
+            function = _unpacking(_with_index(hint, i), *packings)
+            return _scalar_function(trace, name, function, *(x[i], x, args)[not with_block :])
+
+        return tuple(map(of_block, range(len(x)))) if callable(hint) else None
+
     if hints.L_G is not None:
         _checks.scalar("L_G", hints.L_G)
         _checks.positive("L_G", hints.L_G)
+    return {
+        "L_G": cast(hints.L_G, dtype_of(x)),
+        "block_constants": each_block("block_constants", hints.block_constants, with_block=False),
+        "surrogates": each_block("surrogate", hints.surrogate, with_block=True),
+        "F_is_surrogate": hints.surrogate == "F",
+        "F_convex": hints.F_convex,
+        "affine": _per_block("affine", hints.affine, len(x)),
+        "G_elementwise": hints.G_elementwise,
+        "even_curvature": hints.even_curvature,
+        "G_with_metric": hints.G_with_metric if isinstance(hints, MetricHints) else None,
+    }
 
+
+def trace_problem(
+    problem: Problem, x: Blocks, y0: Tree = None, packing: Packing | None = None
+) -> TracedProblem:
+    """`x` is packed by `packing`; `y0` is as the user gave it."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
+    x, args = shapes_of(x), _arrays.take_all("args", problem.args, dtype_of(x))
+
+    def trace(name: str, function: Partial, *examples: Tree) -> TracedFunction:
+        return trace_function(name, function, dtype_of(x), *examples, traces=traces_of(problem))
+
+    h, B, y_given, packings = _constraint(trace, problem, packing, x, y0, args)
+    y_leaves, y_structure = flatten(y_like := packed_shapes(packings.y, y_given))
+    G = _objective(trace, "G", problem.G or _zero, packings.y, y_like, args)
+    if problem.h is None and problem.G is None and problem.g is None:
+        packings = packings._replace(y=Packing.of(None), h=Packing.of(None))
     unknowns = x if packing is None else jax.eval_shape(packing.unknowns, x)
-    terms = _per_block("f", problem.f, len(x))
-    y_leaves, y_structure = flatten(y_like)
-    return Bound(
-        h=differentiable("h", h, x, args),
+    return TracedProblem(
+        h=h,
         G=G,
-        F=None if problem.F is None else objective("F", problem.F, packing, x),
+        F=None if problem.F is None else _objective(trace, "F", problem.F, packing, x, args),
         terms=tuple(
-            _bind_term(trace, f"f[{i}]", terms[i], unknowns[i], f"x0[{i}]", problem.g is not None)
-            for i in blocks
+            _bind_term(trace, f"f[{i}]", term, unknowns[i], f"x0[{i}]", problem.g is not None)
+            for i, term in enumerate(_per_block("f", problem.f, len(x)))
         ),
         B=B,
         args=args,
-        L_G=cast(hints.L_G, dtype),
-        block_constants=each_block("block_constants", hints.block_constants, with_block=False),
-        surrogates=each_block("surrogate", hints.surrogate, with_block=True),
         g=_bind_g(trace, problem.g, y_given),
         packings=packings,
         y_layout=(y_structure, tuple(y_leaves)),
-        F_is_surrogate=hints.surrogate == "F",
-        F_convex=hints.F_convex,
-        affine=_per_block("affine", hints.affine, len(x)),
-        G_elementwise=hints.G_elementwise,
-        even_curvature=hints.even_curvature,
-        G_with_metric=hints.G_with_metric if isinstance(hints, MetricHints) else None,
+        **_hints(trace, problem.hints, packing, x, unknowns, args),
     )

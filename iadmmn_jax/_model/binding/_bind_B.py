@@ -14,11 +14,11 @@ from jax.tree_util import Partial
 from iadmmn_jax._model import _coupling
 from iadmmn_jax._model._curvature import as_matrix
 from iadmmn_jax._model._packing import Packing, cast, packing_for, through
-from iadmmn_jax._tracing._closure import Closed
+from iadmmn_jax._tracing._closure import TracedFunction
 from iadmmn_jax._util import _arrays, _checks
 from iadmmn_jax._util._trees import Tree, fill, is_complex, leaves, shapes_of, size, tmap
 
-Tracer = Callable[..., Closed]  # (name, function, *examples)
+Tracer = Callable[..., TracedFunction]  # (name, function, *examples)
 
 _NAME = "B (pass y0 where y is not shaped like h(x))"
 
@@ -78,7 +78,7 @@ def _takes_args(function: Partial) -> bool:
 
 
 @jax.jit
-def _matrix_of(function: Closed, y: Tree, args: Tree) -> jax.Array:
+def _matrix_of(function: TracedFunction, y: Tree, args: Tree) -> jax.Array:
     return as_matrix(lambda v: function(v, args), y)
 
 
@@ -91,7 +91,9 @@ def _multiply(B: Any, zeros: Tree, y: Tree, args: Tree) -> Tree:
     return ravel_pytree(zeros)[1](product.ravel())
 
 
-def _bind_function(trace: Tracer, B: Partial, h_like: Tree, y_like: Tree, args: Tree) -> Closed:
+def _bind_function(
+    trace: Tracer, B: Partial, h_like: Tree, y_like: Tree, args: Tree
+) -> TracedFunction:
     closed = trace(_NAME, B, y_like, args)
     _checks.same_shape(f"the result of {_NAME}", closed.output, h_like, "h(x)")
     if size(y_like) < size(h_like):

@@ -24,7 +24,7 @@ class _Relinked(Reduced):
 
     def __init__(self, model: Reduced, predictor: Function, link: Function, x: Blocks) -> None:
         super().__init__(model.original)
-        self.bound = dataclasses.replace(model.bound, L_G=None, G_elementwise=None)
+        self.traced = dataclasses.replace(model.traced, L_G=None, G_elementwise=None)
         self.h_like = self.y_like = jax.eval_shape(predictor, shapes_of(x))
         self._predictor, self._link = predictor, link
 
@@ -46,7 +46,7 @@ class LowRank:
         self.given, self.like, self.model = given, shapes_of(x), given
         if (parts := split_off_link(given.h, x)) is not None:
             relinked = _Relinked(given, *parts, x)
-            wanted = given.bound.G_elementwise is not False and _is_multilinear(relinked, x)
+            wanted = given.traced.G_elementwise is not False and _is_multilinear(relinked, x)
             self.model = relinked if wanted and relinked.G_elementwise else given
         if not self.model.G_elementwise:
             raise UnprovenError("G is not a sum of functions of one entry each")
@@ -85,8 +85,8 @@ class LowRank:
         That is hinted, or the programs of G and F show it whatever the data.
         """
         model = self.model
-        if model.bound.even_curvature is not None:
-            return model.bound.even_curvature
+        if model.traced.even_curvature is not None:
+            return model.traced.even_curvature
         quadratic = model.G_quadratic and model.F_is_ridge(self.like)
         return quadratic and not has_visible_weights(model, self.like)
 
@@ -144,6 +144,6 @@ def _is_multilinear(model: Reduced, x: Blocks) -> bool:
 
 def _names(model: Reduced, x: Blocks) -> list[str]:
     """Of the leaves, as the user would write them."""
-    packing = model.bound.packings.x
+    packing = model.traced.packings.x
     tree = x[0] if packing is not None and packing.bare else x
     return [f"x{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(tree)]

@@ -6,6 +6,7 @@ from typing import Any
 from jax.extend import core
 
 from iadmmn_jax._tracing import _jaxprs
+from iadmmn_jax._util._fallbacks import note_fallback
 
 Rule = Callable[[Any, list[Any]], list[Any]]  # (equation, operands) -> results
 
@@ -21,6 +22,39 @@ REARRANGING = {
     *("pad", "split", "reduce_sum", "cumsum", "sharding_constraint", "tile"),
     *("stack", "unstack"),
 }
+# The parameters whose meaning the analyses know, beside those that only place or round a result.
+_PARAMETERS = {
+    "reshape": ("new_sizes", "dimensions"),
+    "transpose": ("permutation",),
+    "broadcast_in_dim": ("shape", "broadcast_dimensions"),
+    "slice": ("start_indices", "limit_indices", "strides"),
+    "pad": ("padding_config",),
+    "concatenate": ("dimension",),
+    "split": ("sizes", "axis"),
+    "tile": ("reps",),
+    "reduce_sum": ("axes",),
+    "cumsum": ("axis", "reverse"),
+    "dot_general": ("dimension_numbers",),
+    "gather": ("dimension_numbers", "slice_sizes", "mode", "fill_value"),
+    **dict.fromkeys(("squeeze", "rev"), ("dimensions",)),
+    **dict.fromkeys(("stack", "unstack"), ("axis",)),
+    **dict.fromkeys(("add", "sub", "mul", "div", "neg", "select_n"), ()),
+}
+_HARMLESS = {
+    *("sharding", "out_sharding", "precision", "preferred_element_type", "out_dtype"),
+    *("unique_indices", "indices_are_sorted"),
+}
+
+
+def _as_understood(equation: Any) -> Any:
+    """If a later JAX has added a parameter, under a name for which no analysis has a rule."""
+    primitive, given = equation.primitive, {k for k, v in equation.params.items() if v is not None}
+    if not (unknown := given.difference(_PARAMETERS.get(primitive.name, given), _HARMLESS)):
+        return equation
+    note_fallback(f"`{primitive.name}` has the unknown parameter {min(unknown)}")
+    stranger = core.Primitive(f"{primitive.name} with {min(unknown)}")
+    stranger.bind, stranger.multiple_results = primitive.bind, primitive.multiple_results  # type: ignore[method-assign]
+    return equation.replace(primitive=stranger)
 
 
 def interpret(
@@ -45,6 +79,6 @@ def interpret(
         elif not equation.outvars:  # such as `jax.debug.print`
             continue
         else:
-            results = rule(equation, operands)
+            results = rule(_as_understood(equation), operands)
         values.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]

@@ -5,7 +5,6 @@ operation that is not understood, or an index that is not known, mixes all that 
 """
 
 import functools
-import logging
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ from scipy import sparse
 
 from iadmmn_jax._tracing import _jaxprs
 from iadmmn_jax._util._checks import is_traced
+from iadmmn_jax._util._fallbacks import note_fallback
 
 from . import _in_numpy, _reads
 from ._interpreter import ELEMENTWISE, REARRANGING, interpret
@@ -26,8 +26,6 @@ from ._reads import Reads
 _ENTRYWISE = ELEMENTWISE | {"real", "imag", "complex", "conj", "name", "reduce_precision", "pvary"}
 _MOVES = REARRANGING - {"reduce_sum", "cumsum"}
 _MOST_PASSES = 16  # through a scan's body; a carry that still spreads is taken to mix everything
-
-_log = logging.getLogger("iadmmn_jax")
 
 
 class _Value(NamedTuple):
@@ -73,7 +71,7 @@ def _rule(equation: Any, operands: list[_Value]) -> list[_Value]:
     rule = _entrywise if name in _ENTRYWISE else _moved if name in _MOVES else _RULES.get(name)
     results = rule(equation, operands) if rule else None
     if results is None:
-        _log.info("the sparsity of this %s is not known, so it is taken as dense", name)
+        note_fallback(f"the sparsity of this {name} is not known, so it is taken as dense")
         everything = _reads.union([_reads.pooled(v.reads) for v in operands if v.reads is not None])
         results = [_reads.spread(everything, (), shape) for shape in _shapes(equation.outvars)]
     return [_Value(reads) for reads in results]
@@ -128,7 +126,7 @@ def _read_by_index(equation: Any, operands: list[_Value]) -> list[Any]:
     indices, known = _indices(equation, operands, slice(1, None))
     reads, shape = operands[0].reads, equation.invars[0].aval.shape
     if not known:
-        _log.info("an index is not known while tracing, so it is taken to reach every entry")
+        note_fallback("an index is not known while tracing, so it is taken to reach every entry")
         numbers, sizes = equation.params.get("dimension_numbers"), equation.params["slice_sizes"]
         axes = numbers.start_index_map if numbers else range(len(shape))
         reads = _reads.mixed(reads, shape, [k for k in axes if sizes[k] < shape[k]])

@@ -6,7 +6,6 @@ then serves either mode.
 """
 
 import functools
-import logging
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -17,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.flatten_util import ravel_pytree
 
+from iadmmn_jax._util._fallbacks import note_fallback
 from iadmmn_jax._util._trees import Tree, eps_of, fill
 
 Mode = Literal["forward", "reverse", "differences"]
@@ -24,8 +24,6 @@ Moving = tuple[int, ...]  # the inputs that a derivative is taken in
 
 _SUSPECTS = ("while", "custom_vjp_call")
 _MOST_COLUMNS = 100  # of a stored second derivative; beyond, each direction is taken on its own
-
-_log = logging.getLogger("iadmmn_jax")
 
 
 def may_be_one_sided(jaxpr: core.Jaxpr) -> bool:
@@ -60,7 +58,7 @@ def _failure(attempt: Any, function: Callable[..., Tree], *inputs: Tree) -> Exce
 def has_both_modes(function: Callable[..., Tree], point: Tree, *others: Tree) -> bool:
     failure = _failure(_both, function, point, *others)
     if failure is not None:
-        _log.info("a derivative in one mode will stand in for the other, as: %s", failure)
+        note_fallback(f"a derivative in one mode will stand in for the other, as: {failure}")
     return failure is None
 
 

@@ -14,8 +14,14 @@ from iadmmn_jax.lmf.storage._checkpoint import Checkpoint, StartRecord
 
 from ._deadline import NEVER, Deadline
 from ._driver import Driver
-from ._forms import Form, data_of, form_of, is_mostly_observed, require_memory
 from ._placement import Placement
+from ._representations import (
+    Representation,
+    data_of,
+    is_mostly_observed,
+    representation_of,
+    require_memory,
+)
 from ._task import Task
 
 _SMALL_FIT = 2**28  # bytes; XLA spreads a larger fit over the cores well enough by itself
@@ -51,20 +57,26 @@ def fit(
     """
     params, (m, n), placement = task.params, task.table.shape, saved.placement
     warm = near is not None and params["negatives"] is None
-    form = Form.TILED if warm else form_of(task, placement)
-    needed = require_memory(task, form, placement)
+    representation = Representation.TILED if warm else representation_of(task, placement)
+    needed = require_memory(task, representation, placement)
     saved.save()
 
-    data = data_of(task, form, placement)
-    problem = problem_for(data, params["biases"], form is Form.LISTED or is_mostly_observed(task))
-    work = task.width * (200 * data.labels.size if form is Form.LISTED else m * n)
+    data = data_of(task, representation, placement)
+    problem = problem_for(
+        data, params["biases"], representation is Representation.LISTED or is_mostly_observed(task)
+    )
+    work = task.width * (
+        200 * data.labels.size if representation is Representation.LISTED else m * n
+    )
     usual = _USUAL_LOOSE_STEPS if (params["tol"] or 0) > _LOOSE else _USUAL_STEPS
     least, most = (min(k, params["max_steps"]) * params["n_starts"] for k in usual)
-    foretold = form is Form.TILED and task.fold_keys is None and placement.writes
+    foretold = (
+        representation is Representation.TILED and task.fold_keys is None and placement.writes
+    )
     driver = Driver(
         problems=[jax.device_put(problem, device) for device in placement.devices] or [problem],
         first_factors=lambda start: task.first_factors(start) if start or not near else near,
-        tiled=form is Form.TILED,
+        tiled=representation is Representation.TILED,
         rows=m,
         work=work,
         tol=params["tol"],
@@ -73,7 +85,7 @@ def fit(
         deadline=deadline,
         usual_steps=(least, most) if foretold and work >= _LEAST_WORK else None,
     )
-    small = needed < _SMALL_FIT and form is not Form.TILED
+    small = needed < _SMALL_FIT and representation is not Representation.TILED
     shared = on_cpu() and placement.mesh is None and small
     driver.run(max(len(placement.devices), cores() if shared else 1), progress)
     if all(record.status is not None for record in saved.starts):

@@ -1,22 +1,26 @@
-"""Calls of the engine for the tiled form, in which each pass over the table is dear."""
+"""The tiled objective goes through the programs of a direct solve, and passes its run along.
+
+A resumed `solve` would measure its start again, repeat a check, and work out a multiplier. Here
+each of those is a pass over the whole table, and a call may have time for only one.
+"""
 
 from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
+import numpy as np
 
+from iadmmn_jax._engine import _direct
 from iadmmn_jax._engine._loop import Run
-from iadmmn_jax._engine._rounds import first_run, rounds_until
-from iadmmn_jax._engine._solve import limits_for
+from iadmmn_jax._engine._solve import LONGEST_RUN, limits_for, prepare
 from iadmmn_jax._model._problem import Problem
-from iadmmn_jax._tracing._compile import tuned_jit
 from iadmmn_jax._util._notes import tell
-from iadmmn_jax._util._trees import Blocks, dtype_of
+from iadmmn_jax._util._trees import Blocks, dtype_of, tmap
 
 _LEAST_SECONDS = 30  # that call for a note
 
 
 class Brief(NamedTuple):
-    """A `Solution` without its multiplier, which would take one more pass."""
+    """A `Solution` without its multiplier."""
 
     x: Blocks
     state: Run
@@ -25,17 +29,17 @@ class Brief(NamedTuple):
     objective: Any
 
 
-begin = jax.jit(first_run)
-_rounds_until = tuned_jit(rounds_until)
+def begin(problem: Problem, x: Blocks) -> Run:
+    return _direct.begin(0, *prepare(problem, x, None), limits_for(dtype_of(x), None, 0))
 
 
 def advance(problem: Problem, run: Run, *, tol: float | None, max_steps: int) -> Brief:
-    """A run is one step ahead of its last check, so its first call takes one more pass."""
-    checked = max(int(run.state.steps) - 1, 0)
-    limits = limits_for(dtype_of(run.state.x), tol, checked + max_steps)
-    run = _rounds_until(problem, run, limits.tol, limits.max_steps)
+    """It uses up `run`, which is one step ahead of its last check once it has had one."""
+    traced, count = prepare(problem, run.state, None)[0], max_steps + (int(run.state.steps) == 0)
+    limits = limits_for(dtype_of(run.state.x), tol, LONGEST_RUN)
+    run = _direct.rounds(0, traced, run, limits, np.int32(count))
     steps = int(run.state.steps) - (not run.done)
-    return Brief(run.shown.point, run, steps, run.status, run.shown.objective)
+    return Brief(tmap(jnp.copy, run.shown.point), run, steps, run.status, run.shown.objective)
 
 
 def note_time(each: float, steps: tuple[int, int]) -> None:

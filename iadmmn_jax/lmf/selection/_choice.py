@@ -11,7 +11,7 @@ from iadmmn_jax._util._trees import Blocks
 from iadmmn_jax.lmf._settings import DEFAULTS, left_open
 from iadmmn_jax.lmf.fitting import _memory
 from iadmmn_jax.lmf.fitting._deadline import NEVER, Deadline
-from iadmmn_jax.lmf.fitting._forms import Form, bytes_needed, require_memory
+from iadmmn_jax.lmf.fitting._representations import Representation, bytes_needed, require_memory
 from iadmmn_jax.lmf.fitting._task import Task
 from iadmmn_jax.lmf.storage._checkpoint import Checkpoint
 
@@ -45,7 +45,7 @@ class Chooser:
             return Choice(self.task.params, None)
         task = self.task = self.task._replace(table=self.task.table.without_zeros())
         saved, defaults = self.saved, task.params | {name: DEFAULTS[name] for name in self.open}
-        require_memory(task._replace(params=defaults), Form.TILED, saved.placement)
+        require_memory(task._replace(params=defaults), Representation.TILED, saved.placement)
         sample = task if saved.of_version_2 else sample_of(task)
         choice = Choice(defaults, None)
         reason = "there are too few ones to hold out, so it keeps the defaults"
@@ -89,7 +89,9 @@ class Chooser:
         rank, placement = _MOST_RANK, self.saved.placement
         while rank > FIRST_RANK and (
             rank * math.prod(self.task.table.shape) > _MOST_WORK
-            or bytes_needed(self.task.with_settings(rank=rank, biases=True), Form.TILED, placement)
+            or bytes_needed(
+                self.task.with_settings(rank=rank, biases=True), Representation.TILED, placement
+            )
             > _memory.available() / 2
         ):
             rank //= 2

@@ -23,8 +23,8 @@ from iadmmn_jax.lmf._predictor import Predictor
 from iadmmn_jax.lmf._settings import left_open
 from iadmmn_jax.lmf.fitting import _fit, _memory
 from iadmmn_jax.lmf.fitting._driver import in_threads
-from iadmmn_jax.lmf.fitting._forms import is_large
 from iadmmn_jax.lmf.fitting._placement import Placement
+from iadmmn_jax.lmf.fitting._representations import is_large
 from iadmmn_jax.lmf.fitting._task import Task, check_settings
 from iadmmn_jax.lmf.selection import _metrics
 from iadmmn_jax.problems._logistic_mf import settings

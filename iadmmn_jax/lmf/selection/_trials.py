@@ -14,7 +14,12 @@ from iadmmn_jax._util._trees import Blocks
 from iadmmn_jax.lmf._objective import problem_for
 from iadmmn_jax.lmf.fitting import _passes
 from iadmmn_jax.lmf.fitting._deadline import Deadline
-from iadmmn_jax.lmf.fitting._forms import Form, data_of, require_memory, tiles_of
+from iadmmn_jax.lmf.fitting._representations import (
+    Representation,
+    data_of,
+    require_memory,
+    tiles_of,
+)
 from iadmmn_jax.lmf.fitting._task import Task
 from iadmmn_jax.lmf.storage._checkpoint import Checkpoint
 
@@ -115,8 +120,8 @@ class Trials:
         )
 
     def _problem(self, task: Task, holdout: int) -> Problem:
-        require_memory(task, Form.TILED, self.placement)
-        data = data_of(task, Form.TILED, self.placement, self.tiles[holdout])
+        require_memory(task, Representation.TILED, self.placement)
+        data = data_of(task, Representation.TILED, self.placement, self.tiles[holdout])
         return problem_for(data, task.params["biases"])
 
     def _compute(self, number: int, params: dict[str, Any], near: Trial | None, steps: int) -> None:

@@ -4,7 +4,7 @@ import dataclasses
 
 import jax
 
-from iadmmn_jax._model._model import Bound, Model, Reduced
+from iadmmn_jax._model._model import Model, Reduced, TracedProblem
 from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._util import _checks
 from iadmmn_jax._util._trees import Blocks
@@ -45,8 +45,8 @@ class Adaptive(Method):
     def __post_init__(self) -> None:
         _checks.choice("form", self.form, (None, *FORMS))
 
-    def _inspect(self, problem: Problem, bound: Bound, x: Blocks) -> Bound:
-        return dataclasses.replace(bound, sparsity=sparsity_to_factor(bound, x, self.form))
+    def _inspect(self, problem: Problem, traced: TracedProblem, x: Blocks) -> TracedProblem:
+        return dataclasses.replace(traced, sparsity=sparsity_to_factor(traced, x, self.form))
 
     def _explain(self, model: Model, x: Blocks) -> str:
         return explanation(Facts(Reduced(model), x), self.form)
@@ -65,6 +65,6 @@ class Adaptive(Method):
                 view = facts.low_rank
                 return (LeastSquares if has_fixed_target(view) else Alternating)(view)
             case "secant":
-                return (Secant if model.bound.G_with_metric is None else HintedSecant)(reduced)
+                return (Secant if model.traced.G_with_metric is None else HintedSecant)(reduced)
             case _:
                 return Joint(reduced, facts.kind)

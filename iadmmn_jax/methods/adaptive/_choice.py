@@ -77,26 +77,26 @@ class Form(NamedTuple):
 
 
 def _obstacle_to_interior(facts: Facts) -> str | None:
-    bound = facts.model.bound
-    if bound.g is None:
+    traced = facts.model.traced
+    if traced.g is None:
         return _NO_G
-    if not is_program(bound):
+    if not is_program(traced):
         return "a term is not one of the piecewise ones, on real entries"
-    return None if bound.sparsity else "the Hessian is too large to factor"
+    return None if traced.sparsity else "the Hessian is too large to factor"
 
 
 def _drawback_of_interior(facts: Facts) -> str | None:
-    bound = facts.model.bound
-    assert bound.g is not None and bound.sparsity is not None
-    losses = all(bound.g.each(lambda term: term.pieces.kinked))
-    wide = losses and bound.sparsity.ordering.band_work > _MOST_WORK_ON_A_LOSS
+    traced = facts.model.traced
+    assert traced.g is not None and traced.sparsity is not None
+    losses = all(traced.g.each(lambda term: term.pieces.kinked))
+    wide = losses and traced.sparsity.ordering.band_work > _MOST_WORK_ON_A_LOSS
     if wide and not (_drawback_of_splitting(facts) or _obstacle_to_splitting(facts)):
         return "g has only losses, and the Hessian's band is wide, as for an image"
     return None
 
 
 def _obstacle_to_splitting(facts: Facts) -> str | None:
-    model, g = facts.model, facts.model.bound.g
+    model, g = facts.model, facts.model.traced.g
     if g is None:
         return _NO_G
     if not (model.terms_convex and g.convex):
@@ -107,19 +107,19 @@ def _obstacle_to_splitting(facts: Facts) -> str | None:
 
 
 def _drawback_of_splitting(facts: Facts) -> str | None:
-    if facts.model.bound.even_curvature is False:
+    if facts.model.traced.even_curvature is False:
         return _UNEVEN
     return _SMALL if facts.kind.is_matrix else None
 
 
 def _obstacle_to_nested(facts: Facts) -> str | None:
-    return _NO_G if facts.model.bound.g is None else None
+    return _NO_G if facts.model.traced.g is None else None
 
 
 def _obstacle_to_joint(facts: Facts) -> str | None:
-    if facts.model.bound.g is not None:
+    if facts.model.traced.g is not None:
         return _A_G
-    return None if facts.model.bound.G_with_metric is None else _TILED
+    return None if facts.model.traced.G_with_metric is None else _TILED
 
 
 def _obstacle_to_alternating(facts: Facts) -> str | None:
@@ -130,11 +130,11 @@ def _obstacle_to_alternating(facts: Facts) -> str | None:
 
 def _drawback_of_alternating(facts: Facts) -> str | None:
     model, x, view = facts.model, facts.x, facts.low_rank
-    if model.bound.even_curvature is False:
+    if model.traced.even_curvature is False:
         return _UNEVEN
     if facts.few_unknowns and (len(view.factors) == 1 or not model.F_elementwise(x)):
         return _SMALL
-    if view.multilinear or model.bound.even_curvature:
+    if view.multilinear or model.traced.even_curvature:
         return None
     if facts.kind.is_matrix:
         return _SMALL
@@ -143,19 +143,19 @@ def _drawback_of_alternating(facts: Facts) -> str | None:
 
 def _obstacle_to_secant(facts: Facts) -> str | None:
     model = facts.model
-    if model.bound.g is not None:
+    if model.traced.g is not None:
         return _A_G
     if model.has_terms:
         return "there is a term f_i"
     if model.original.coupling.wide:
         return "B is wide"
-    elementwise = model.bound.G_with_metric is not None or model.G_elementwise
+    elementwise = model.traced.G_with_metric is not None or model.G_elementwise
     return None if elementwise else "G is not a sum of functions of one entry each"
 
 
 def _drawback_of_secant(facts: Facts) -> str | None:
-    model, even = facts.model, facts.model.bound.even_curvature
-    if model.bound.G_with_metric is not None:
+    model, even = facts.model, facts.model.traced.even_curvature
+    if model.traced.G_with_metric is not None:
         return None
     if size(facts.x) < _LEAST_FOR_SECANTS:
         return f"there are under {_LEAST_FOR_SECANTS:,} unknowns"

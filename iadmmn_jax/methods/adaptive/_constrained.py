@@ -19,8 +19,8 @@ class Constrained(FeasibleIteration[Iterate, Findings]):
 
     def __init__(self, model: Reduced) -> None:
         super().__init__(model)
-        assert model.bound.g is not None
-        self.g = model.bound.g
+        assert model.traced.g is not None
+        self.g = model.traced.g
 
     def first_multiplier(self, y: Tree, multiplier: Tree) -> Tree:
         """The subgradient of g that goes with a user's omega."""

@@ -20,7 +20,7 @@ def explanation(facts: Facts, forced: str | None) -> str:
 
 
 def _structure(facts: Facts, form: str) -> Iterator[str]:
-    model, layout = facts.model, facts.model.bound.sparsity
+    model, layout = facts.model, facts.model.traced.sparsity
     yield f"{size(facts.x):,} unknowns, and {size(model.y_like):,} entries of y"
     if form == "alternating":
         yield from _low_rank(facts.low_rank)

@@ -130,7 +130,7 @@ class Iterate(NamedTuple):
 class Findings(NamedTuple):
     point: Point
     metric: Diagonal
-    blur: Array  # the objective's rounding error
+    noise_floor: Array  # the objective's rounding error
 
 
 class Secant(NonmonotoneIteration[Iterate, Findings], Stepwise[Iterate, Findings]):
@@ -171,22 +171,22 @@ class Secant(NonmonotoneIteration[Iterate, Findings], Stepwise[Iterate, Findings
         (F, G), gradient, diagonal = look.parts, look.gradient, look.metric.diagonal
         steps = tmap(lambda d: ratio(1, d, 1), diagonal)
         scales = pooled_scales(x, diagonal, steps, look.force)
-        blur = rounding(jnp.abs(F) + jnp.abs(G) + look.work)
+        noise_floor = rounding(jnp.abs(F) + jnp.abs(G) + look.work)
         measured = first_condition(self.model, x, F + G, abs(F) + abs(G), gradient, scales, goal)
         return Check(
             record=Record(x, F + G, measured.residuals, measured.steps),
             finite=all_finite((F + G, x, gradient)),
             beta=look.beta,
             failed=iterate.refusals >= _MOST_REFUSALS,
-            findings=Findings(Point(x, F + G, gradient, look.columns), look.metric, blur),
+            findings=Findings(Point(x, F + G, gradient, look.columns), look.metric, noise_floor),
         )
 
     def step(self, iterate: Iterate, check: Check[Findings]) -> Iterate:
-        (now, metric, blur), base = check.findings, iterate.base
+        (now, metric, noise_floor), base = check.findings, iterate.base
         move, difference = ot.sub(now.x, base.x), ot.sub(now.gradient, base.gradient)
         slope, change = dot(base.gradient, move), now.objective - base.objective
         estimate = trapezoid(base.gradient, now.gradient, move)
-        change = jnp.where(jnp.abs(change) <= blur, estimate, change)
+        change = jnp.where(jnp.abs(change) <= noise_floor, estimate, change)
         accepted = check.finite & (change < _ARMIJO * slope)
 
         learned = accepted & (iterate.accepted > 0)
@@ -209,9 +209,9 @@ class HintedSecant(Secant):
     needs_confirming = False  # the problem is too large for that
 
     def _look(self, iterate: Iterate) -> Look:
-        bound, x = self.model.bound, iterate.x
-        assert bound.G_with_metric is not None
-        G, G_gradient, metric = bound.G_with_metric(x, bound.args)
+        traced, x = self.model.traced, iterate.x
+        assert traced.G_with_metric is not None
+        G, G_gradient, metric = traced.G_with_metric(x, traced.args)
         F, F_gradient = jax.value_and_grad(self.model.F)(x)
         # Near a minimum G's gradient is F's, but each of its terms is about the root of its loss.
         force = jnp.sqrt(jnp.abs(G)) + dual_norm(F_gradient, metric.diagonal)

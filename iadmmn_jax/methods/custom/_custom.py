@@ -28,7 +28,7 @@ class Custom(FeasibleIteration[Iterate, None], Periodic[Iterate, None]):
 
     def __init__(self, model: Reduced) -> None:
         super().__init__(model)
-        self.method, self.args = model.bound.method, model.bound.args
+        self.method, self.args = model.traced.method, model.traced.args
         if model.original.coupling.wide:
             raise ValueError(
                 "this method moves x alone, but B has more columns than rows, so x does not fix y; "
@@ -37,13 +37,14 @@ class Custom(FeasibleIteration[Iterate, None], Periodic[Iterate, None]):
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         first = self.method.init(self.first_point(x, y), self.args)
-        return Iterate(*first, self.model.scalar(jnp.inf))
+        return Iterate(first.x, first.own, self.model.scalar(jnp.inf))
 
     def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
         return self.start(x, None, None)
 
     def step(self, iterate: Iterate, steps: Array) -> Iterate:
-        return Iterate(*self.method.step(iterate[:2], self.args), iterate.objective)
+        x, own = self.method.step((iterate.x, iterate.own), self.args)
+        return Iterate(x, own, iterate.objective)
 
     def adapt(self, iterate: Iterate, check: Check[None], best: Record, steps: Array) -> Iterate:
         return iterate._replace(objective=check.record.objective)

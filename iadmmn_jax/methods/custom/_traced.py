@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from iadmmn_jax._model._model import Bound
+from iadmmn_jax._model._model import TracedProblem
 from iadmmn_jax._model._packing import Packing, cast_floats, unpack
 from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._model.binding._bind import traces_of
-from iadmmn_jax._tracing._closure import Closed, close
+from iadmmn_jax._tracing._closure import TracedFunction, trace_function
 from iadmmn_jax._util._trees import Blocks, Tree, dtype_of, leaves, shapes_of, structure_of, tmap
 
 
@@ -27,8 +27,8 @@ class Iterate(NamedTuple):
 
 
 class TracedMethod(NamedTuple):
-    init: Closed  # (x, args) -> Iterate
-    step: Closed  # (Iterate, args) -> Iterate
+    init: TracedFunction  # (x, args) -> Iterate
+    step: TracedFunction  # (Iterate, args) -> Iterate
 
 
 @jax.tree_util.register_static
@@ -39,12 +39,12 @@ class _Static:
     leaf: Any
 
 
-def traced_method(method: Any, problem: Problem, bound: Bound, x: Blocks) -> TracedMethod:
-    def trace(function: Any, example: Tree) -> Closed:
+def traced_method(method: Any, problem: Problem, traced: TracedProblem, x: Blocks) -> TracedMethod:
+    def trace(function: Any, example: Tree) -> TracedFunction:
         # The cache of traces belongs to the problem, so it must not keep the problem alive.
-        given = Partial(function, method, Partial(weakref.ref(problem)), bound.packings.x)
+        given = Partial(function, method, Partial(weakref.ref(problem)), traced.packings.x)
         name = f"{_name(method)}.{function.__name__.lstrip('_')}"
-        return close(name, given, None, example, bound.args, traces=traces_of(problem))
+        return trace_function(name, given, None, example, traced.args, traces=traces_of(problem))
 
     init = trace(_init, shapes_of(x))
     return TracedMethod(init, trace(_step, init.output))

@@ -82,7 +82,7 @@ class Surrogate(Rule):
 
     @staticmethod
     def function_of(model: Model, x: Blocks, i: int) -> Callable[[Tree], Array]:
-        surrogates, args = model.bound.surrogates, model.bound.args
+        surrogates, args = model.traced.surrogates, model.traced.args
         if surrogates is None:
             return in_block(model.F, x, i)
         return lambda point: surrogates[i](point, x, args)

@@ -78,8 +78,8 @@ def _is_convex(rule: Rule) -> Array:
     """Whether the block's problem is convex, so that prop:Lsmooth-strong applies."""
     if not rule.block.form.affine or not (rule.term is None or rule.term.convex):
         return jnp.bool_(False)
-    if rule.block.model.bound.F_convex or rule.F.diagonal is None:
-        return jnp.bool_(rule.block.model.bound.F_convex)
+    if rule.block.model.traced.F_convex or rule.F.diagonal is None:
+        return jnp.bool_(rule.block.model.traced.F_convex)
     return jnp.all(jnp.stack([jnp.all(d >= 0) for d in leaves(rule.F.diagonal)]))
 
 

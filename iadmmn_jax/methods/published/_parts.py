@@ -55,8 +55,8 @@ class Penalty:
         self.quadratic = form.affine
         self.gram: Any = None if form.axis is None else form.gram(self.h, x[i])
         self.hinted_constant = None  # without the factor beta
-        if model.bound.block_constants is not None and form.affine:
-            self.hinted_constant = model.bound.block_constants[i](x, model.bound.args)
+        if model.traced.block_constants is not None and form.affine:
+            self.hinted_constant = model.traced.block_constants[i](x, model.traced.args)
 
     def value(self, point: Tree) -> Array:
         misfit = ot.sub(self.h(point), self.target)

@@ -12,7 +12,7 @@ from optax import tree as ot
 
 from iadmmn_jax._local._scales import Scales, dual_norm, pooled_extent, pooled_scales
 from iadmmn_jax._model._diagonals import squared_columns
-from iadmmn_jax._model._model import Bound, Model, Reduced
+from iadmmn_jax._model._model import Model, Reduced, TracedProblem
 from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._stopping._goal import Goal, Residuals, floor_weight
 from iadmmn_jax._stopping._gradient import (
@@ -129,15 +129,15 @@ class IADMMn(Method):
             object.__setattr__(method, field.name, value)
         return method
 
-    def _check(self, bound: Bound, x: Blocks, y: Tree) -> None:
-        if bound.g is not None:
+    def _check(self, traced: TracedProblem, x: Blocks, y: Tree) -> None:
+        if traced.g is not None:
             raise ValueError(_NO_G)
         if not isinstance(self.rule, str) and len(self.rule) != len(x):
             raise ValueError(f"rule has {len(self.rule)} entries, but x0 has {len(x)} blocks")
-        if self.beta is None or _checks.is_traced((self, bound, x, y)):
+        if self.beta is None or _checks.is_traced((self, traced, x, y)):
             return
         with jax.ensure_compile_time_eval():
-            least = float(_least_beta(bound, x, y, self.tau1, self.tau2))
+            least = float(_least_beta(traced, x, y, self.tau1, self.tau2))
         if float(self.beta) <= least:
             warnings.warn(
                 f"beta = {float(self.beta):g} is outside the conditions of the convergence proof, "
@@ -146,19 +146,19 @@ class IADMMn(Method):
                 stacklevel=4,
             )
 
-    def _inspect(self, problem: Problem, bound: Bound, x: Blocks) -> Bound:
-        return bound
+    def _inspect(self, problem: Problem, traced: TracedProblem, x: Blocks) -> TracedProblem:
+        return traced
 
     def _iteration(self, model: Model, x: Blocks, recording: bool) -> Periodic:
-        if model.bound.g is not None:  # a resumed run is not checked
+        if model.traced.g is not None:  # a resumed run is not checked
             raise ValueError(_NO_G)
         return Published(self, model, x, recording)
 
 
 @jax.jit
-def _least_beta(bound: Bound, x: Blocks, y: Tree, tau1: Array, tau2: Array) -> Array:
+def _least_beta(traced: TracedProblem, x: Blocks, y: Tree, tau1: Array, tau2: Array) -> Array:
     with full_precision():
-        model = Model(bound)
+        model = Model(traced)
         L_G = _y_step.first_L_G(model, model.feasible_y(x) if y is None else y, False)
         return _conditions.least_beta(model.coupling, L_G, tau1, tau2)
 
@@ -184,7 +184,7 @@ class Published(Periodic[Iterate, None]):
         self.method, self.model, self.recording = method, model, recording
         self.tau1, self.tau2 = model.scalar(method.tau1), model.scalar(method.tau2)
         self.exact = method.lipschitz == "exact"
-        given = model.bound.F_is_surrogate or model.bound.surrogates is not None
+        given = model.traced.F_is_surrogate or model.traced.surrogates is not None
         automatic = "surrogate" if given else "linearized"
         names = (method.rule,) * len(x) if isinstance(method.rule, str) else method.rule
         names = tuple(automatic if name == "auto" else name for name in names)
@@ -266,7 +266,7 @@ class Published(Periodic[Iterate, None]):
         h, pull_back = jax.vjp(model.h, x)
         F, F_gradient = jax.value_and_grad(model.F)(x)
         G_gradient, gap = jax.grad(model.G)(y), ot.add(h, B.apply(y))
-        f, eliminated = model.f(x), model.bound.B is None
+        f, eliminated = model.f(x), model.traced.B is None
         smooth = F + model.G(h if eliminated else y)
 
         of_h, of_y, of_omega, of_slope = _norms_in_turn(smooth, h, y, omega, G_gradient)

@@ -20,8 +20,8 @@ from iadmmn_jax._util._trees import Tree, eps_of, fill, largest, norm, ratio
 
 def first_L_G(model: Model, y: Tree, exact: bool) -> Array:
     """The hint, or the most curvature found at y, at 0, and down the slope of G from y."""
-    if model.bound.L_G is not None:
-        return model.scalar(model.bound.L_G)
+    if model.traced.L_G is not None:
+        return model.scalar(model.traced.L_G)
 
     def local(point: Tree) -> Array:
         if model.G_elementwise:
@@ -55,7 +55,7 @@ def update(model: Model, y: Tree, pull: Tree, beta: Array, L_G: Array) -> tuple[
     B, gradient = model.coupling, jax.grad(model.G)(y)
     # As a move from y, which keeps its accuracy when the steps become small.
     slope = ot.add(gradient, B.transpose(ot.add_scale(pull, beta, B.apply(y))))
-    if model.bound.L_G is not None or (model.G_quadratic and model.G_elementwise):
+    if model.traced.L_G is not None or (model.G_quadratic and model.G_elementwise):
         return ot.sub(y, B.solve_shifted(beta, L_G, slope)), L_G
 
     def attempt(carry: Any) -> Any:

@@ -81,7 +81,7 @@ class Findings(NamedTuple):
     weights: Weights  # for the next steps
 
 
-class Plan(NamedTuple):
+class RoundStart(NamedTuple):
     """How the steps up to the next check begin."""
 
     control: Control
@@ -158,7 +158,9 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
         @jax.named_scope("mixed")
         def mixed(iterate: Iterate) -> Iterate:
             short = iterate._replace(split=stored_as(self.short, iterate.split))
-            short = self.repeat(lambda *a: self.step(*a, self.short), short, steps, count)
+            short = self.repeat(
+                functools.partial(self.step, precision=self.short), short, steps, count
+            )
             return short._replace(split=stored_as(self.core.dtype, short.split))
 
         full = functools.partial(self.repeat, self.step, steps=steps, count=count)
@@ -176,17 +178,18 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
 
     def _sweep(self, iterate: Iterate, target: Tree, steps: Array) -> Blocks:
         x, control = iterate.x, iterate.control
-        stretch = control.stretch(steps, self.tuning)
+        relaxation = control.block_relaxation(steps, self.tuning)
         precise = dtype_of(target) == self.core.dtype and iterate.precise
-        fit = Fit(target, control.weights, control.beta, stretch, precise)
-        for factor, *metric in zip(self.view.factors, iterate.ridges, iterate.bases, strict=True):
-            x = factor.put(x, block_step(self.view, factor, x, *metric, fit))
+        fit = Fit(target, control.weights, control.beta, relaxation, precise)
+        for k, factor in enumerate(self.view.factors):
+            ridge, bases = iterate.ridges[k], iterate.bases[k]
+            x = factor.put(x, block_step(self.view, factor, x, ridge, bases, fit))
         return x
 
     def _newton(self, iterate: Iterate, x: Blocks, steps: Array) -> Blocks:
         view, reins = self.view, iterate.control.reins(steps, self.tuning)
         if len(view.factors) == 1:  # over-relaxation pays where one factor waits for another
-            reins = reins._replace(stretch=1.0)
+            reins = reins._replace(relaxation=1.0)
         ridge = _ridges.F_diagonal(view, x, iterate.ridges)
         for factor in view.factors:
             x = factor.put(x, newton_step(view, factor, x, factor.take(ridge), reins))
@@ -201,21 +204,11 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
         gain = iterate.checked.objective - objective
         gaining = functools.partial(still_gaining, gain, magnitude(parts), goal.first_objective)
 
-        inf = model.scalar(jnp.inf)
-        record = Record(x, objective, Residuals(inf, inf, inf), fill(x, 1))
-        if goal.standby is not None:
-            behind = goal.standby.objective < jnp.fmin(objective, inf)
-            record = select(behind, goal.standby, record)
-            h = only_if(behind, self.view.h, record.point, h)
-        loss = rough_loss(self.view, h := after(record.objective, h))
-
-        def test(inputs: Any) -> Tested:
-            return first_test(self.view, iterate.ridges, iterate.control, goal, *inputs)
-
-        untested = Tested(record.residuals, fill(x, 0), record.steps, jnp.bool_(False))
-        creeping = iterate.control.push.is_full & self.needs_confirming
+        record, h = self._point_to_test(x, objective, h, goal.standby)
+        loss = rough_loss(self.view, h)
+        creeping = iterate.control.extrapolation.is_full & self.needs_confirming
         wanted = (~(goal.hurried & gaining(goal.tol)) | creeping) & goal.wanted
-        tested = only_if(wanted, test, (record, h, loss), untested)
+        tested = self._tested(wanted, iterate, goal, record, h, loss)
         now = Checked(x, objective, F_gradient, tested.slope, ~gaining(0))
         afresh = iterate.control.newton | jnp.isinf(iterate.checked.objective)
         loss, weights = self.penalties.weighed(
@@ -231,12 +224,33 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
             stuck=creeping & tested.doubtful,
         )
 
+    def _point_to_test(
+        self, x: Blocks, objective: Array, h: Tree, standby: Record | None
+    ) -> tuple[Record, Tree]:
+        """The iterate, or a better point that the run is about to return; and h there."""
+        inf = self.core.scalar(jnp.inf)
+        record = Record(x, objective, Residuals(inf, inf, inf), fill(x, 1))
+        if standby is not None:
+            behind = standby.objective < jnp.fmin(objective, inf)
+            record = select(behind, standby, record)
+            h = only_if(behind, self.view.h, record.point, h)
+        return record, after(record.objective, h)
+
+    def _tested(
+        self, wanted: Array, iterate: Iterate, goal: Goal, record: Record, h: Tree, loss: Loss
+    ) -> Tested:
+        def test(inputs: Any) -> Tested:
+            return first_test(self.view, iterate.ridges, iterate.control, goal, *inputs)
+
+        untested = Tested(record.residuals, fill(record.point, 0), record.steps, jnp.bool_(False))
+        return only_if(wanted, test, (record, h, loss), untested)
+
     def adapt(
         self, iterate: Iterate, check: Check[Findings], best: Record, steps: Array
     ) -> Iterate:
         (loss, now, _), first = check.findings, jnp.isinf(iterate.checked.objective)
         control, x, jumped, checked = select(
-            first, self._first_plan(iterate, check, first), self._next_plan(iterate, check, best)
+            first, self._first_round(iterate, check, first), self._next_round(iterate, check, best)
         )
         at = select(jumped, x, now.x)
         ridges, directions = _ridges.measured(self.view, iterate, now, at)
@@ -253,14 +267,14 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
         x = when(first, functools.partial(revived, self.view, loss, ridges), x)
         split = iterate.split._replace(stale=jumped | iterate.control.newton)
         near = now.tested & (check.record.residuals.worst < eps_of(x) ** 0.35)
-        precise = iterate.precise | near | (control.safeguard.retreats > 0)
+        precise = iterate.precise | near | (control.safeguard.restarts > 0)
         mixed, bases = iterate.mixed, bases_at(self.view, x, ridges)
         if self.short is not None:
             gain = (iterate.checked.objective - now.objective) / size(self.core.y_like)
             mixed &= ~precise & outweighs_rounding(self.short, loss, gain)
         return Iterate(x, split, control, ridges, directions, bases, checked, precise, mixed)
 
-    def _first_plan(self, iterate: Iterate, check: Check[Findings], wanted: Array) -> Plan:
+    def _first_round(self, iterate: Iterate, check: Check[Findings], wanted: Array) -> RoundStart:
         (loss, now, weights), seeded = check.findings, ~iterate.split.stale
         far_out = wanted & ~seeded & (dot(now.slope, now.x) > now.objective)
         factor, objective, loss = pulled_in(self.view, now.x, now.objective, loss, far_out)
@@ -268,9 +282,9 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
             seeded, iterate.control.penalty, Penalty.first(self.view, loss, self.tuning)
         )
         control = Control.first(self.core, penalty, objective, weights)
-        return Plan(control, ot.scale(factor, now.x), ~seeded, now)
+        return RoundStart(control, ot.scale(factor, now.x), ~seeded, now)
 
-    def _next_plan(self, iterate: Iterate, check: Check[Findings], best: Record) -> Plan:
+    def _next_round(self, iterate: Iterate, check: Check[Findings], best: Record) -> RoundStart:
         (loss, now, weights), before = check.findings, iterate.checked
         moved, change = ot.sub(now.x, before.x), now.objective - before.objective
         estimate = trapezoid(before.slope, now.slope, moved)
@@ -279,17 +293,17 @@ class Alternating(NonmonotoneIteration[Iterate, Findings], Periodic[Iterate, Fin
         excess = now.objective - best.objective - rounding(best.objective)
         progress = Progress(now.objective, change, jnp.where(check.finite, excess, jnp.inf))
 
-        retreat = iterate.control.safeguard.must_retreat(progress)
+        restart = iterate.control.safeguard.must_restart(progress)
         control, alpha = iterate.control.after(self.view, loss, progress, self.tuning)
-        control = control._replace(weights=select(retreat, control.weights, weights))
+        control = control._replace(weights=select(restart, control.weights, weights))
         x = self._extrapolated(now.x, alpha, moved)
         if check.suggestion is not None:  # along a valley in which no factor alone can move
             longest = _LONGEST_SUGGESTION * control.boldness**2 * norm(x)
             share = jnp.fmin(ratio(longest, norm(check.suggestion)), control.boldness)
             x = ot.add_scale(x, share, check.suggestion)
-        x = select(retreat, best.point, x)
-        checked = select(retreat, before._replace(x=x, objective=best.objective), now)
-        return Plan(control, x, retreat, checked)
+        x = select(restart, best.point, x)
+        checked = select(restart, before._replace(x=x, objective=best.objective), now)
+        return RoundStart(control, x, restart, checked)
 
     def _extrapolated(self, x: Blocks, alpha: Array, moved: Blocks) -> Blocks:
         """Newton steps need x inside its domain, so it goes at most half way to the boundary."""

@@ -27,7 +27,7 @@ _ROWS_A_COLUMN = 4  # with fewer, those iterations cost as much as the steps tha
 def has_gauge(view: LowRank) -> bool:
     """Whether h is one product of two factors, whose rows are its rows and its columns."""
     pair = [factor for factor in view.factors if factor.rows]
-    if len(pair) != 2 or view.model.bound.F is None or not view.multilinear:
+    if len(pair) != 2 or view.model.traced.F is None or not view.multilinear:
         return False
     if any(view.terms(f) or f.mixed or len(f.rows) != 1 or len(f.routes) != 1 for f in pair):
         return False

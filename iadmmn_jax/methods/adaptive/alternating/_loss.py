@@ -42,7 +42,7 @@ class Loss(NamedTuple):
 
     @classmethod
     def of(cls, view: LowRank, y: Tree, gradient: Tree, diagonal: Tree) -> "Loss":
-        known, mean = view.model.bound.L_G, _absolute_sum(diagonal) / size(y)
+        known, mean = view.model.traced.L_G, _absolute_sum(diagonal) / size(y)
         relative = tmap(lambda d: ratio(d, mean), diagonal)
         return cls(
             y_size=norm(y) / size(y) ** 0.5,
@@ -91,8 +91,8 @@ def weights_for(view: LowRank, h: Tree, loss: Loss, tuning: Tuning) -> Weights:
     slope, curvature = gradient_and_diagonal(view.model.G, after(loss.slope, h))
     of_slope = ratio(tuning.slope_share, loss.slope)
     of_curvature = ratio(1 - tuning.slope_share, loss.mean_curvature)
-    stiffness = tmap(lambda w, d: of_slope * abs(w) + of_curvature * abs(d), slope, curvature)
-    return fitted_weights(stiffness, tuning)
+    curvatures = tmap(lambda w, d: of_slope * abs(w) + of_curvature * abs(d), slope, curvature)
+    return fitted_weights(curvatures, tuning)
 
 
 def under_weights(view: LowRank, h: Tree, loss: Loss, weights: Weights) -> Loss:

@@ -45,7 +45,7 @@ def revived(view: LowRank, loss: Loss, ridges: tuple[Ridge, ...], x: Blocks) -> 
     A solve under a larger ridge leaves them so. That is now a saddle, on which the gradient is too
     small for the stopping test to see it grow.
     """
-    if view.model.bound.F is None or not view.multilinear:
+    if view.model.traced.F is None or not view.multilinear:
         return x
     factor, ridge = view.factors[-1], ridges[-1].columns
     gram = sum(reach.table @ reach.table.T for reach in factor.jacobian(x).reaches)
@@ -54,8 +54,8 @@ def revived(view: LowRank, loss: Loss, ridges: tuple[Ridge, ...], x: Blocks) -> 
     energy = _NOISE * loss.slope * ratio(loss.slope, loss.mean_curvature) * size(view.model.y_like)
     curvature = view.assembled(
         [
-            loss.mean_curvature * own.jacobian(x).column_norms() + bound.entries
-            for own, bound in zip(view.factors, ridges, strict=True)
+            loss.mean_curvature * own.jacobian(x).column_norms() + traced.entries
+            for own, traced in zip(view.factors, ridges, strict=True)
         ]
     )
     noisy = tmap(

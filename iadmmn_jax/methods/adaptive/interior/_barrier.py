@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from optax import tree as ot
 
-from iadmmn_jax._model._program import Limits
+from iadmmn_jax._model._program import EntryPieces
 from iadmmn_jax._util._trees import eps_of, ratio
 from iadmmn_jax._util._vectors import maxima, summed
 
@@ -51,10 +51,10 @@ def _of_both_ends(values: Array) -> Array:
 
 
 class Barrier:
-    def __init__(self, limits: Limits, units: Units) -> None:
-        self.limits, self.units, self.kinked = limits, units, limits.kinked
-        self.ends = jnp.stack([limits.lower, limits.upper])
-        self.pinned = limits.lower == limits.upper
+    def __init__(self, pieces: EntryPieces, units: Units) -> None:
+        self.pieces, self.units, self.kinked = pieces, units, pieces.kinked
+        self.ends = jnp.stack([pieces.lower, pieces.upper])
+        self.pinned = pieces.lower == pieces.upper
         self.has_end = jnp.isfinite(self.ends) & ~self.pinned
         self.pairs = jnp.maximum(summed(self.has_end.astype(self.ends.dtype)), 1)
         self.signs = np.array([[1], [-1]], self.ends.dtype)  # of the gaps' slopes in `inner`
@@ -68,13 +68,13 @@ class Barrier:
         return jnp.where(self.kinked, point.outer, point.inner)
 
     def multipliers(self, point: Point) -> Array:
-        return jnp.where(self.kinked, point.inner + self.limits.ridge * point.outer, point.outer)
+        return jnp.where(self.kinked, point.inner + self.pieces.ridge * point.outer, point.outer)
 
     def _as_inner_and_outer(self, values: Array, multipliers: Array) -> tuple[Array, Array]:
-        return self.swapped(values, multipliers - self.limits.ridge * values)
+        return self.swapped(values, multipliers - self.pieces.ridge * values)
 
     def central_multipliers(self, values: Array) -> Array:
-        lower, upper, ridge, _ = self.limits
+        lower, upper, ridge, _ = self.pieces
         return jnp.where(self.kinked, (lower + upper) / 2 + ridge * values, 0)
 
     def start(self, values: Array, multipliers: Array, mu: Array, by: Push = SLIGHT) -> Point:
@@ -115,10 +115,10 @@ class Barrier:
         slope = jnp.where(self.pinned, jnp.inf, _of_both_ends(point.forces / point.gaps))
         return jnp.clip(slope, tiny * unit, unit / tiny)
 
-    def stiffness(self, point: Point) -> Array:
+    def curvature(self, point: Point) -> Array:
         """W, in the linearisation  d multiplier = W (d value - rest) + preload."""
         slope = self._slope(point)
-        return jnp.where(self.kinked, 1 / slope + self.limits.ridge, slope)
+        return jnp.where(self.kinked, 1 / slope + self.pieces.ridge, slope)
 
     def _shift(self, point: Point, changes: Array) -> Array:
         quotients = jnp.where(self.has_end, changes / point.gaps, 0)
@@ -126,7 +126,7 @@ class Barrier:
 
     def rest_and_preload(self, point: Point, changes: Array) -> tuple[Array, Array]:
         """Those under which the products of gap and force change by `changes`."""
-        shift = self._shift(point, changes) / (1 + self._slope(point) * self.limits.ridge)
+        shift = self._shift(point, changes) / (1 + self._slope(point) * self.pieces.ridge)
         return self.swapped(0, shift)
 
     def direction(self, point: Point, changes: Array, values: Array, multipliers: Array) -> Point:
@@ -184,11 +184,11 @@ class Barrier:
     def changes_along(self, point: Point, move: Point, mu: Array) -> Array:
         """Of the same over the whole move, without the rounding of a difference."""
         losses = self._slopes_of_losses(point, move)
-        losses += jnp.where(self.kinked, self.limits.ridge * move.outer**2 / 2, 0)
+        losses += jnp.where(self.kinked, self.pieces.ridge * move.outer**2 / 2, 0)
         return losses - mu * _of_both_ends(jnp.log1p(self._shares(point, move)[0]))
 
     def _slopes_of_losses(self, point: Point, move: Point) -> Array:
-        lower, upper, ridge, _ = self.limits
+        lower, upper, ridge, _ = self.pieces
         linear = jnp.where(
             self.pinned, lower * move.outer, upper * move.forces[1] - lower * move.forces[0]
         )

@@ -13,7 +13,7 @@ from jax import Array
 from optax import tree as ot
 
 from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._model._program import Program
+from iadmmn_jax._model._program import NonlinearProgram
 from iadmmn_jax._stopping import _optimality
 from iadmmn_jax._stopping._goal import Goal, default_tolerance
 from iadmmn_jax._tracing.analyses._structure import degree
@@ -32,7 +32,7 @@ from ._room import Room
 from ._units import Units, units_at
 
 _WARM = 1e-4  # the first mu where the multipliers are known, over that of a cold start
-_SOFTEST = 1e7  # roundings of its first value, down to which the stiffness follows the objective
+_SOFTEST = 1e7  # roundings of its first value, down to which the scaling follows the objective
 _DAMPED = 0.3  # of the gap, which stays after a step that had to be made convex
 _BEYOND = 1e-3  # of the gap that the stopping test allows; no step aims lower
 _LONGEST = 1e4  # a step, over the way so far; along a ray, Newton's has no limit
@@ -91,7 +91,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
     def __init__(self, model: Reduced, x: Blocks) -> None:
         super().__init__(model)
         x = model.extend(fill(x, 0), None)
-        self.program = Program(model, x)
+        self.program = NonlinearProgram(model, x)
         smooth, self.affine = degree(model.smooth, x).high, degree(model.h, x).high <= 1
         self.linear, self.quadratic = self.affine and smooth <= 1, self.affine and smooth <= 2
         self.finds_rays = self.quadratic
@@ -103,7 +103,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         subgradient = self.first_multiplier(self.model.h(x), multiplier)
         return self._first_iterate(x, self.program.joined(fill(x, 0), subgradient))
 
-    def restart(self, iterate: Iterate, x: Blocks) -> Iterate:
+    def warm_start(self, iterate: Iterate, x: Blocks) -> Iterate:
         multipliers = self._barrier(iterate).multipliers(iterate.point)
         usable = all_finite(multipliers) & ~iterate.restoration.active
         return self._first_iterate(self.first_point(x, None), multipliers, usable)
@@ -119,7 +119,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         unknowns = program.of_unknowns(x)
         _, values, gradient, _, hessian = program.expansion(unknowns, zero + 1)
         units = stored(units_at(program, values, gradient, hessian))
-        barrier = Barrier(program.limits, units)
+        barrier = Barrier(program.pieces, units)
         point = self._centred(barrier, values)
         if multipliers is not None:
             slope = jax.grad(program.lagrangian)(jnp.where(program.is_row, multipliers, unknowns))
@@ -149,7 +149,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         return barrier.start(values, barrier.central_multipliers(values), mu, push)
 
     def _barrier(self, iterate: Iterate) -> Barrier:
-        return Barrier(self.program.limits, iterate.units)
+        return Barrier(self.program.pieces, iterate.units)
 
     def _at(self, iterate: Iterate, point: Point) -> Iterate:
         x = self.program.blocks(self._barrier(iterate).values(point))
@@ -158,12 +158,12 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
     def _linearised(self, iterate: Iterate) -> tuple[Local, System, Array]:
         """With Newton's system factored, and the share of damping that made it convex."""
         program, units, restoration = self.program, iterate.units, iterate.restoration
-        units = units._replace(cost=units.cost * jnp.maximum(restoration.stiffness, 1))
-        give = jnp.where(restoration.active & program.is_row, 1 / units.stiffness, 0)
+        units = units._replace(cost=units.cost * jnp.maximum(restoration.weight, 1))
+        give = jnp.where(restoration.active & program.is_row, 1 / units.scaling, 0)
         weight = self.model.scalar(~iterate.has_ray)
-        local = Local(program, Barrier(program.limits, units), iterate.point, give, weight)
-        stiffness = self._softening(iterate, local) * units.stiffness
-        system, damping = System(local, stiffness), iterate.caution * stiffness
+        local = Local(program, Barrier(program.pieces, units), iterate.point, give, weight)
+        scaling = self._softening(iterate, local) * units.scaling
+        system, damping = System(local, scaling), iterate.caution * scaling
         share = self.model.scalar(0)
         if not self.linear:
             damping, share = system.convexified(damping, iterate.convexifying)
@@ -183,21 +183,13 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         predictor = _mehrotra.predict(system)
         outlook = _outlook(local, predictor.move)
         tol = jnp.where(goal.tol > 0, goal.tol, default_tolerance(self.model.dtype))
-        scale = _optimality.objective_scale(
-            local.objective, local.terms, self._first_scale(iterate)
-        )
-
+        unresolved = local.unresolved(predictor.move) if self.quadratic else 0
         # The last digits of the active entries are asked for only while they may come cheaply.
         exact = (share == 0) & (iterate.closing < _INSISTING)
-        unresolved = local.unresolved(predictor.move) if self.quadratic else 0
-        remaining = _optimality.remaining(local.gap, outlook.decrement + unresolved, scale, exact)
-        closing = iterate.closing + (remaining < tol)
-        shown, residuals = local.shown(scale, tol, insists=exact & (closing > 0))
-        if self.linear and not local.barrier.kinked.any():
-            lost = _optimality.lost_in_rounding(local.noise, scale)
-            remaining = jnp.maximum(remaining, 2 * default_tolerance(self.model.dtype) * lost)
-        steps = self.program.blocks(1 / local.barrier.units.stiffness)
-        record = Record(shown, self.objective(shown), residuals.with_failure(remaining), steps)
+        record, closing, allowed_gap = self._tested(
+            iterate, local, outlook.decrement + unresolved, exact, tol
+        )
+        residuals = record.residuals
 
         objective = local.objective + self._first_scale(iterate)
         dwarfed, telling = iterate.restoration.dwarfs(local.penalty, objective), iterate.caution < 1
@@ -223,7 +215,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
                 predictor=predictor,
                 outlook=outlook,
                 convexifying=share,
-                allowed_gap=tol * _optimality.gap_scale(scale, exact),
+                allowed_gap=allowed_gap,
                 closing=closing,
                 left=jnp.where(telling & ~dwarfed, local.gap + outlook.lag, jnp.inf),
                 feasible=residuals.feasibility < tol,
@@ -232,6 +224,25 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
                 start=self.program.of_unknowns(goal.start),
             ),
         )
+
+    def _tested(
+        self, iterate: Iterate, local: Local, decrease: Array, exact: Array, tol: Array
+    ) -> tuple[Record, Array, Array]:
+        """The stopping test, where Newton's step predicts this `decrease`.
+
+        With its record come the count of checks whose gap has passed, and the gap that would.
+        """
+        first = self._first_scale(iterate)
+        scale = _optimality.objective_scale(local.objective, local.terms, first)
+        remaining = _optimality.remaining(local.gap, decrease, scale, exact)
+        closing = iterate.closing + (remaining < tol)
+        shown, residuals = local.shown(scale, tol, insists=exact & (closing > 0))
+        if self.linear and not local.barrier.kinked.any():
+            lost = _optimality.lost_in_rounding(local.noise, scale)
+            remaining = jnp.maximum(remaining, 2 * default_tolerance(self.model.dtype) * lost)
+        steps = self.program.blocks(1 / local.barrier.units.scaling)
+        record = Record(shown, self.objective(shown), residuals.with_failure(remaining), steps)
+        return record, closing, tol * _optimality.gap_scale(scale, exact)
 
     def _first_scale(self, iterate: Iterate) -> Array:
         return iterate.units.cost * self.program.entries
@@ -281,7 +292,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         )
 
         # Near a bound the barrier has no room to follow a new penalty, so it starts afresh.
-        restarts = after.stiffness > before.stiffness
+        restarts = after.weight > before.weight
         if not self.affine:
             # Nor do multipliers return that ran away while the linearised rows could not hold.
             runaway = found.outlook.worth > _RUNAWAY * self._first_scale(iterate)

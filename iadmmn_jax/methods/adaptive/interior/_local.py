@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from iadmmn_jax._model._program import Program
+from iadmmn_jax._model._program import NonlinearProgram
 from iadmmn_jax._model._stakes import stakes_at
 from iadmmn_jax._stopping import _optimality
 from iadmmn_jax._stopping._feasibility import RowScales, beyond_rounding, row_weight, spread_of
@@ -29,7 +29,7 @@ class Local:
     """
 
     def __init__(
-        self, program: Program, barrier: Barrier, point: Point, give: Array, weight: Array
+        self, program: NonlinearProgram, barrier: Barrier, point: Point, give: Array, weight: Array
     ) -> None:
         """`weight` is that of F + G in the Lagrangian."""
         self.program, self.barrier, self.point, self.give = program, barrier, point, give
@@ -63,7 +63,7 @@ class Local:
         return self.eps * jnp.abs(self.gradient * self.values) + forces * self.rounding
 
     def _losses(self, values: Array) -> Array:
-        lower, upper, ridge, kinked = self.barrier.limits
+        lower, upper, ridge, kinked = self.barrier.pieces
         losses = jnp.maximum(lower * values, upper * values) + ridge * values**2 / 2
         return jnp.where(kinked, losses, 0)
 
@@ -154,7 +154,7 @@ class Local:
         stationarity = slopes.residual(scale, units.cost * program.entries)
         terms, violation = (reach + jnp.abs(z))[n:], (evaluated - z)[n:]
         scales = RowScales.of(
-            terms, spread[n:], units.lengths[n:], units.stiffness[n:], scale, own[n:]
+            terms, spread[n:], units.lengths[n:], units.scaling[n:], scale, own[n:]
         )
         gain = summed(jnp.abs(self.multipliers[n:]) * beyond_rounding(violation, scales.rounding))
         worth = scales.worth(jnp.maximum(gain, summed(self.worths(0))), self.multipliers[n:], scale)
@@ -170,9 +170,7 @@ class Local:
 
         y = model.h(x)
         subgradient = program.as_y(self.multipliers, fill(y, 0))
-        penalty = program.as_y(units.stiffness, fill(y, 1))
-        of_sums = jnp.stack([z, self.multipliers, units.stiffness])[
-            :, len(z) - len(program.summed) :
-        ]
+        penalty = program.as_y(units.scaling, fill(y, 1))
+        of_sums = jnp.stack([z, self.multipliers, units.scaling])[:, len(z) - len(program.summed) :]
         shown = PrimalDual(x, program.as_y(z, y), subgradient, penalty, of_sums)
         return shown, Residuals(stationarity, model.scalar(0), feasibility)

@@ -31,16 +31,16 @@ class Direction(NamedTuple):
 
 
 class System:
-    def __init__(self, local: Local, stiffness: Array) -> None:
-        """`stiffness` is a typical curvature for each entry."""
+    def __init__(self, local: Local, scaling: Array) -> None:
+        """`scaling` is a typical curvature for each entry."""
         self.barrier, self.point, self.hessian = local.barrier, local.point, local.hessian
         self.rows, self.residual, self.give = local.program.is_row, local.residual, local.give
-        self.W, self.stiffness = local.barrier.stiffness(local.point), stiffness
+        self.W, self.scaling = local.barrier.curvature(local.point), scaling
         self.curvatures = local.curvatures
 
     def _matrix(self, damping: Array) -> SaddlePoint:
         diagonal = jnp.where(self.rows, -1 / self.W - self.give, self.W + damping)
-        return SaddlePoint(self.hessian, diagonal, self.rows, self.stiffness)
+        return SaddlePoint(self.hessian, diagonal, self.rows, self.scaling)
 
     def convexified(self, least: Array, last: Array) -> tuple[Array, Array]:
         """A damping of `least` or more under which the step leads to a minimum, and its share.

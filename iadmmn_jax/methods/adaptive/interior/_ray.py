@@ -34,7 +34,7 @@ def is_ray(local: Local, move: Array, damped: Array) -> Array:
 
 def _is_ray_above(local: Local, move: Array, minor: Array) -> Array:
     barrier, rows = local.barrier, jnp.asarray(local.program.is_row)
-    lower, upper, ridge, kinked = barrier.limits
+    lower, upper, ridge, kinked = barrier.pieces
     extents = jnp.where(rows, 0, jnp.abs(move)) / barrier.units.lengths
     longest = greatest(extents)
 

@@ -22,7 +22,7 @@ _SOLVED = 0.01  # of the penalty: the most that may be left to gain
 
 
 class Restoration(NamedTuple):
-    stiffness: Array  # of the penalty, in the program's units; 0 while the rows are hard
+    weight: Array  # of the penalty, in the program's units; 0 while the rows are hard
     target: Array  # the violation at which they are hard again
     jammed: Array  # short steps in a row
     mark: Array  # the violation before them
@@ -33,7 +33,7 @@ class Restoration(NamedTuple):
 
     @property
     def active(self) -> Array:
-        return self.stiffness > 0
+        return self.weight > 0
 
     def raised(self, penalty: Array) -> Array:
         """What this `penalty` will be once it is raised."""
@@ -68,9 +68,9 @@ class Restoration(NamedTuple):
         jammed = jnp.where(slow, counted, 0)
         begins = jammed >= _JAMMED_STEPS
         first = _RAISE * jnp.clip(ratio(entries, violation**2), 1, eps_of(violation) ** -0.5)
-        stiffer = jnp.where(left < _SOLVED * penalty, _RAISE, 1) * self.stiffness
-        stiffness = jnp.where(begins, first, jnp.where(violation > self.target, stiffer, 0))
+        stiffer = jnp.where(left < _SOLVED * penalty, _RAISE, 1) * self.weight
+        weight = jnp.where(begins, first, jnp.where(violation > self.target, stiffer, 0))
         target = jnp.where(begins, _RESTORED * jnp.minimum(violation, self.target), self.target)
         return Restoration(
-            stiffness, target, jnp.where(begins, 0, jammed), jnp.where(slow, self.mark, violation)
+            weight, target, jnp.where(begins, 0, jammed), jnp.where(slow, self.mark, violation)
         )

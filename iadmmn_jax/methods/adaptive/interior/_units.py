@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from iadmmn_jax._model._program import Program
+from iadmmn_jax._model._program import NonlinearProgram
 from iadmmn_jax._sparse._matrix import Matrix
 from iadmmn_jax._stopping._feasibility import spread_of
 from iadmmn_jax._util._trees import ratio
@@ -26,13 +26,13 @@ class Units(NamedTuple):
         return self.cost / self.lengths
 
     @property
-    def stiffness(self) -> Array:
+    def scaling(self) -> Array:
         return self.forces / self.lengths
 
 
-def units_at(program: Program, values: Array, gradient: Array, hessian: Matrix) -> Units:
+def units_at(program: NonlinearProgram, values: Array, gradient: Array, hessian: Matrix) -> Units:
     """`gradient` is that of F + G, with a 0 for each row."""
-    (lower, upper, _, kinked), rows = program.limits, program.is_row
+    (lower, upper, _, kinked), rows = program.pieces, program.is_row
     sizes = abs(hessian)
     shape = _equilibrated(sizes, rows)
     violation = jnp.where(kinked, 0, jnp.abs(values - jnp.clip(values, lower, upper)))
@@ -53,9 +53,9 @@ def units_at(program: Program, values: Array, gradient: Array, hessian: Matrix) 
     return Units(lengths, _first_positive(summed(costs(program, lengths, gradient, images)), 1))
 
 
-def costs(program: Program, lengths: Array, gradient: Array, images: Array) -> Array:
+def costs(program: NonlinearProgram, lengths: Array, gradient: Array, images: Array) -> Array:
     """Each entry's part in `Units.cost`. `images` is |Hessian| times the unknowns' lengths."""
-    lower, upper, ridge, kinked = program.limits
+    lower, upper, ridge, kinked = program.pieces
     smooth = jnp.where(program.is_row, 0, jnp.abs(gradient) + images)
     of_kinks = jnp.where(kinked, upper - lower + ridge * lengths, 0)
     return (smooth + of_kinks) * lengths / program.entries

@@ -29,8 +29,8 @@ class Trial:
         self.finite = self.defined & all_finite(there.gradient)
         change = model.smooth_change(local, there)
         self.error = self._model_error(change)
-        blur = RESOLVED * _rounding_error(local, scales) + noise
-        visible = (self.predicted > blur) | (jnp.abs(self.error) > blur)
+        noise_floor = RESOLVED * _rounding_error(local, scales) + noise
+        visible = (self.predicted > noise_floor) | (jnp.abs(self.error) > noise_floor)
         self.resolved = visible & (change != 0)
         self.informed = self.finite & self.resolved
         self.gain_ratio = self._gain_ratio()

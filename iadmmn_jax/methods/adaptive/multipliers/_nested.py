@@ -164,7 +164,7 @@ class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         runs_away = energy > _RUNAWAY * (_energy(iterate.penalty, iterate.violation) + iterate.cost)
         runs_away &= ~solved & self._may_rise(iterate)
         updated = self._updated(iterate, subgradient, violation, findings)
-        return select(runs_away, self._retreated(iterate), select(solved, updated, iterate))
+        return select(runs_away, self._restarted(iterate), select(solved, updated, iterate))
 
     def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
         subproblem = self._subproblem(iterate.multiplier, iterate.penalty)
@@ -196,7 +196,7 @@ class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
             anchor=iterate.x,
         )
 
-    def _retreated(self, iterate: Iterate) -> Iterate:
+    def _restarted(self, iterate: Iterate) -> Iterate:
         """Back to the subproblem's start, with a larger penalty."""
         iterate = self.moved_to(iterate, iterate.anchor)._replace(cost=iterate.cost * _RAISE**0.5)
         return self._with_penalty(iterate, ot.scale(_RAISE, iterate.penalty))

@@ -54,7 +54,7 @@ def sharpened(model: Reduced, g: TermsOnY, y: Tree, penalty: Tree) -> Tree:
 
     With a softer one, the multipliers of a nonlinear h lead x far from the start's valley.
     """
-    if model.bound.F is not None or model.has_terms:
+    if model.traced.F is not None or model.has_terms:
         return penalty
 
     def part(term: Term, rho: Tree, y: Tree) -> Tree:

@@ -15,7 +15,7 @@ from ._tuning import Tuning
 _MOST_FALL, _MOST_RISE = 6, 3  # of beta at one check, which the multiplier can still follow
 _LEAST_DISTANCE = 0.3  # of the size of y, so that y can still move once the slope is small
 _MOST_CAUTION = 20
-_RETREAT_FACTOR, _MOST_POWERS = 3, 4  # on beta, raised to the number of retreats in a row
+_RESTART_FACTOR, _MOST_POWERS = 3, 4  # on beta, raised to the number of restarts in a row
 
 
 def _natural_beta(loss: Loss, quadratic: bool, tuning: Tuning) -> Array:
@@ -52,18 +52,18 @@ class Penalty(NamedTuple):
         return self._replace(caution=jnp.minimum(caution, _MOST_CAUTION))
 
     def after(
-        self, view: LowRank, loss: Loss, retreat: Array, safeguard: Safeguard, tuning: Tuning
+        self, view: LowRank, loss: Loss, restart: Array, safeguard: Safeguard, tuning: Tuning
     ) -> "Penalty":
         quadratic = view.quadratic
-        L_G = jnp.where(retreat, self.L_G, jnp.maximum(self.L_G, loss.peak_curvature))
+        L_G = jnp.where(restart, self.L_G, jnp.maximum(self.L_G, loss.peak_curvature))
         wanted = self.caution * jnp.minimum(_natural_beta(loss, quadratic, tuning), L_G)
         if quadratic:  # only the extrapolation can have made the objective rise
             wanted = jnp.minimum(wanted, L_G)
         powers = jnp.minimum(safeguard.failures, _MOST_POWERS).astype(view.model.dtype)
-        raised = self.beta * view.model.scalar(_RETREAT_FACTOR) ** powers
-        if view.model.bound.L_G is None and not quadratic:  # the estimate may have been too low
-            L_G = jnp.where(retreat, jnp.maximum(L_G, raised / 2), L_G)
+        raised = self.beta * view.model.scalar(_RESTART_FACTOR) ** powers
+        if view.model.traced.L_G is None and not quadratic:  # the estimate may have been too low
+            L_G = jnp.where(restart, jnp.maximum(L_G, raised / 2), L_G)
         usual = jnp.clip(wanted, self.beta / _MOST_FALL, self.beta * _MOST_RISE)
-        radius = jnp.where(retreat, self.trust_radius, _trust_radius(loss, quadratic, tuning))
-        beta = jnp.where(safeguard.majorises, L_G, jnp.where(retreat, raised, usual))
+        radius = jnp.where(restart, self.trust_radius, _trust_radius(loss, quadratic, tuning))
+        beta = jnp.where(safeguard.majorises, L_G, jnp.where(restart, raised, usual))
         return Penalty(beta, L_G, radius, self.caution)

@@ -12,7 +12,7 @@ from ._safeguard import Safeguard
 from ._tuning import Tuning
 from ._weights import Weights, even_weights, towards
 
-_RETREATS_OF_ADMM = 3  # after this many, the steps stay Newton's
+_RESTARTS_OF_ADMM = 3  # after this many, the steps stay Newton's
 
 
 class Penalties:
@@ -47,7 +47,7 @@ class Penalties:
 
     def wants_newton(self, loss: Loss, safeguard: Safeguard, tuning: Tuning) -> Array:
         """Where the ADMM has just failed, or fails often, or the curvature does not suit it."""
-        failing = (safeguard.failures > 0) | (safeguard.retreats >= _RETREATS_OF_ADMM)
+        failing = (safeguard.failures > 0) | (safeguard.restarts >= _RESTARTS_OF_ADMM)
         if not all(factor.has_separate_rows for factor in self.view.factors):
             return failing  # without a Gram matrix for each row, Newton steps gain little
         return failing | (loss.spread > tuning.most_spread)

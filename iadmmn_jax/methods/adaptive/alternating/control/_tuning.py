@@ -28,19 +28,21 @@ class Tuning(NamedTuple):
     # Over-relaxation. The first steps are long and would overshoot, so it starts at 1.
     ramp: Any = 9.5  # steps until it is whole
     relaxation: Any = 1.43  # of the multiplier step
-    stretch: Any = 1.3  # of the block steps
-    newton_stretch: Any = 1.8  # of Newton steps, which have no y that lags behind
-    # The push, for a run whose gains shrink slowly from check to check.
+    block_relaxation: Any = 1.3  # of the block steps
+    newton_relaxation: Any = 1.8  # of Newton steps, which have no y that lags behind
+    # The extrapolation, for a run whose gains shrink slowly from check to check.
     creep: Any = 0.4  # the ratio of two gains from which it begins; it is whole at 1
-    push_move: Any = 0.5  # the share of the way that it goes at a check
+    extrapolation_move: Any = 0.5  # the share of the way that it goes at a check
     inertia: Any = 0.8  # the share of the move between two checks that x then repeats
 
 
-# With a quadratic G the steps themselves always descend, so no push can unsettle them. This was set
-# on least-squares, nonnegative, sparse and tensor factorizations.
+# With a quadratic G the steps themselves always descend, so no extrapolation can unsettle them.
+# This was set on least-squares, nonnegative, sparse and tensor factorizations.
 FOR_QUADRATICS = Tuning(creep=0.1, inertia=0.95)
 # Tensors and products such as U U' spend most of their steps on plateaus.
-FOR_LONG_PRODUCTS = Tuning(relaxation=1.5, stretch=1.42, creep=0.2, push_move=0.7, inertia=0.9)
+FOR_LONG_PRODUCTS = Tuning(
+    relaxation=1.5, block_relaxation=1.42, creep=0.2, extrapolation_move=0.7, inertia=0.9
+)
 
 
 def tuning_for(view: LowRank) -> Tuning:

@@ -48,8 +48,8 @@ def entrywise(weights: Weights, like: Tree) -> Tree:
     )
 
 
-def fitted_weights(stiffness: Tree, tuning: Tuning) -> Weights:
-    """From the margins of `stiffness`, drawn towards 1, as a rank-one fit is only rough."""
+def fitted_weights(curvatures: Tree, tuning: Tuning) -> Weights:
+    """From the margins of `curvatures`, drawn towards 1, as a rank-one fit is only rough."""
 
     def tempered(margin: Array) -> Array:
         vector = (ratio(margin, jnp.mean(margin), 1) + tuning.least_weight) ** tuning.weight_power
@@ -63,7 +63,7 @@ def fitted_weights(stiffness: Tree, tuning: Tuning) -> Weights:
         own = last_axis_sums(leaf.reshape(len(leaf), -1)) / first.size
         return [own.reshape(-1, *(1,) * first.ndim), *(margin[None] for margin in margins(first))]
 
-    flat = leaves(stiffness)
+    flat = leaves(curvatures)
     means = [jnp.mean((margins(leaf) or [leaf])[0]) for leaf in flat]
     overall = total([mean * leaf.size for mean, leaf in zip(means, flat, strict=True)]) / size(flat)
     levels = [ratio(mean, overall, 1) + tuning.least_weight * (len(flat) > 1) for mean in means]

@@ -29,7 +29,7 @@ class Fit(NamedTuple):
     target: Tree  # times the weights; products of its size are in its precision
     weights: Weights
     beta: Array
-    stretch: Any  # a block moves this many times as far as to its minimiser
+    relaxation: Any  # a block moves this many times as far as to its minimiser
     precise: Any  # the residual is small enough for rounding to matter
 
 
@@ -62,12 +62,14 @@ def block_step(
         return _wide_step(metric, block, jacobian.pull(fit.target) - F_gradient, fit)
     gradient = _penalty_gradient(view, factor, x, jacobian, terms, fit) + F_gradient
     if view.terms(factor):
-        stretch = fit.stretch / factor.overlap
-        return _proximal_step(view, factor, block, gradient, metric, fit._replace(stretch=stretch))
+        relaxation = fit.relaxation / factor.overlap
+        return _proximal_step(
+            view, factor, block, gradient, metric, fit._replace(relaxation=relaxation)
+        )
     move = metric.solve(gradient, bases)
     if factor.overlap > 1:
         move = _without_overlap(factor, block, move, metric)
-    return block - fit.stretch * move
+    return block - fit.relaxation * move
 
 
 def _penalty_gradient(
@@ -93,7 +95,7 @@ def _wide_step(metric: Metric, block: Array, right: Array, fit: Fit) -> Array:
     """
     right = select(fit.precise, right, right + metric.shift() * block)
     right = cheap_if(fit.precise, lambda gram: right - block @ gram, metric.whole.gram, right)
-    return block + fit.stretch * (metric.solve(right, {}) - select(fit.precise, 0.0, block))
+    return block + fit.relaxation * (metric.solve(right, {}) - select(fit.precise, 0.0, block))
 
 
 def _proximal_step(
@@ -101,12 +103,12 @@ def _proximal_step(
 ) -> Array:
     convex = all(term.convex for term in view.terms(factor))
     # With a convex term, any proximal step under twice the metric's own still descends.
-    stretch = fit.stretch if convex else 1 / factor.overlap
+    relaxation = fit.relaxation if convex else 1 / factor.overlap
     subproblem = (
         metric.multiply,
-        stretch * gradient,
+        relaxation * gradient,
         block,
-        lambda point, steps: view.prox(factor, point, stretch / fit.beta * steps),
+        lambda point, steps: view.prox(factor, point, relaxation / fit.beta * steps),
         view.steps_for(factor, metric.safe_steps()),
     )
     if convex:

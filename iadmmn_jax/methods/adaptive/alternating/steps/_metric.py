@@ -91,7 +91,7 @@ class Metric:
         """`bases` are `eigenvectors`. If those are out of date, the move is shorter."""
         if self.ridge.rows is None and all(scale is None for scale in self.whole.scales):
             return gradient @ self._inverse()
-        values = list(self.whole.scales)
+        values: list[Any] = list(self.whole.scales)
         for axis, basis in bases.items():
             turned = basis.T @ values[axis] @ basis
             floor = 10 * eps_of(turned) * jnp.max(turned)

@@ -39,7 +39,7 @@ Sums = Callable[[Array], Array]
 class Reins(NamedTuple):
     """What the Newton steps of one sweep share."""
 
-    stretch: Any
+    relaxation: Any
     radius: Array  # G's curvature is raised so that no entry alone would move further
     boldness: Array  # from 1 down to 0, at which each row's objective is sure to fall, if convex
 
@@ -51,7 +51,7 @@ def is_narrow(factor: Factor) -> bool:
 
 def newton_step(view: LowRank, factor: Factor, x: Blocks, ridge: Array, reins: Reins) -> Array:
     """`ridge` bounds F's curvature in each entry."""
-    stretch, radius, boldness = reins
+    relaxation, radius, boldness = reins
     model, block, jacobian = view.model, factor.take(x), factor.jacobian(x)
     h, F_gradient = factor.affine(model.h, x), jax.grad(factor.within(model.F, x))
     slope, curvature = gradient_and_diagonal(model.G, h(block))
@@ -68,17 +68,17 @@ def newton_step(view: LowRank, factor: Factor, x: Blocks, ridge: Array, reins: R
     if view.terms(factor):
         point = proximal_descent(
             product,
-            stretch * gradient,
+            relaxation * gradient,
             block,
-            lambda point, steps: view.prox(factor, point, stretch * steps),
+            lambda point, steps: view.prox(factor, point, relaxation * steps),
             view.steps_for(factor, 1 / diagonal),
             limit=_PROXIMAL_ITERATIONS * iterations,
             reduction=_PROXIMAL_REDUCTION,
         )[0]
         move = point - block
-        descent = sums(move * product(move)) / stretch
+        descent = sums(move * product(move)) / relaxation
     else:
-        move = stretch * _conjugate_gradients(product, gradient, diagonal, sums, iterations)
+        move = relaxation * _conjugate_gradients(product, gradient, diagonal, sums, iterations)
         point, descent = block + move, -sums(gradient * move)
     if model.G_quadratic and factor.degree == 1:
         return point

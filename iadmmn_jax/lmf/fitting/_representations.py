@@ -1,4 +1,4 @@
-"""The three forms of a fit's data: which one a task takes, its memory, and its arrays."""
+"""The three representations of a fit's data: which one a task takes, its memory, and its arrays."""
 
 import enum
 import functools
@@ -9,8 +9,8 @@ import numpy as np
 
 from iadmmn_jax._util._trees import tmap
 from iadmmn_jax.lmf._objective import Data, Ridges
-from iadmmn_jax.lmf._tiles import MISSING_WEIGHT, NO_FOLD, PADDING, ZERO_WEIGHT, Tiles, Tiling
 from iadmmn_jax.lmf._weights import confidences, ridge_scales
+from iadmmn_jax.lmf.tiles._sums import MISSING_WEIGHT, NO_FOLD, PADDING, ZERO_WEIGHT, Tiles, Tiling
 from iadmmn_jax.problems._logistic_entries import sample_unlisted
 from iadmmn_jax.problems._logistic_mf import settings
 from iadmmn_jax.tables._table import MISSING
@@ -19,13 +19,13 @@ from . import _memory
 from ._placement import Placement
 from ._task import Task
 
-LARGE = 2**24  # entries; the dense form would take 0.6 GiB
+LARGE = 2**24  # entries; the dense one would take 0.6 GiB
 _SPARSE = 0.1  # the share of ones and missing entries, above which tiles save little
 _MOST_MISSING = 0.5  # of the entries; beyond, one number no longer stands for the loss's curvature
 _SIZES_AN_OCTAVE, _LEAST_WINDOW = 4, 1024
 
 
-class Form(enum.Enum):
+class Representation(enum.Enum):
     DENSE = enum.auto()
     TILED = enum.auto()  # every entry, but only the ones are kept
     LISTED = enum.auto()  # the listed entries and a sample of the zeros
@@ -42,15 +42,18 @@ def is_large(task: Task) -> bool:
     return cells > LARGE and _not_zero(task) < _SPARSE * cells
 
 
-def form_of(task: Task, placement: Placement) -> Form:
+def representation_of(task: Task, placement: Placement) -> Representation:
     if task.params["negatives"] is not None:
-        return Form.LISTED
+        return Representation.LISTED
     if is_large(task) or task.fold_keys is not None:
-        return Form.TILED
-    dense, tiled = (bytes_needed(task, form, placement) for form in (Form.DENSE, Form.TILED))
-    # Processes have different amounts free, and must agree on the form.
+        return Representation.TILED
+    dense, tiled = (
+        bytes_needed(task, representation, placement)
+        for representation in (Representation.DENSE, Representation.TILED)
+    )
+    # Processes have different amounts free, and must agree on the representation.
     crowded = not placement.networked and tiled <= _memory.available() < dense
-    return Form.TILED if crowded else Form.DENSE
+    return Representation.TILED if crowded else Representation.DENSE
 
 
 def _sampled(task: Task) -> int:
@@ -59,20 +62,20 @@ def _sampled(task: Task) -> int:
     return 0 if table.unlisted == MISSING else min(wanted, table.shape[0] * table.shape[1])
 
 
-def bytes_needed(task: Task, form: Form, placement: Placement) -> int:
+def bytes_needed(task: Task, representation: Representation, placement: Placement) -> int:
     (m, n), shards = task.table.shape, placement.shards
     sizes, rows = (task.width, jnp.result_type(float).itemsize), -(-m // shards)
-    if form is Form.DENSE:
+    if representation is Representation.DENSE:
         return _memory.dense_bytes(rows, n, *sizes, task.is_even and is_mostly_observed(task))
-    if form is Form.TILED:
+    if representation is Representation.TILED:
         cells = Tiling.of(rows, n).cells
         return _memory.tiled_bytes(_not_zero(task) // shards, cells, rows, n, *sizes)
     return _memory.listed_bytes(len(task.table.values) + _sampled(task), shards, m, n, *sizes)
 
 
-def require_memory(task: Task, form: Form, placement: Placement) -> int:
-    (m, n), needed = task.table.shape, bytes_needed(task, form, placement)
-    remedy = "sample fewer negatives, " * (form is Form.LISTED)
+def require_memory(task: Task, representation: Representation, placement: Placement) -> int:
+    (m, n), needed = task.table.shape, bytes_needed(task, representation, placement)
+    remedy = "sample fewer negatives, " * (representation is Representation.LISTED)
     remedy += "lower the rank, or distribute it over more machines"
     job = f"a fit of {m:,} by {n:,} at rank {task.params['rank']}"
     _memory.require(needed, _memory.available(), job, remedy)
@@ -181,18 +184,20 @@ def is_mostly_observed(task: Task) -> bool:
     return bool(missing <= _MOST_MISSING * cells)
 
 
-def data_of(task: Task, form: Form, placement: Placement, tiles: Tiles | None = None) -> Data:
+def data_of(
+    task: Task, representation: Representation, placement: Placement, tiles: Tiles | None = None
+) -> Data:
     (c, *reg), (row_graph, column_graph) = (
         settings(task.params["c"], task.params["reg"]),
         task.graphs(),
     )
-    entries, even = None, task.is_even and form is not Form.TILED
-    if form is Form.DENSE:
+    entries, even = None, task.is_even and representation is not Representation.TILED
+    if representation is Representation.DENSE:
         labels, c = (
             placement.by_rows(task.table.shape, task.table.dense),
             _dense_c(task, placement, c),
         )
-    elif form is Form.TILED:
+    elif representation is Representation.TILED:
         labels = tiles or tiles_of(task, placement)
     else:
         labels, c, entries = _listed(task, placement, c)
