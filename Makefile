@@ -37,7 +37,7 @@ gpu-model:
 test-gpu-model:
 	$(WITH_COMPILER) test-long ARGS="tests/engine/test_gpu_program.py -k a100 $(ARGS)"
 
-# Redraw the pictures of docs/applications from the examples on those pages.
+# Redraw the pictures of the docs from the examples on their pages.
 pictures: $(VENV)/.with-test
 	$(BIN)/python -m tests.test_docs
 

@@ -14,6 +14,7 @@ from .release.surface import flags
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+ILLUSTRATED = [page for page in PAGES if "savefig" in page.read_text()]
 
 
 def blocks(page, language):
@@ -31,7 +32,7 @@ def run_examples(page, folder):
 
 
 def as_case(page):
-    marks = pytest.mark.long if page.parent.name == "applications" else ()
+    marks = pytest.mark.long if page in ILLUSTRATED else ()
     return pytest.param(page, id=page.stem, marks=marks)
 
 
@@ -74,5 +75,5 @@ def test_the_reference_lists_every_setting_attribute_and_flag():
 
 
 if __name__ == "__main__":
-    for page in (ROOT / "docs" / "applications").glob("*.md"):
+    for page in ILLUSTRATED:
         run_examples(page, ROOT / "docs" / "images")

@@ -68,7 +68,7 @@ class Run(NamedTuple):
 
 
 class Loop:
-    """A method bound to a problem. It lives for one trace."""
+    """A method applied to a problem. It lives for one trace."""
 
     def __init__(self, traced: TracedProblem, start: Start | State, history: int = 0) -> None:
         self.model, self.history = Model(traced), history
@@ -169,7 +169,8 @@ class Loop:
         state = when(due, lambda s: self._answer(s, *self._check(s, goal)), state)
         return self._unchecked_steps(state, jnp.int32(1))
 
-    def begin(self, state: State) -> Run:
+    def first_run(self, start: Start | State, limits: Limits) -> Run:
+        state = self.resume(start, limits.tol) if isinstance(start, State) else self.init(start)
         history = None
         if self.history:
             blank = jnp.full(self.history, jnp.nan, self.model.dtype)
@@ -269,13 +270,6 @@ class Loop:
         unbounded = only_if(suspect, lambda x: is_unbounded(model, x, descent, goal), x, suspect)
         return jnp.where(unbounded, jnp.int32(Status.UNBOUNDED), status)
 
-    def first_run(self, start: Start | State, limits: Limits) -> Run:
-        state = self.resume(start, limits.tol) if isinstance(start, State) else self.init(start)
-        return self.begin(state)
-
-    def run(self, start: Start | State, limits: Limits) -> Run:
-        return self.complete(self.first_run(start, limits), limits)
-
     def complete(self, run: Run, limits: Limits, steps: Array | None = None) -> Run:
         """Go on until the run ends, or pause after the round that brings so many more `steps`."""
         first = run.state.steps
@@ -295,12 +289,12 @@ class Loop:
     @phase("saddle")
     def off_saddle(self, run: Run, limits: Limits, wanted: Any = True) -> Run:
         """A run that has converged on a saddle by symmetry goes on from a lower point."""
-        if self.model.traced.G_with_metric is not None:  # tiled, and too large to search
+        if (possible := self.iteration.may_be_saddle(run.state._iterate)) is False:
             return run
         model, x = self.iteration.reduced(run.shown.point)
         free = _saddle.unmoved(model, x, run.state._monitor.start)
         suspect = wanted & run.done & (run.status == Status.CONVERGED) & (largest(free) > 0)
-        suspect &= self.iteration.may_be_saddle(run.state._iterate)
+        suspect &= possible
         if self.model.traced.lean:
             return run._replace(status=jnp.where(suspect, DEFERRED, run.status))
 

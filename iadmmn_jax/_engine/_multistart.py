@@ -2,9 +2,7 @@
 
 import dataclasses
 import functools
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -21,6 +19,7 @@ from iadmmn_jax._tracing._compile import inside_trace, tuned_jit
 from iadmmn_jax._tracing._sharding import on_each_device
 from iadmmn_jax._util import _checks
 from iadmmn_jax._util._hardware import on_cpu
+from iadmmn_jax._util._threads import cores, in_threads
 from iadmmn_jax._util._trees import Blocks, dtype_of, nbytes, size, tmap
 from iadmmn_jax.methods._method import Method
 
@@ -50,10 +49,6 @@ class Runs:
 
     def __repr__(self) -> str:
         return f"Runs(all={self.all!r}, best={self.best!r})"
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 _solve_share = tuned_jit(solve_batch, static=1)
@@ -171,21 +166,14 @@ def multistart(
             parts = [on_each_device(solve, traced, start.method, dealt[0], limits)]
         else:
             arguments = [(traced, start.method, share, limits) for share in dealt]
-            parts = _in_threads(batching, arguments)
+            parts = _solve_shares(batching, arguments)
         runs = _gather(n_starts, batching, parts)
     return Runs(*(for_the_user(part, traced.packings, method) for part in (runs.best, runs.all)))
 
 
-def _in_threads(batching: Batching, arguments: list[Any]) -> list[Any]:
+def _solve_shares(batching: Batching, arguments: list[Any]) -> list[Any]:
     # Compile here: settings such as `jax.enable_x64` hold for the calling thread alone. A batch of
     # small products would otherwise be handed, one by one, to cores that have their own shares.
     lower = _solve_share.lower  # type: ignore[attr-defined]
     compiled = lower(batching, *arguments[0], one_thread=batching.lanes > 1).compile()
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-
-    def work(inputs: Any) -> Any:
-        with jax.enable_x64(x64):
-            return jax.block_until_ready(compiled(*inputs))
-
-    with ThreadPoolExecutor(len(arguments)) as pool:
-        return list(pool.map(work, arguments))
+    return in_threads(lambda v: jax.block_until_ready(compiled(*v)), arguments, len(arguments))

@@ -15,7 +15,7 @@ from iadmmn_jax.methods._method import Method
 from iadmmn_jax.methods._optimiser import Optimiser
 
 from ._monitor import Monitor
-from ._status import Status, message_for
+from ._status import Status
 
 
 @jax.tree_util.register_dataclass
@@ -103,7 +103,8 @@ class Solution:
     @property
     def message(self) -> str:
         """What the status means, and the remedy. For a batch, one line a distinct status."""
-        return "\n".join(message_for(Status(code), self.form) for code in np.unique(self.status))
+        own = {Status.DIVERGED: self.state.method._if_diverged} if self.state else {}
+        return "\n".join(Status(k).message + own.get(k, "") for k in np.unique(self.status))
 
     def __repr__(self) -> str:
         if is_traced(self.status) or not hasattr(self.status, "__array__"):

@@ -65,7 +65,7 @@ def method_for(x0: Any, method: Any) -> Method:
 def prepare(
     problem: Problem, x0: Any, method: Any, y0: Tree = None, multiplier0: Tree = None
 ) -> tuple[TracedProblem, Start | State]:
-    """Check the arguments of a solve, and bind the problem to its start."""
+    """Check the arguments of a solve, and trace the problem for its start."""
     method = method_for(x0, method)
     if isinstance(x0, Solution | State):
         if y0 is not None or multiplier0 is not None:
@@ -102,7 +102,7 @@ def _prepare_resume(problem: Problem, state: Any, method: Method) -> tuple[Trace
 
 
 def trace_like(problem: Problem, state: State) -> TracedProblem:
-    """Bind the problem to the shapes of a run."""
+    """Trace the problem for the shapes of a run."""
     structure, shapes = state._layout[1]
     y_like, packings = structure.unflatten(shapes), state._packings
     y_like = y_like if packings.y is None else jax.eval_shape(packings.y.unpack, y_like)

@@ -25,11 +25,6 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
-def message_for(status: Status, form: str) -> str:
-    """With any remedy that only this `form` offers."""
-    return status.message + _OWN_REMEDIES.get((form, status), "")
-
-
 _KINK = "A kink in G, such as abs or max, belongs in g as a prox.Term."
 _MESSAGES = {
     Status.CONVERGED: "Converged: all three residuals are under tol.",
@@ -63,8 +58,4 @@ _MESSAGES = {
         "constraint or a penalty on the entries of x that have run away."
     ),
     Status.STOPPED: "Stopped by stop or callback: pass this result to solve to go on.",
-}
-_OWN_REMEDIES = {
-    ("published", Status.DIVERGED): " If it is, raise beta.",
-    ("custom", Status.DIVERGED): " If it is, shorten the method's steps.",
 }

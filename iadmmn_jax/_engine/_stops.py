@@ -30,10 +30,10 @@ def traced_stop(stop: Rule | None, packing: Packing | None, x: Blocks) -> Traced
     _require_function("stop", stop)
     scalars = jax.ShapeDtypeStruct((), dtype_of(x)), jax.ShapeDtypeStruct((), np.int32)
     function = Partial(through, (packing,), None, as_tree(stop))
-    closed = trace_function("stop", function, None, shapes_of(x), *scalars, traces={})
-    if getattr(closed.output, "shape", None) != ():
-        raise ValueError(f"stop must return one boolean, got {tmap(np.shape, closed.output)}")
-    return closed
+    traced = trace_function("stop", function, None, shapes_of(x), *scalars, traces={})
+    if getattr(traced.output, "shape", None) != ():
+        raise ValueError(f"stop must return one boolean, got {tmap(np.shape, traced.output)}")
+    return traced
 
 
 class Callback(NamedTuple):

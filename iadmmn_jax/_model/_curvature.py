@@ -1,8 +1,6 @@
-"""Curvature from autodiff: Hessian products, spectral norms and Gram matrices."""
+"""Curvature from autodiff: Hessian products and spectral norms."""
 
-import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +9,6 @@ from jax.experimental.sparse.linalg import lobpcg_standard
 from jax.flatten_util import ravel_pytree
 from optax import tree as ot
 
-from iadmmn_jax._tracing.analyses import _structure
-from iadmmn_jax._tracing.analyses._values import UnprovenError
 from iadmmn_jax._util._trees import (
     LinearMap,
     Tree,
@@ -23,12 +19,9 @@ from iadmmn_jax._util._trees import (
     probe,
     ratio,
     select,
-    shapes_of,
     size,
     tmap,
 )
-
-from .low_rank._factors import Factor, factor_of_leaf
 
 _LARGEST_DENSE_SPECTRUM = 512
 
@@ -102,54 +95,3 @@ def fixed_point_system(
         return ot.add(ot.sub(free, P(free)), P(ot.mul(root, hessian(ot.mul(root, free)))))
 
     return system, P(ot.sub(ot.div(shift, root), ot.mul(root, hessian(base))))
-
-
-def _row_axis(h: Callable[[Tree], Tree], block: Tree) -> int | None:
-    try:
-        factor = factor_of_leaf(jax.make_jaxpr(h)(shapes_of(block)), block, 0)
-    except UnprovenError:
-        return None
-    shared = factor.has_separate_rows and not factor.listed and len(factor.rows) == 1
-    return factor.axes[0][0] if shared else None
-
-
-class BlockForm(NamedTuple):
-    """What `IADMMn` knows, while tracing, of h as a function of one of the user's blocks."""
-
-    affine: bool
-    linear: bool
-    axis: int | None  # the slices along this axis share one Gram matrix
-
-    @classmethod
-    def of(cls, h: Callable[[Tree], Tree], block: Tree, hint: bool | None) -> "BlockForm":
-        degree = _structure.degree(h, block)
-        affine = degree.high <= 1 if hint is None else hint
-        axis = _row_axis(h, block) if affine and len(leaves(block)) == 1 else None
-        return cls(affine, affine and degree[:2] == (1, 1), axis)
-
-    def gram(self, h: Callable[[Tree], Tree], block: Tree) -> Array:
-        assert self.axis is not None
-        factor = Factor.of(jax.make_jaxpr(h)(shapes_of(block)), block, {0: (self.axis,)})
-        tables = [reach.table for reach in factor.jacobian(block).reaches]
-        return functools.reduce(jnp.add, (table @ table.T for table in tables))
-
-    def multiply(self, matrix: Array, block: Tree) -> Tree:
-        """Apply a symmetric matrix to each slice of the block."""
-
-        def apply(leaf: Array) -> Array:
-            if leaf.ndim == 2:
-                return leaf @ matrix if self.axis == 0 else matrix @ leaf
-            rows = jnp.moveaxis(leaf, self.axis or 0, 0)
-            product = rows.reshape(len(rows), -1) @ matrix
-            return jnp.moveaxis(product.reshape(rows.shape), 0, self.axis or 0)
-
-        return tmap(apply, block)
-
-    def penalty_gradient(
-        self, h: Callable[[Tree], Tree], block: Tree, target: Tree, gram: Array | None
-    ) -> Tree:
-        """The gradient of |h - target|^2 / 2. With a Gram matrix a linear h is not evaluated."""
-        value, pull_back = jax.vjp(h, block)
-        if self.linear and gram is not None:
-            return ot.sub(self.multiply(gram, block), pull_back(target)[0])
-        return pull_back(ot.sub(value, target))[0]

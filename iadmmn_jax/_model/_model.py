@@ -1,4 +1,4 @@
-"""A problem bound to the shapes and dtype of a start: what the methods work on."""
+"""A problem traced for the shapes and dtype of a start: what the methods work on."""
 
 import copy
 import dataclasses
@@ -30,7 +30,7 @@ from iadmmn_jax._util._trees import (
 from iadmmn_jax.prox import Term
 
 from . import _coupling
-from ._curvature import BlockForm, gradient_and_diagonal
+from ._curvature import gradient_and_diagonal
 from ._packing import Packings
 from ._y_terms import Envelope, TermsOnY
 
@@ -67,7 +67,7 @@ class TracedProblem:
 
 
 class Model:
-    """The functions of a `TracedProblem` problem, with B factored. It lives for one trace."""
+    """The functions of a `TracedProblem`, with B factored. It lives for one trace."""
 
     _F_is_ridge: bool | None = None
     _F_elementwise: bool | None = None
@@ -149,9 +149,6 @@ class Model:
     @property
     def terms_convex(self) -> bool:
         return all(term is None or term.convex for term in self.terms)
-
-    def block_form(self, x: Blocks, i: int) -> BlockForm:
-        return BlockForm.of(in_block(self.h, x, i), x[i], self.affine[i])
 
     def F_elementwise(self, x: Blocks) -> bool:
         if self._F_elementwise is None:

@@ -12,7 +12,7 @@ from iadmmn_jax._util._hardware import chains_are_dear
 from ._cyclic import pivoting_solver
 from ._layout import NARROW
 from ._leaves import Pruned
-from ._matrix import Matrix
+from ._matrix import Matrix, in_blocks
 
 Solver = Callable[[Array], Array]  # for each column
 
@@ -93,8 +93,7 @@ def _by_blocks(matrix: Matrix) -> Solver:
     """The band is block tridiagonal, so a block's pivots lie in its rows and the next."""
     _, banded, order = matrix.layout.ordering
     count = -(-banded // order) + 1  # the last is padding
-    first_columns = (np.arange(count * order) // order - 1) * order
-    rows = matrix.band_rows(count * order, 3 * order, first_columns).reshape(count, order, -1)
+    rows = matrix.block_rows(count, order, 3 * order, before=order)
 
     def forward(waiting: Array, inputs: Any) -> tuple[Array, Array]:
         factors, permutation, fresh = inputs
@@ -117,7 +116,7 @@ def _by_blocks(matrix: Matrix) -> Solver:
         return jnp.concatenate([solved, later[:order]]), solved
 
     def solve(right: Array) -> Array:
-        blocks = jnp.pad(right, ((0, count * order - banded), (0, 0))).reshape(count, order, -1)
+        blocks = in_blocks(right, count, order)
         tops = lax.scan(forward, blocks[0], (factors, permutations, blocks[1:]))[1]
         nothing = jnp.zeros((2 * order, right.shape[1]), right.dtype)
         solution = lax.scan(backward, nothing, (factors, upper, tops), reverse=True)[1]

@@ -5,14 +5,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from iadmmn_jax._util._hardware import chains_are_dear
 from iadmmn_jax._util._linalg import inverse_factor
 
 from ._cyclic import Symmetric
-from ._matrix import Matrix
+from ._matrix import Matrix, in_blocks
 
 _LEAST_BLOCK = 16  # a smaller one costs as much, in the calls of its kernels
 
@@ -27,8 +26,7 @@ class _Blocks(NamedTuple):
 def _factor_band(matrix: Matrix) -> _Blocks:
     order = max(matrix.layout.ordering.width, _LEAST_BLOCK)
     count = -(-matrix.layout.ordering.banded // order)
-    first_columns = (np.arange(count * order) // order - 1) * order
-    rows = matrix.band_rows(count * order, 2 * order, first_columns).reshape(count, order, -1)
+    rows = matrix.block_rows(count, order, 2 * order, before=order)
 
     def eliminate(before: Array, fresh: Array) -> tuple[Array, _Blocks]:
         left = fresh[:, :order] @ before.T
@@ -38,11 +36,6 @@ def _factor_band(matrix: Matrix) -> _Blocks:
     return lax.scan(eliminate, jnp.zeros((order, order), rows.dtype), rows)[1]
 
 
-def _in_blocks(blocks: _Blocks, right: Array) -> Array:
-    count, order, _ = blocks.left.shape
-    return jnp.pad(right, ((0, count * order - len(right)), (0, 0))).reshape(count, order, -1)
-
-
 def _forward(blocks: _Blocks, right: Array) -> Array:
     """L^-1 times each column."""
 
@@ -50,7 +43,7 @@ def _forward(blocks: _Blocks, right: Array) -> Array:
         block, fresh = inputs
         return (solved := block.inverse @ (fresh - block.left @ before)), solved
 
-    rows = _in_blocks(blocks, right)
+    rows = in_blocks(right, *blocks.left.shape[:2])
     return lax.scan(step, 0 * rows[0], (blocks, rows))[1].reshape(-1, right.shape[1])[: len(right)]
 
 
@@ -62,7 +55,7 @@ def _backward(blocks: _Blocks, right: Array) -> Array:
         solved = block.inverse.T @ (fresh - from_later)
         return block.left.T @ solved, solved
 
-    rows = _in_blocks(blocks, right)
+    rows = in_blocks(right, *blocks.left.shape[:2])
     solution = lax.scan(step, 0 * rows[0], (blocks, rows), reverse=True)[1]
     return solution.reshape(-1, right.shape[1])[: len(right)]
 

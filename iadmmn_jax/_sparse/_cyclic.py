@@ -11,16 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._matrix import Matrix
+from ._matrix import Matrix, in_blocks
 
 
 def _levels(blocks: int) -> int:
     """How many halvings leave one block."""
     return (blocks - 1).bit_length()
-
-
-def _in_blocks(right: Array, count: int, order: int) -> Array:
-    return jnp.pad(right, ((0, count * order - len(right)), (0, 0))).reshape(count, order, -1)
 
 
 def _interleaved(first: Array, between: Array) -> Array:
@@ -49,9 +45,7 @@ class Symmetric:
         _, self.banded, width = matrix.layout.ordering
         self.order = order = max(width, 1)
         self.count = 2 ** _levels(-(-self.banded // order) + 1) - 1
-        first_columns = (np.arange(self.count * order) // order - 1) * order
-        rows = matrix.band_rows(self.count * order, 2 * order, first_columns)
-        left, own = jnp.split(rows.reshape(self.count, order, -1), 2, 2)
+        left, own = jnp.split(matrix.block_rows(self.count, order, 2 * order, before=order), 2, 2)
         self.levels = []
         while len(own):
             inverse, pivots = jax.vmap(factor)(own[::2])
@@ -68,7 +62,7 @@ class Symmetric:
 
     def forward(self, right: Array) -> Array:
         """L^-1 times each column."""
-        waiting, solved = _in_blocks(right, self.count, self.order), []
+        waiting, solved = in_blocks(right, self.count, self.order), []
         for inverse, links, pivots in self.levels:
             solved.append(inverse @ waiting[::2])
             to_left, to_right = jnp.split(links.mT @ (solved[-1] / pivots), 2, 1)
@@ -111,8 +105,7 @@ def pivoting_solver(matrix: Matrix) -> Callable[[Array], Array]:
     half = max(width, 1)
     order = 2 * half
     count = 2 ** _levels(-(-banded // order))
-    first_columns = np.arange(count * order) // order * order - half
-    rows = matrix.band_rows(count * order, 2 * order, first_columns).reshape(count, order, -1)
+    rows = matrix.block_rows(count, order, 2 * order, before=half)
     levels = []
     while len(rows) > 1:
         (first, shared), (also_shared, last) = (
@@ -126,7 +119,7 @@ def pivoting_solver(matrix: Matrix) -> Callable[[Array], Array]:
     inverse = _eliminator(rows[..., half:-half])  # the other columns lie outside the matrix
 
     def solve(right: Array) -> Array:
-        waiting, tops = _in_blocks(right, count, order), []
+        waiting, tops = in_blocks(right, count, order), []
         for eliminator, _ in levels:
             pairs = waiting.reshape(len(eliminator), 2 * order, -1)
             top, waiting = jnp.split(eliminator @ pairs, 2, 1)

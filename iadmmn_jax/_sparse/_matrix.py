@@ -27,6 +27,10 @@ def take(values: Array, indices: np.ndarray) -> Array:
     return lax.gather(values, places, numbers, (*values.shape[:-1], 1), mode="promise_in_bounds")
 
 
+def in_blocks(right: Array, count: int, order: int) -> Array:
+    return jnp.pad(right, ((0, count * order - len(right)), (0, 0))).reshape(count, order, -1)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Matrix:
@@ -95,6 +99,11 @@ class Matrix:
         scales, banded = self.ordered(scales), self.layout.ordering.banded
         band = self.band * self._at_partners(scales) * scales[:banded]
         return Matrix(self.layout, band, self.border * scales * scales[banded:, None])
+
+    def block_rows(self, count: int, order: int, width: int, before: int) -> Array:
+        """`count` blocks of `order` rows, from so many columns `before` each block's diagonal."""
+        first_columns = np.arange(count * order) // order * order - before
+        return self.band_rows(count * order, width, first_columns).reshape(count, order, -1)
 
     def band_rows(self, rows: int, width: int, first_column: np.ndarray) -> Array:
         """`width` entries of each row from its `first_column` on, then rows of the identity."""

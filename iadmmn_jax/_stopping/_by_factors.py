@@ -17,7 +17,7 @@ from iadmmn_jax._local.solvers._conjugate_gradients import truncated_cg
 from iadmmn_jax._model._curvature import gradient_and_diagonal
 from iadmmn_jax._model._stakes import stakes_at
 from iadmmn_jax._model.low_rank._factors import Factor
-from iadmmn_jax._model.low_rank._grams import Term
+from iadmmn_jax._model.low_rank._grams import GramTerm
 from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._util._trees import (
     Blocks,
@@ -134,6 +134,6 @@ def _block_residual(
 
 def _gram_product(factor: Factor, x: Blocks, diagonal: Array) -> LinearMap:
     """With the Gram matrix that the factor's rows share, scaled to have this `diagonal`."""
-    terms = list(map(Term.of, factor.jacobian(x).reaches))
+    terms = list(map(GramTerm.of, factor.jacobian(x).reaches))
     scale = jnp.sqrt(ratio(diagonal, sum(term.diagonal() for term in terms)))
     return lambda move: scale * sum(term.scaled((scale * move) @ term.gram) for term in terms)

@@ -126,21 +126,21 @@ def trace_function(
     return TracedFunction(entry[0], [*entry[1], *jax.tree.leaves(inputs[:2])])
 
 
-def differentiable(name: str, closed: TracedFunction, *examples: Tree) -> TracedFunction:
-    """`closed` with a forward and a reverse derivative, if it has either in its first input."""
-    if not cached(_remedies.get(closed.body)):
+def differentiable(name: str, traced: TracedFunction, *examples: Tree) -> TracedFunction:
+    """`traced` with a forward and a reverse derivative, if it has either in its first input."""
+    if not cached(_remedies.get(traced.body)):
         with without_explicit_mesh(), without_varying_types():
-            _remedies[closed.body] = _remedy(name, closed, examples)
-    return dataclasses.replace(closed, **_remedies[closed.body])
+            _remedies[traced.body] = _remedy(name, traced, examples)
+    return dataclasses.replace(traced, **_remedies[traced.body])
 
 
-def _remedy(name: str, closed: TracedFunction, examples: Tree) -> dict[str, Any]:
-    jaxpr = closed.body.jaxpr
+def _remedy(name: str, traced: TracedFunction, examples: Tree) -> dict[str, Any]:
+    jaxpr = traced.body.jaxpr
     if not _one_sided.may_be_one_sided(jaxpr):
         return {}
-    point, *others, shapes = jax.eval_shape(lambda *inputs: inputs, *examples, closed)
+    point, *others, shapes = jax.eval_shape(lambda *inputs: inputs, *examples, traced)
     if (with_rules := with_forward_rules(jaxpr)) is not jaxpr:
-        body = _Body(with_rules, closed.output)
+        body = _Body(with_rules, traced.output)
         candidate = dataclasses.replace(shapes, body=body)
         if _one_sided.has_both_modes(_call_last, point, *others, candidate):
             return {"body": body}

@@ -93,7 +93,7 @@ class Iteration(abc.ABC, Generic[Iterate, Findings]):
         """The problem in x alone that such a point should minimise, and its x there."""
 
     def may_be_saddle(self, iterate: Iterate) -> Any:
-        """False if the steps have shown that the objective curves upwards here."""
+        """False if the objective is known to curve upwards here, or is too large to search."""
         return True
 
     @abc.abstractmethod

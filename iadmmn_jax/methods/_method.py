@@ -45,6 +45,8 @@ class Method:
 
     # The package's own methods replace the rest, and need no `init` or `step`.
 
+    _if_diverged = " If it is, shorten the method's steps."  # follows that status's message
+
     def _check(self, traced: TracedProblem, x: Blocks, y: Tree) -> None:
         """Raise or warn about settings that do not suit the problem."""
 

@@ -69,9 +69,9 @@ def risk_parity(
     """
     data = _checked(covariance, budgets)
     _checks.nonnegative("lower", lower)
-    for name, traced in (("lower", lower), ("upper", upper)):
-        if np.shape(traced) not in ((), data.budgets.shape):
-            raise ValueError(f"{name} must be one number or one an asset, got {np.shape(traced)}")
+    for name, bound in (("lower", lower), ("upper", upper)):
+        if np.shape(bound) not in ((), data.budgets.shape):
+            raise ValueError(f"{name} must be one number or one an asset, got {np.shape(bound)}")
     check_simplex(1.0, lower, upper, len(data.budgets))
     terms = (prox.simplex(1.0, lower, upper),)
     return Problem(h=_imbalance, G=half_squares, f=terms, args=data, hints=Hints(L_G=1.0))

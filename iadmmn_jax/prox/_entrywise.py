@@ -31,7 +31,7 @@ def box(lower: Any = -np.inf, upper: Any = np.inf) -> Term:
     """The constraint lower <= x <= upper. Convex."""
     lower, upper = parameter(lower), parameter(upper)
     if not _checks.is_traced((lower, upper)):
-        widest = max(lower, upper, key=lambda traced: len(jax.tree.leaves(traced)))
+        widest = max(lower, upper, key=lambda bound: len(jax.tree.leaves(bound)))
         ordered = each_leaf(
             lambda _, lo, hi: (
                 np.all(np.less_equal(lo, hi) & np.less(lo, np.inf))

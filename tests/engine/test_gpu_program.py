@@ -7,7 +7,7 @@ import pytest
 
 import iadmmn_jax as ia
 from benchmarks.gpu import compiler, counts, model
-from iadmmn_jax._model.low_rank._grams import Term
+from iadmmn_jax._model.low_rank._grams import GramTerm
 from iadmmn_jax.methods.adaptive.alternating import _alternating
 from iadmmn_jax.methods.adaptive.alternating.steps._metric import Metric, Ridge
 
@@ -68,7 +68,7 @@ def test_data_whose_signal_the_short_type_would_lose_is_fitted_in_full(become_a_
 @pytest.mark.parametrize("decades", [0, 0.5, 3, 9])
 def test_a_batch_of_inverses_gives_what_a_loop_over_them_does(decades, become_a_gpu):
     table, scales = np.float32(LOGITS[:5]), np.logspace(0, decades, 70, dtype="f")
-    term = Term(jnp.array(table @ table.T + np.eye(5)), (jnp.array(scales),), table)
+    term = GramTerm(jnp.array(table @ table.T + np.eye(5)), (jnp.array(scales),), table)
     metric, gradient = Metric([term], Ridge(jnp.ones(5)), 1.0), jnp.array(LOGITS[:, :5])
     expected = metric.solve(gradient, {})
     become_a_gpu()

@@ -166,10 +166,9 @@ def test_metrics_match_scikit_learn_with_ties(seed):
     truth, scores = rng.random((4, 15)) < 0.3, rng.integers(6, size=(4, 15)) / 1
     truth[:, 0], truth[:, 1] = True, False
     flat = truth.ravel(), scores.ravel()
-    assert _metrics.average_precision(*flat) == pytest.approx(
-        metrics.average_precision_score(*flat)
-    )
-    assert _metrics.auc(*flat) == pytest.approx(metrics.roc_auc_score(*flat))
+    found = _metrics.precision_and_auc(scores[truth], np.array_split(scores[~truth], 3))
+    expected = metrics.average_precision_score(*flat), metrics.roc_auc_score(*flat)
+    assert found == pytest.approx(expected)
     ndcg = _metrics.ndcg(truth, scores, np.ones_like(truth), 5)
     assert ndcg == pytest.approx(metrics.ndcg_score(truth, scores, k=5))
 

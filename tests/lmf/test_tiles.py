@@ -19,6 +19,7 @@ from iadmmn_jax.lmf.fitting import _fit, _passes, _representations
 from iadmmn_jax.lmf.fitting._placement import Placement
 from iadmmn_jax.lmf.fitting._task import Task
 from iadmmn_jax.lmf.selection import _large_folds
+from iadmmn_jax.lmf.tiles import _sums
 
 from .test_estimator import MASK, Y
 
@@ -59,7 +60,7 @@ def test_value_and_gradient_are_the_dense_form_s(distribute, uneven, x64):
 
 @pytest.mark.parametrize("full", [0, np.inf], ids=["dense products", "sparse products"])
 def test_the_metric_has_each_row_s_own_mean_and_the_average_hessian(full, x64, monkeypatch):
-    monkeypatch.setattr(_logistic_tiles, "_FULL", full)
+    monkeypatch.setattr(_sums, "_FULL", full)
     task = task_of(Y, reg=1.0, c=1.0, count_power=0.0)
     problem = problem_for(
         _representations.data_of(task, _representations.Representation.TILED, Placement.of(None)),

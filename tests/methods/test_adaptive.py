@@ -16,7 +16,6 @@ import iadmmn_jax as ia
 from benchmarks.cases.factorizations import drug_target, planted
 from benchmarks.factorization.engine import solve_bytes
 from iadmmn_jax._local import _irls
-from iadmmn_jax._model._curvature import BlockForm
 from iadmmn_jax._model._model import Model, Reduced
 from iadmmn_jax._model.binding._bind import trace_problem
 from iadmmn_jax._model.low_rank._low_rank import LowRank
@@ -24,6 +23,7 @@ from iadmmn_jax._tracing.analyses import _structure
 from iadmmn_jax._util._linalg import inverse
 from iadmmn_jax.methods.adaptive.alternating import _loss
 from iadmmn_jax.methods.adaptive.alternating.control import _safeguard
+from iadmmn_jax.methods.published._parts import BlockStructure
 
 from ..common import Y, assert_same, close_to, logistic, start
 
@@ -323,7 +323,7 @@ V = np.random.default_rng(0).normal(size=(3, 5))
 )
 def test_detected_structure_is_true(h, affine, axis):
     U = jnp.asarray(np.random.default_rng(1).normal(size=(7, 3)), jnp.float32)
-    form = BlockForm.of(h, U, None)
+    form = BlockStructure.of(h, U, None)
     assert (form.affine, form.axis) == (affine, axis)
     if axis is not None:
         linear, pull_back = jax.linearize(h, U)[1], jax.vjp(h, U)[1]

@@ -57,7 +57,7 @@ def solve_in_turn(history: int, inputs: Inputs) -> tuple[Solution, Record]:
 def _finished(inputs: Inputs, loop: Loop, run: Run | None) -> tuple[Solution, Record]:
     """Of a run that has ended; without one, it is run here."""
     traced, start, limits = inputs
-    run = loop.run(start, limits) if run is None else run
+    run = loop.complete(loop.first_run(start, limits), limits) if run is None else run
     record = run.shown._replace(point=None) if traced.g is None else run.shown
     return loop.finish(run, limits.tol), record
 

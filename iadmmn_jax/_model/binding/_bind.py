@@ -1,4 +1,4 @@
-"""Check a problem against a start, and bind the two."""
+"""Check a problem against a start, and trace its functions."""
 
 import functools
 import weakref
@@ -62,12 +62,12 @@ def _unpacking(function: Any, *packings: Packing | None) -> Partial:
 
 
 def _scalar_function(trace: Tracer, name: str, function: Any, *examples: Tree) -> TracedFunction:
-    closed = trace(name, function, *examples)
-    if getattr(closed.output, "shape", None) != ():
-        raise ValueError(f"{name} must return a scalar, got shape {tmap(np.shape, closed.output)}")
-    if is_complex(closed.output):
+    traced = trace(name, function, *examples)
+    if getattr(traced.output, "shape", None) != ():
+        raise ValueError(f"{name} must return a scalar, got shape {tmap(np.shape, traced.output)}")
+    if is_complex(traced.output):
         raise TypeError(f"{name} must return a real number, got a complex one; use jnp.abs")
-    return closed
+    return traced
 
 
 def _with_one_step(prox: Partial, v: Tree, step: Array) -> Tree:

@@ -94,18 +94,18 @@ def _multiply(B: Any, zeros: Tree, y: Tree, args: Tree) -> Tree:
 def _bind_function(
     trace: Tracer, B: Partial, h_like: Tree, y_like: Tree, args: Tree
 ) -> TracedFunction:
-    closed = trace(_NAME, B, y_like, args)
-    _checks.same_shape(f"the result of {_NAME}", closed.output, h_like, "h(x)")
+    traced = trace(_NAME, B, y_like, args)
+    _checks.same_shape(f"the result of {_NAME}", traced.output, h_like, "h(x)")
     if size(y_like) < size(h_like):
         raise ValueError("B must have full row rank, but y has fewer entries than h(x)")
     if is_complex((y_like, h_like)):
         of_y = packing_for(y_like)
         y_like = packed_shapes(of_y, y_like)
-        closed = trace(_NAME, Partial(through, (of_y,), packing_for(h_like), closed), y_like, args)
-    if size(y_like) ** 2 <= _coupling.LARGEST_FACTORED and not _checks.is_traced((closed, args)):
+        traced = trace(_NAME, Partial(through, (of_y,), packing_for(h_like), traced), y_like, args)
+    if size(y_like) ** 2 <= _coupling.LARGEST_FACTORED and not _checks.is_traced((traced, args)):
         with jax.ensure_compile_time_eval():
-            _check_rank(_matrix_of(closed, fill(y_like, 0), args))
-    return closed
+            _check_rank(_matrix_of(traced, fill(y_like, 0), args))
+    return traced
 
 
 def bind_B(trace: Tracer, B: Any, h_like: Tree, y0: Tree, args: Tree) -> tuple[Any, Tree, Tree]:

@@ -11,7 +11,7 @@ from iadmmn_jax._util._linalg import along
 from ._jacobian import Reach
 
 
-class Term(NamedTuple):
+class GramTerm(NamedTuple):
     """What one path from the factor to h adds to that matrix."""
 
     gram: Array
@@ -19,7 +19,7 @@ class Term(NamedTuple):
     weighted_table: Array
 
     @classmethod
-    def of(cls, reach: Reach, weights: Any = None) -> "Term":
+    def of(cls, reach: Reach, weights: Any = None) -> "GramTerm":
         """`weights` has, for each array of h, a vector for each axis."""
         links, table = reach.path.links, reach.table
         own = None if weights is None else weights[reach.output]

@@ -1,8 +1,8 @@
 """Give `logaddexp` in a user's program a cheaper derivative.
 
-`softplus`, `log_sigmoid` and optax's logistic loss are all made of it. JAX differentiates it as
-exp(a - logaddexp(a, b)), which takes three transcendental functions where a sigmoid takes one, and
-loses digits at a large a. On a logistic loss that wastes 20 to 40% of a step's time.
+`softplus`, `log_sigmoid` and optax's logistic loss are all made of it. JAX 0.10 differentiates it
+as exp(a - logaddexp(a, b)), which takes three transcendental functions where a sigmoid takes one,
+and loses digits at a large a. That wastes 20 to 40% of a step. JAX 0.12 has the sigmoid itself.
 """
 
 from typing import Any

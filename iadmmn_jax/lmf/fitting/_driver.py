@@ -8,17 +8,16 @@ import dataclasses
 import itertools
 import threading
 import time
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import Any
 
-import jax
 from tqdm import tqdm
 
 from iadmmn_jax._engine._solve import init, solve
 from iadmmn_jax._engine._status import Status
 from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._util import _hardware
+from iadmmn_jax._util._threads import in_threads
 from iadmmn_jax._util._trees import Blocks
 from iadmmn_jax.lmf.storage._checkpoint import Checkpoint, StartRecord
 
@@ -28,25 +27,6 @@ from ._deadline import Deadline
 _FIRST_LEG, _LONGEST_LEG = 256, 1024
 _PRODUCTS_A_STEP = 3  # the logits, and the gradient in each factor
 _SLOW_LEG = 32  # where one tiled step is a whole call's work, and a kill would lose much
-
-
-def in_threads(
-    task: Callable[[Any], Any], items: Iterable[Any], workers: int, stop: threading.Event
-) -> list[Any]:
-    """`map` in threads that share the caller's float width. An error or Ctrl-C sets `stop`."""
-    if workers == 1:
-        return list(map(task, items))
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-
-    def guarded(item: Any) -> Any:
-        with jax.enable_x64(x64):
-            return None if stop.is_set() else task(item)
-
-    with ThreadPoolExecutor(workers) as pool:
-        try:
-            return list(pool.map(guarded, items))
-        finally:
-            stop.set()
 
 
 @dataclasses.dataclass

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import jax
 
-from iadmmn_jax._engine._multistart import cores
 from iadmmn_jax._util._hardware import on_cpu
+from iadmmn_jax._util._threads import cores
 from iadmmn_jax._util._trees import Blocks
 from iadmmn_jax.lmf._objective import problem_for
 from iadmmn_jax.lmf.storage import _archive

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import threading
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -13,16 +12,16 @@ import pandas as pd
 from jax import Array
 from tqdm import tqdm
 
-from iadmmn_jax._engine._multistart import cores
 from iadmmn_jax._engine._solve import solve
 from iadmmn_jax._tracing._compile import tuned_jit
 from iadmmn_jax._util import _checks
+from iadmmn_jax._util._hardware import on_cpu
+from iadmmn_jax._util._threads import cores, in_threads
 from iadmmn_jax._util._trees import Blocks, tmap
 from iadmmn_jax.lmf._objective import Data, problem_for
 from iadmmn_jax.lmf._predictor import Predictor
 from iadmmn_jax.lmf._settings import left_open
 from iadmmn_jax.lmf.fitting import _fit, _memory
-from iadmmn_jax.lmf.fitting._driver import in_threads
 from iadmmn_jax.lmf.fitting._placement import Placement
 from iadmmn_jax.lmf.fitting._representations import is_large
 from iadmmn_jax.lmf.fitting._task import Task, check_settings
@@ -72,8 +71,8 @@ def _grid(task: Task, c: Sequence[Any] | None, reg: Sequence[Any] | None) -> lis
 def _score(predictor: Predictor, labels: np.ndarray, held: np.ndarray, over: str, k: int) -> Any:
     truth, scores = labels == 1, predictor.logits()
     lists = (truth.T, scores.T, held.T) if over == "columns" else (truth, scores, held)
-    pairs = truth[held], scores[held]
-    return _metrics.average_precision(*pairs), _metrics.auc(*pairs), _metrics.ndcg(*lists, k)
+    of_ones, of_zeros = scores[held & truth], scores[held & ~truth]
+    return *_metrics.precision_and_auc(of_ones, [of_zeros]), _metrics.ndcg(*lists, k)
 
 
 class Plan(NamedTuple):
@@ -99,7 +98,7 @@ def _in_batches(task: Task, plan: Plan) -> np.ndarray:
     data = Data(labels, None, None, None, *task.graphs())
     starts = [task.first_factors(start) for start in range(params["n_starts"])]
     jobs = list(itertools.product(range(len(grid)), range(plan.folds), range(len(starts))))
-    workers = cores() if jax.default_backend() == "cpu" and each < _BATCH_BYTES else 1
+    workers = cores() if on_cpu() and each < _BATCH_BYTES else 1
     size = max(1, min(-(-len(jobs) // workers), _BATCH_BYTES // workers // each))
     batches = [(jobs[at : at + size] + jobs[-1:] * size)[:size] for at in range(0, len(jobs), size)]
 
@@ -117,9 +116,7 @@ def _in_batches(task: Task, plan: Plan) -> np.ndarray:
 
         for repeat in range(plan.repeats):
             assignment = _assign(labels, plan.over, plan.folds, rng)
-            parts = in_threads(
-                functools.partial(run, assignment), batches, workers, threading.Event()
-            )
+            parts = in_threads(functools.partial(run, assignment), batches, workers)
             (U, V), objectives = tmap(lambda *arrays: np.concatenate(arrays), *parts)
             for at in range(0, len(jobs), len(starts)):
                 best = at + np.argmin(np.nan_to_num(objectives[at : at + len(starts)], nan=np.inf))

@@ -60,20 +60,11 @@ def _score(
 ) -> tuple[float, float, float]:
     """Average precision, AUC and NDCG. The zeros are only counted, against the ones' scores."""
     blocks = functools.partial(_blocks, predictor, codes, keys, by_columns)
-    of_ones = np.concatenate([logits[labels == 1] for labels, logits in blocks()])
-    if not len(of_ones):
-        return np.nan, np.nan, np.nan
-    levels, hits = np.unique(of_ones, return_counts=True)
-    below, tied, zeros, gain, lists = np.zeros(len(levels)), np.zeros(len(levels)), 0, 0.0, 0
+    of_ones, gain, lists = [], 0.0, 0
     for labels, logits in blocks():
-        ordered = np.sort(logits[labels == 0])
-        below += (under := np.searchsorted(ordered, levels))
-        tied += np.searchsorted(ordered, levels, "right") - under
-        zeros += len(ordered)
+        of_ones.append(logits[labels == 1])
         if ranked := int((labels == 1).any(1).sum()):
             gain += ranked * _metrics.ndcg(labels == 1, logits, labels != MISSING, k)
             lists += ranked
-    found = hits[::-1].cumsum()[::-1]
-    precision = hits @ (found / (found + zeros - below)) / len(of_ones)
-    auc = hits @ (below + tied / 2) / (len(of_ones) * zeros)
-    return float(precision), float(auc), gain / lists
+    of_zeros = (logits[labels == 0] for labels, logits in blocks())
+    return *_metrics.precision_and_auc(np.concatenate(of_ones), of_zeros), gain / (lists or np.nan)

@@ -1,5 +1,7 @@
 """Ranking metrics. Tied scores share their credit, as in scikit-learn."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 
@@ -9,19 +11,17 @@ def _tie_groups(truth: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.n
     return np.bincount(group, truth), np.bincount(group)
 
 
-def average_precision(truth: np.ndarray, scores: np.ndarray) -> float:
-    if not truth.any():
-        return np.nan
-    hits, sizes = _tie_groups(truth, scores)
-    return float(np.sum(hits * hits.cumsum() / sizes.cumsum()) / hits.sum())
-
-
-def auc(truth: np.ndarray, scores: np.ndarray) -> float:
-    if truth.all() or not truth.any():
-        return np.nan
-    hits, sizes = _tie_groups(truth, scores)
-    misses = sizes - hits
-    return float(np.sum(misses * (hits.cumsum() - hits / 2)) / (hits.sum() * misses.sum()))
+def precision_and_auc(of_ones: np.ndarray, of_zeros: Iterable[np.ndarray]) -> tuple[float, float]:
+    """The average precision and the AUC, from the scores. Those of the zeros come in parts."""
+    levels, hits = np.unique(of_ones, return_counts=True)
+    below, tied, zeros = np.zeros(len(levels)), np.zeros(len(levels)), 0
+    for ordered in map(np.sort, of_zeros):
+        below += (under := np.searchsorted(ordered, levels))
+        tied += np.searchsorted(ordered, levels, "right") - under
+        zeros += len(ordered)
+    found, ones = hits[::-1].cumsum()[::-1], len(of_ones) or np.nan
+    precision = hits @ (found / (found + zeros - below)) / ones
+    return float(precision), float(hits @ (below + tied / 2) / (ones * zeros or np.nan))
 
 
 def ndcg(truth: np.ndarray, scores: np.ndarray, candidates: np.ndarray, k: int) -> float:

@@ -32,8 +32,8 @@ class Adaptive(Method):
     local curvature of G. A low-rank model gets an over-relaxed ADMM with exact steps in each factor
     and an adaptive penalty. On any other problem the penalty is the curvature of G itself, which
     keeps y = h(x), and all blocks move together by a damped Gauss-Newton or Newton step. With a g
-    it is an interior-point method, or a method of multipliers. docs/methods.md gives the steps, the
-    safeguard and what is guaranteed, and `explain` tells which form a problem gets.
+    it is an interior-point method, or a method of multipliers. docs/methods.md gives each form's
+    steps and the point that it returns, and `explain` tells which form a problem gets.
 
     Attributes:
         form: One of the names in `Solution.form`, to force that form. Where it cannot apply, a
@@ -41,6 +41,7 @@ class Adaptive(Method):
     """
 
     form: str | None = dataclasses.field(default=None, metadata={"static": True})
+    _if_diverged = ""
 
     def __post_init__(self) -> None:
         _checks.choice("form", self.form, (None, *FORMS))

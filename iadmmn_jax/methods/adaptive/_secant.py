@@ -208,6 +208,9 @@ class HintedSecant(Secant):
 
     needs_confirming = False  # the problem is too large for that
 
+    def may_be_saddle(self, iterate: Iterate) -> bool:
+        return False
+
     def _look(self, iterate: Iterate) -> Look:
         traced, x = self.model.traced, iterate.x
         assert traced.G_with_metric is not None

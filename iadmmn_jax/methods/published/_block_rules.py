@@ -19,11 +19,11 @@ import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
-from iadmmn_jax._model._curvature import BlockForm, hessian_product, power_iteration
+from iadmmn_jax._model._curvature import hessian_product, power_iteration
 from iadmmn_jax._model._model import Model, in_block
 from iadmmn_jax._util._trees import Blocks, Tree, dot, fill
 
-from ._parts import Curvature, Penalty, Smooth
+from ._parts import BlockStructure, Curvature, Penalty, Smooth
 from ._subproblem import minimise_composite, minimise_smooth
 
 
@@ -32,7 +32,7 @@ class Block(NamedTuple):
 
     model: Model
     i: int
-    form: BlockForm
+    structure: BlockStructure
     F_curvature: Curvature  # of F, or of the surrogate where the rule takes one
     inner: Any
     inner_steps: int
@@ -43,7 +43,7 @@ class Rule(abc.ABC):
 
     def __init__(self, block: Block, x: Blocks, target: Tree, beta: Array) -> None:
         self.block, self.point, self.term = block, x[block.i], block.model.terms[block.i]
-        self.penalty = Penalty(block.model, block.form, x, block.i, target, beta)
+        self.penalty = Penalty(block.model, block.structure, x, block.i, target, beta)
         self.F = Smooth(self.function_of(block.model, x, block.i), self.point, block.F_curvature)
 
     @staticmethod

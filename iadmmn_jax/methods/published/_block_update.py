@@ -7,13 +7,13 @@ from jax import Array, lax
 from optax import tree as ot
 
 from iadmmn_jax._model._curvature import unit_probe
-from iadmmn_jax._model._model import Model
+from iadmmn_jax._model._model import Model, in_block
 from iadmmn_jax._util._trees import Blocks, Tree, fill, leaves, select
 
 from ._block_rules import RULES, Block, Rule
 from ._conditions import B_1
 from ._linearisation import Linearisation
-from ._parts import Curvature
+from ._parts import BlockStructure, Curvature
 
 _MARGIN = 1.25  # kappa over the Lipschitz constant, where the theory needs it to be larger
 _FADE = 0.9  # what a step keeps of the constant that backtracking found
@@ -39,8 +39,8 @@ class BlockUpdate:
     def __init__(self, model: Model, x: Blocks, i: int, rule: str, method: Any) -> None:
         self.rule, self.exact, x = RULES[rule], method.lipschitz == "exact", fill(x, 0)
         curvature = Curvature.of(self.rule.function_of(model, x, i), x[i])
-        form = model.block_form(x, i)
-        self.block = Block(model, i, form, curvature, method.inner, method.inner_steps)
+        structure = BlockStructure.of(in_block(model.h, x, i), x[i], model.affine[i])
+        self.block = Block(model, i, structure, curvature, method.inner, method.inner_steps)
 
     def start(self, x: Blocks) -> BlockState:
         model, zero = self.block.model, self.block.model.scalar(0)
@@ -76,7 +76,7 @@ class BlockUpdate:
 
 def _is_convex(rule: Rule) -> Array:
     """Whether the block's problem is convex, so that prop:Lsmooth-strong applies."""
-    if not rule.block.form.affine or not (rule.term is None or rule.term.convex):
+    if not rule.block.structure.affine or not (rule.term is None or rule.term.convex):
         return jnp.bool_(False)
     if rule.block.model.traced.F_convex or rule.F.diagonal is None:
         return jnp.bool_(rule.block.model.traced.F_convex)

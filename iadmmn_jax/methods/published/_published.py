@@ -88,6 +88,7 @@ class IADMMn(Method):
     inner: Any = None
     inner_steps: int = 200
     _exact_limit: bool = dataclasses.field(init=False, repr=False)
+    _if_diverged = " If it is, raise beta."
 
     def __post_init__(self) -> None:
         def assign(name: str, value: Any) -> None:

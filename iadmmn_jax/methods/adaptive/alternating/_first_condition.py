@@ -81,7 +81,7 @@ def _has_pins(view: LowRank, ridges: tuple[Ridge, ...], of_F: Blocks) -> Any:
     if not view.uneven_ridge:
         return False
     bounds = view.assembled([ridge.entries for ridge in ridges])
-    return total(tmap(lambda traced, own: traced > _MOST_RAISE * own, bounds, of_F)) > 0
+    return total(tmap(lambda bound, own: bound > _MOST_RAISE * own, bounds, of_F)) > 0
 
 
 def _safe_steps(view: LowRank, x: Blocks, ridges: tuple[Ridge, ...], beta: Array) -> Blocks:

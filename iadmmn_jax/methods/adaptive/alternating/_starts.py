@@ -54,8 +54,8 @@ def revived(view: LowRank, loss: Loss, ridges: tuple[Ridge, ...], x: Blocks) -> 
     energy = _NOISE * loss.slope * ratio(loss.slope, loss.mean_curvature) * size(view.model.y_like)
     curvature = view.assembled(
         [
-            loss.mean_curvature * own.jacobian(x).column_norms() + traced.entries
-            for own, traced in zip(view.factors, ridges, strict=True)
+            loss.mean_curvature * own.jacobian(x).column_norms() + bound.entries
+            for own, bound in zip(view.factors, ridges, strict=True)
         ]
     )
     noisy = tmap(

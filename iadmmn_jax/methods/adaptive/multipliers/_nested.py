@@ -5,7 +5,6 @@ solved the subproblem, the multiplier becomes the envelope's gradient, and the p
 rows whose violation has not fallen enough. Near the end that happens after every step.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from iadmmn_jax._local._quadratic import Quadratic
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._model._stakes import stakes_at
 from iadmmn_jax._model._y_terms import Envelope
-from iadmmn_jax._stopping._feasibility import RowScales, Violations, error_of_term, spread_of
+from iadmmn_jax._stopping._feasibility import Violations
 from iadmmn_jax._stopping._goal import Goal, default_tolerance
 from iadmmn_jax._util._trees import (
     Blocks,
@@ -119,18 +118,13 @@ class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         parts = (model.F(x), model.f(x), self.g.value_near(y, z), model.G(y))
 
         violation, objective = ot.sub(y, z), stakes_at(model, x, y, parts).height
-        spread, terms = local.reach(spread_of(x)), ot.add(local.reach(x), tmap(jnp.abs, z))
-        seen = tmap(
-            lambda old, r, v: jnp.fmax(old, r + jnp.abs(v)), iterate.seen, spread, violation
-        )
-        scales = RowScales.of(terms, spread, seen, penalty, objective)
-        error = functools.partial(error_of_term, objective=objective, lenient=False)
-        of_parts = self.g.each(error, y, z, subgradient, *scales)
-        residuals = inner.record.residuals._replace(feasibility=largest(of_parts))
+        point = PrimalDual(x, z, subgradient, penalty)
+        rows, scales, seen = self.tested_rows(point, y, local.reach, iterate.seen, objective, False)
+        residuals = inner.record.residuals._replace(feasibility=rows)
         # For convex terms any steps have the same fixed point, and the first are better scaled.
         convex = self.g.convex and model.terms_convex
         record = Record(
-            point=PrimalDual(x, z, subgradient, iterate.first_penalty if convex else penalty),
+            point=point._replace(penalty=iterate.first_penalty) if convex else point,
             objective=sum(parts[1:], parts[0]),
             residuals=residuals,
             steps=ot.scale(growth if convex else 1, inner.record.steps),

@@ -18,7 +18,7 @@ from iadmmn_jax._model._curvature import hessian_product, power_iteration, push_
 from iadmmn_jax._model._diagonals import mean_diagonal, row_reach
 from iadmmn_jax._model._stakes import stakes_at
 from iadmmn_jax._model._y_terms import Envelope
-from iadmmn_jax._stopping._feasibility import RowScales, Violations, error_of_term, spread_of
+from iadmmn_jax._stopping._feasibility import Violations
 from iadmmn_jax._stopping._goal import Goal
 from iadmmn_jax._stopping._gradient import first_condition
 from iadmmn_jax._util._trees import (
@@ -29,7 +29,6 @@ from iadmmn_jax._util._trees import (
     dot,
     eps_of,
     fill,
-    largest,
     norm,
     probe,
     ratio,
@@ -151,16 +150,10 @@ class Splitting(Constrained[Iterate, Findings], Periodic[Iterate, Findings]):
         measured = first_condition(model, x, value, stakes.size, gradient, scales, goal)
 
         violation, objective = ot.sub(y, z), stakes.height
-        spread = row_reach(model.h, x, spread_of(x))
-        terms = ot.add(row_reach(model.h, x, x), tmap(jnp.abs, z))
-        seen = tmap(
-            lambda old, r, v: jnp.fmax(old, r + jnp.abs(v)), iterate.seen, spread, violation
-        )
-        rows = RowScales.of(terms, spread, seen, penalty, objective)
-        error = functools.partial(error_of_term, objective=objective, lenient=True)
-        of_parts = self.g.each(error, y, z, multiplier, *rows)
-        residuals = measured.residuals._replace(feasibility=largest(of_parts))
-        work, point = dot(multiplier, violation), PrimalDual(x, z, multiplier, penalty)
+        point = PrimalDual(x, z, multiplier, penalty)
+        reach = functools.partial(row_reach, model.h, x)
+        rows, _, seen = self.tested_rows(point, y, reach, iterate.seen, objective, lenient=True)
+        residuals, work = measured.residuals._replace(feasibility=rows), dot(multiplier, violation)
         return Check(
             record=Record(point, value, residuals, measured.steps),
             finite=all_finite((value, x, gradient)),

@@ -9,7 +9,7 @@ from optax import tree as ot
 
 from iadmmn_jax._local.solvers._proximal_descent import bounded_descent, proximal_descent
 from iadmmn_jax._model.low_rank._factors import Factor
-from iadmmn_jax._model.low_rank._grams import Term
+from iadmmn_jax._model.low_rank._grams import GramTerm
 from iadmmn_jax._model.low_rank._jacobian import Jacobian
 from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._util._linalg import inverse
@@ -33,8 +33,8 @@ class Fit(NamedTuple):
     precise: Any  # the residual is small enough for rounding to matter
 
 
-def penalty_terms(jacobian: Jacobian, weights: Weights) -> list[Term]:
-    return [Term.of(reach, weights) for reach in jacobian.reaches]
+def penalty_terms(jacobian: Jacobian, weights: Weights) -> list[GramTerm]:
+    return [GramTerm.of(reach, weights) for reach in jacobian.reaches]
 
 
 def bases_at(view: LowRank, x: Blocks, ridges: tuple[Ridge, ...]) -> tuple[Bases, ...]:
@@ -73,7 +73,7 @@ def block_step(
 
 
 def _penalty_gradient(
-    view: LowRank, factor: Factor, x: Blocks, jacobian: Jacobian, terms: list[Term], fit: Fit
+    view: LowRank, factor: Factor, x: Blocks, jacobian: Jacobian, terms: list[GramTerm], fit: Fit
 ) -> Array:
     """Of the weighted |h - target|^2 / 2. Where the Gram matrix tells it, h is not evaluated."""
     offsets = factor.offsets(x) if factor.shifted else []
@@ -84,7 +84,7 @@ def _penalty_gradient(
     images = [factor.take(x) @ term.gram for term in terms]
     for k, offset in enumerate(offsets):
         images[k] += terms[k].weighted_table @ offset[0]
-    return sum(map(Term.scaled, terms, images), -jacobian.pull(fit.target))
+    return sum(map(GramTerm.scaled, terms, images), -jacobian.pull(fit.target))
 
 
 def _wide_step(metric: Metric, block: Array, right: Array, fit: Fit) -> Array:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from iadmmn_jax._model.low_rank._grams import Term, outer
+from iadmmn_jax._model.low_rank._grams import GramTerm, outer
 from iadmmn_jax._util._hardware import branches_are_dear
 from iadmmn_jax._util._linalg import along, inverse
 from iadmmn_jax._util._trees import eps_of, ratio
@@ -57,10 +57,10 @@ def _dominant(matrix: Array) -> Array:
 
 
 class Metric:
-    def __init__(self, terms: list[Term], ridge: Ridge, beta: Any) -> None:
+    def __init__(self, terms: list[GramTerm], ridge: Ridge, beta: Any) -> None:
         gram = functools.reduce(jnp.add, (term.gram for term in terms))
         scales = tuple(map(_above_all, zip(*(term.scales for term in terms), strict=True)))
-        self.whole, self.ndim = Term(gram, scales, gram), len(scales) + 1
+        self.whole, self.ndim = GramTerm(gram, scales, gram), len(scales) + 1
         self.ridge = ridge._replace(columns=ridge.columns / beta)
 
     def shift(self, scale: Any = 1) -> Array:
