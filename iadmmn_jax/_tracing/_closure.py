@@ -25,7 +25,7 @@ from iadmmn_jax._util._trees import Tree, flatten, in_precision, structure_of
 from . import _jaxprs
 from ._captured import check_captured
 from ._fingerprint import fingerprint
-from ._sharding import refuse_collectives, without_explicit_mesh, without_varying_types
+from ._sharding import check_for_shard_map, without_explicit_mesh, without_varying_types
 from .analyses._outer_sum import outer_sum
 from .rewrites import _one_sided
 from .rewrites._constants import without_constants
@@ -201,7 +201,7 @@ def _trace(name: str, function: Callable[..., Any], dtype: Any, inputs: Tree) ->
         key = fingerprint(jaxpr)
     output = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), output)
     body = _Body(jaxpr, output)
-    refuse_collectives(name, jaxpr)
+    check_for_shard_map(name, jaxpr)
     if key is not None:
         body = _bodies.setdefault((key, structure_of(output)), body)
     return body, [c if isinstance(c, jax.Array) else np.asarray(c) for c in constants]

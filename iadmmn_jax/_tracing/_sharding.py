@@ -14,6 +14,8 @@ from jax.sharding import AbstractMesh, PartitionSpec
 from iadmmn_jax._util._fallbacks import note_fallback
 from iadmmn_jax._util._trees import leaves, tmap
 
+from . import _jaxprs
+
 
 def is_on_a_mesh(tree: Any) -> bool:
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in leaves(tree))
@@ -54,12 +56,18 @@ def without_explicit_mesh() -> contextlib.AbstractContextManager[Any]:
     return jax.sharding.use_abstract_mesh(mesh.update_axis_types(automatic))
 
 
-def refuse_collectives(name: str, jaxpr: core.Jaxpr) -> None:
+def check_for_shard_map(name: str, jaxpr: core.Jaxpr) -> None:
     manual = jax.sharding.get_abstract_mesh().manual_axes
     if used := [axis for e in jaxpr.effects if (axis := getattr(e, "name", None)) in manual]:
         raise ValueError(
             f"{name} uses the axis {used[0]!r} of a shard_map, where each device solves a problem "
             "of its own; to spread one problem over devices, shard its arrays and use jit"
+        )
+    typed = (v.aval.manual_axis_type.varying for v in _jaxprs.inputs(jaxpr))
+    if manual and _switch() is None and any(typed):
+        raise ValueError(
+            f"{name} closes over an array of a shard_map, whose type this JAX cannot hide; put "
+            "that array in args, or give shard_map check_vma=False"
         )
 
 
@@ -82,15 +90,18 @@ def _varying(value: Any) -> frozenset[Any]:
     return kind.manual_axis_type.varying
 
 
-def without_varying_types() -> contextlib.AbstractContextManager[Any]:
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return contextlib.nullcontext()
+def _switch() -> Any:
     try:
         from jax._src.config import _check_vma  # JAX has no public switch
     except ImportError:
         note_fallback("this JAX goes on checking which arrays vary over a shard_map's devices")
-        return contextlib.nullcontext()
-    return _check_vma(False)
+        return None
+    return _check_vma
+
+
+def without_varying_types() -> contextlib.AbstractContextManager[Any]:
+    switch = jax.sharding.get_abstract_mesh().manual_axes and _switch()
+    return switch(False) if switch else contextlib.nullcontext()
 
 
 def on_each_device(function: Callable[..., Any], *inputs: Any) -> Any:

@@ -113,7 +113,7 @@ def test_a_link_is_split_off_where_the_products_end(link):
 def weighted_solve(x, rows, columns, ridge, gradient):
     factor = find_factors(lambda x: x[0] @ x[1].T, x, ["U", "V"])[0]
     weights = (Separable(jnp.ones(()), (rows[:, None], columns[None])),)
-    return Metric(penalty_terms(factor.jacobian(x), weights), Ridge(ridge), 1.0).solve(gradient)
+    return Metric(penalty_terms(factor.jacobian(x), weights), Ridge(ridge), 1.0).solve(gradient, {})
 
 
 @given(st.integers(0, 999), st.floats(0, 4), st.floats(-3, 3))

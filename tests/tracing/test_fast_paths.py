@@ -142,7 +142,7 @@ def test_explain_names_a_slower_path_each_time_and_none_for_a_plain_problem():
 
 def test_a_parameter_that_is_not_known_takes_the_general_path(monkeypatch):
     def problem():
-        return ia.Problem(lambda x, _: (x[0] @ x[1]).T - Y.T, half_squares, lambda x, _: x[0].var())
+        return ia.Problem(lambda x, _: (x[0] @ x[1]).T - Y.T, half_squares)
 
     fast = ia.solve(problem(), start(), max_steps=0)
     monkeypatch.setitem(_interpreter._PARAMETERS, "transpose", ())
@@ -150,7 +150,7 @@ def test_a_parameter_that_is_not_known_takes_the_general_path(monkeypatch):
     assert "`transpose` has the unknown parameter permutation" in ia.explain(problem(), start())
     slow = ia.solve(problem(), start(), max_steps=0)
     jax.clear_caches()
-    assert fast.form == "alternating" != slow.form
+    assert (fast.form, slow.form) == ("alternating", "joint")
     assert slow.objective == pytest.approx(float(fast.objective))
 
 
@@ -162,7 +162,9 @@ def test_a_jax_that_hides_its_rules_only_stops_sharing():
 
 def test_a_jax_without_the_switch_for_varying_types_still_solves_in_a_shard_map(monkeypatch):
     def root(a):
-        problem = ia.Problem(lambda x, _: x**3 - a, half_squares)
+        with pytest.raises(ValueError, match="put that array in args"):
+            ia.solve(ia.Problem(lambda x, _: x**3 - a, half_squares), jnp.ones(1))
+        problem = ia.Problem(lambda x, a: x**3 - a, half_squares, args=a)
         assert "goes on checking" in ia.explain(problem, jnp.ones(1))
         return ia.solve(problem, jnp.ones(1)).x
 
