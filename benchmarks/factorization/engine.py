@@ -4,6 +4,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import optax
 
 import iadmmn_jax as ia
 from benchmarks.cases import SHARED
@@ -54,6 +55,25 @@ def _published_step(quick):
     yield "IADMMn step / its three products", (whole - empty) / min(products)
 
 
+def _callback(quick):
+    problem, x = _instance(*((100, 100, 10) if quick else (1000, 1000, 50)))
+    solve = partial(ia.solve, problem, x, max_steps=300)
+    watched, plain = in_turns(partial(solve, callback=lambda *_: None), solve)
+    yield "solve with a callback / without", watched / plain
+
+
+def _peers_as_methods(quick):
+    """Whether the races could run their peers through `solve`, which also tests the last point."""
+    for size, rank in [(40, 4)] if quick else [(200, 20), (1000, 50)]:
+        problem, x = _instance(size, size, rank)
+        data = problem.args.labels.astype(float), 1.0, 0.25
+        plain = ia.Problem(F=peers.objective, args=data)
+        solve = partial(ia.solve, plain, x, method=optax.lbfgs(), tol=0, max_steps=100)
+        loop = partial(peers.compiled(peers.lbfgs, peers.objective), x, data, 100)
+        inside, alone = in_turns(solve, loop)
+        yield f"optax.lbfgs, 100 steps at {size}x{size}: in solve / in a bare loop", inside / alone
+
+
 def _growth(quick):
     small, large = (_instance(m, m, 50) for m in ((60, 190) if quick else (1000, 3162)))
     yield "10 x entries: time per step", step_seconds(*large) / step_seconds(*small)
@@ -88,6 +108,6 @@ def _batches(quick):
 
 
 def run(out, quick):
-    parts = (_published_step, _growth, _batches)
+    parts = (_published_step, _callback, _peers_as_methods, _growth, _batches)
     rows = [{"what": what, "measured": value} for part in parts for what, value in part(quick)]
     report(out, "engine", rows)

@@ -1,4 +1,4 @@
-"""The loop: compiling, numbers, statuses and resuming, for both methods."""
+"""The loop: compiling, numbers, statuses and resuming, in every form."""
 
 import dataclasses
 
@@ -6,14 +6,17 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import iadmmn_jax as ia
+from iadmmn_jax.methods.adaptive._choice import FORMS
 from iadmmn_jax.problems import logistic_mf
 
 from ..common import METHODS, RANK, SHAPE, Y, assert_same, close_to, half_squares, logistic, start
 
 both = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+KEY = jax.random.key(0)
 T = np.linspace(0, 2, 20, dtype=np.float32)
 
 
@@ -22,10 +25,27 @@ def decay(data):
     return ia.Problem(lambda x, _: x[0][0] * jnp.exp(-x[0][1] * T) - data, lambda y, _: y @ y / 2)
 
 
+def series(term):
+    """Smooth a noisy step, under a term on the differences."""
+    data = np.sign(T - 1) + np.sin(40 * T) / 3
+    problem = ia.Problem(
+        lambda x, _: jnp.diff(x[0]),
+        F=lambda x, data: jnp.sum((x[0] - data) ** 2),
+        args=data,
+        g=term,
+    )
+    return problem, (1 + T,)
+
+
 CASES = {
     "alternating": (logistic_mf(Y), start(), ia.Adaptive()),
     "published": (logistic_mf(Y), start(), ia.IADMMn()),
     "joint": (decay(np.exp(-3 * T) + np.sin(9 * T) / 9), (np.array([9, -1], "f"),), ia.Adaptive()),
+    "secant": (logistic_mf(Y), start(), ia.Adaptive("secant")),
+    "interior": (*series(ia.prox.l1(0.5)), ia.Adaptive()),
+    "nested": (*series(ia.prox.l2_ball(1.0)), ia.Adaptive()),
+    "splitting": (*series(ia.prox.l1(0.5)), ia.Adaptive("splitting")),
+    "custom": (logistic_mf(Y), start(), optax.lbfgs()),
 }
 every_form = pytest.mark.parametrize(("problem", "x0", "method"), CASES.values(), ids=CASES)
 
@@ -78,6 +98,8 @@ def test_a_problem_built_inside_jit_is_traced_once_and_holds_no_data():
 @every_form
 def test_float32_stays_float32_in_64_bit_mode(problem, x0, method, x64):
     result = jax.eval_shape(lambda: ia.solve(problem, x0, method=method, history=3))
+    if result.form == "custom":  # optax keeps counts and flags in 64 bits
+        result = dataclasses.replace(result, state=None)
     assert {leaf.dtype.name for leaf in jax.tree.leaves(result)} <= {
         "float32",
         "int32",
@@ -86,21 +108,37 @@ def test_float32_stays_float32_in_64_bit_mode(problem, x0, method, x64):
     }
 
 
-def test_a_solution_names_its_form():
-    bounded = {"F": lambda x, _: jnp.sum((x[0] - 2) ** 2), "g": (ia.prox.box(0, 1),)}
-    cases = CASES | {
-        "nested": (ia.Problem(F=bounded["F"], g=ia.prox.l2_ball(1)), (np.zeros(3),), None),
-        "interior": (ia.Problem(**bounded), (np.zeros(3),), None),
-        "splitting": (ia.Problem(F=bounded["F"], g=ia.prox.l2_ball(1)), (np.zeros(3000),), None),
-    }
-    for form, (problem, x0, method) in cases.items():
+def test_the_cases_cover_every_form():
+    assert set(CASES) == {*FORMS, "published", "custom"}
 
-        def solve(scale, problem=problem, x0=x0, method=method):
-            return ia.solve(problem, tuple(scale * block for block in x0), method=method)
 
-        assert jax.eval_shape(jax.jit(jax.vmap(solve)), np.ones(2)).form == form
-    runs = ia.multistart(logistic_mf(Y), lambda _: start(), jax.random.key(0), 2, compact=True)
-    assert runs.best.form == runs.all.form == "alternating" and type(runs.all.form) is str
+@pytest.mark.heavy
+@pytest.mark.parametrize("form", CASES)
+def test_each_form_solves_as_users_compile_it_and_gives_its_name(form, compilations):
+    problem, x0, method = CASES[form]
+    jax.clear_caches()  # of programs that were compiled without the optimiser
+    solution = ia.solve(problem, x0, method=method)
+    assert compilations and solution.converged and solution.form == form
+    if problem.g is None:  # of the same model, with no part of the solver
+        gradient = jax.grad(lambda x: by_hand(problem, x))
+        assert optax.tree.norm(gradient(solution.x)) < 1e-3 * optax.tree.norm(gradient(x0))
+    else:
+        x, data, u = solution.x[0], problem.args, solution.multiplier
+        np.testing.assert_allclose(2 * (x - data), np.diff(u, prepend=0, append=0), atol=2e-3)
+        np.testing.assert_allclose(problem.g.prox(np.diff(x) + u, 1.0), np.diff(x), atol=2e-3)
+
+
+def by_hand(problem, x):
+    ridge = 0 if problem.F is None else problem.F(x, problem.args)
+    return problem.G(problem.h(x, problem.args), problem.args) + ridge
+
+
+def test_a_batch_names_its_form():
+    problem, x0, _ = CASES["alternating"]
+    batch = jax.eval_shape(jax.vmap(lambda k: ia.solve(problem, (k * x0[0], x0[1]))), np.ones(2))
+    runs = jax.eval_shape(lambda key: ia.multistart(problem, lambda _: x0, key, compact=True), KEY)
+    assert batch.form == runs.best.form == runs.all.form == "alternating"
+    assert type(runs.all.form) is str
 
 
 @every_form
