@@ -33,7 +33,7 @@ def of_F(F, f=None):
 @pytest.mark.heavy
 @pytest.mark.long
 def test_a_sample_of_the_scaled_suite(family, precision, bounded):
-    seeds = range(20 if family in claims_fits.LARGE else 40)
+    seeds = range(20 if family in claims_fits.LARGE else 200)
     found = claims_fits.outcomes(family, precision, bounded, seeds)
     outcomes = [(solution.converged, gap) for _, solution, gap in found]
     assert all(gap <= 1 for converged, gap in outcomes if converged)

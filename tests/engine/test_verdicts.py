@@ -8,7 +8,6 @@ from scipy.special import xlogy
 
 import iadmmn_jax as ia
 from benchmarks.verdicts import changes, claims_fits, claims_low_rank, claims_programs
-from iadmmn_jax._engine._status import message_for
 
 RNG = np.random.default_rng(0)
 SIGNAL = RNG.normal(size=(30, 2)) @ RNG.normal(size=(2, 20))
@@ -131,8 +130,11 @@ def test_an_exact_complex_fit_is_converged():
 
 
 def test_only_the_published_method_is_told_to_raise_beta():
-    assert "beta" in message_for(ia.Status.DIVERGED, "published")
-    assert "beta" not in message_for(ia.Status.DIVERGED, "joint")
+    def message(method):
+        state = ia.init(ia.Problem(F=lambda x, _: x**2), 1.0, method)
+        return ia.Solution(*[None] * 5, ia.Status.DIVERGED, None, None, state).message
+
+    assert "beta" in message(ia.IADMMn()) and "beta" not in message(ia.Adaptive())
 
 
 @pytest.mark.parametrize("method", [None, pytest.param(ia.IADMMn(), marks=pytest.mark.long)])

@@ -38,7 +38,7 @@ class Members(NamedTuple):
             return function(own, Loop(own[0], own[1], self.history), run)
 
         if self.number == 1:  # without `vmap`, which would slow the matrix products
-            return tmap(lambda leaf: leaf[None], of_one(leaves(self.at(0)), member(runs, 0)))
+            return tmap(lambda v: jnp.stack([v]), of_one(leaves(self.at(0)), member(runs, 0)))
         axes = [0 if own else None for own in self.batched]
         return jax.vmap(of_one, (axes, 0), axis_size=self.number)(leaves(self.inputs), runs)
 
