@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import time
 from pathlib import Path
 
 from iadmmn_jax.cli._arguments import DEVICES
@@ -76,7 +77,9 @@ def main() -> None:
     }
     for name in options.suites or SUITES:
         settings = {key: getattr(options, key) for key in extras.get(name, [])}
+        began = time.monotonic()
         SUITES[name](options.out, options.quick, **settings)
+        print(f"{name} took {time.monotonic() - began:.0f} s", flush=True)
         release_programs()
 
 

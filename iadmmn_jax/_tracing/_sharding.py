@@ -100,8 +100,8 @@ def _switch() -> Any:
 
 
 def without_varying_types() -> contextlib.AbstractContextManager[Any]:
-    switch = jax.sharding.get_abstract_mesh().manual_axes and _switch()
-    return switch(False) if switch else contextlib.nullcontext()
+    switch = _switch() if jax.sharding.get_abstract_mesh().manual_axes else None
+    return contextlib.nullcontext() if switch is None else switch(False)
 
 
 def on_each_device(function: Callable[..., Any], *inputs: Any) -> Any:
