@@ -4,6 +4,7 @@ Each becomes a pytree that can be called with the blocks, the objective and the 
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -17,7 +18,15 @@ from jax.tree_util import Partial
 from iadmmn_jax._model._packing import Packing, through, unpack
 from iadmmn_jax._tracing._closure import TracedFunction, as_tree, trace_function
 from iadmmn_jax._tracing._compile import is_staging
-from iadmmn_jax._util._trees import Blocks, dtype_of, shapes_of, tmap
+from iadmmn_jax._util._trees import (
+    Blocks,
+    dtype_of,
+    leaves,
+    ravelled,
+    shapes_of,
+    structure_of,
+    tmap,
+)
 
 from . import _progress
 
@@ -76,16 +85,21 @@ def _require_function(name: str, rule: Any) -> None:
         raise TypeError(f"{name} must be a function of (x, objective, steps), got {rule!r:.80}")
 
 
-def _deliver(callback: Callback, x: Blocks, objective: Any, steps: Any) -> np.bool_:
+def _deliver(like: Blocks, counts: Any, floats: Any, packing: Packing | None) -> np.bool_:
     """The arrays that come here are lent, so the user gets copies. A run left behind ends."""
-    listener = _progress.listener_of(callback.token)
-    x, packing = tmap(lambda leaf: jnp.asarray(np.array(leaf)), (x, callback.packing))
-    return np.bool_(listener is None or listener(unpack(packing, x), float(objective), int(steps)))
+    (token, steps), floats, packing = tmap(np.array, (counts, floats, packing))
+    *parts, objective = np.split(floats, np.cumsum([leaf.size for leaf in leaves(like)]))
+    x = tmap(lambda part, leaf: part.reshape(leaf.shape), structure_of(like).unflatten(parts), like)
+    listener = _progress.listener_of(token)
+    return np.bool_(listener is None or listener(unpack(packing, x), objective.item(), int(steps)))
 
 
 @jax.custom_batching.custom_vmap
-def _ask_host(*inputs: Any) -> Array:
-    return io_callback(_deliver, jax.ShapeDtypeStruct((), bool), *inputs)
+def _ask_host(callback: Callback, x: Blocks, objective: Array, steps: Array) -> Array:
+    """JAX takes about 0.2 ms to hand over each array, so they go as two."""
+    counts, floats = jnp.stack([callback.token, steps]), ravelled((x, objective))
+    deliver, answer = functools.partial(_deliver, shapes_of(x)), jax.ShapeDtypeStruct((), bool)
+    return io_callback(deliver, answer, counts, floats, callback.packing)
 
 
 @_ask_host.def_vmap
