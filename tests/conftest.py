@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import subprocess
@@ -19,6 +20,8 @@ if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = QUICK if known.returncode == 0 else ""
 if "xla_force_host_platform_device_count" not in os.environ["XLA_FLAGS"]:
     jax.config.update("jax_num_cpu_devices", 4)
+# Tracing makes so many small objects that collecting at the usual rate takes 5% of the time.
+gc.set_threshold(200_000)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

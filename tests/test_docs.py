@@ -41,6 +41,7 @@ def test_python_examples(page, tmp_path):
     run_examples(page, tmp_path)
 
 
+@pytest.mark.long
 def test_the_walk_through(shared, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for source in (shared / "drug_target").glob("nr_*"):

@@ -67,6 +67,7 @@ def test_a_batch_agrees_with_single_solves():
         assert_same(batch.x[k], ia.solve(hs71(radii[k]), X0).x, atol=1e-6)
 
 
+@pytest.mark.long
 def test_gradients_at_active_and_inactive_inequalities():
     def outcome(parameters):
         solution = ia.solve(hs71(*parameters), X0)
@@ -117,6 +118,7 @@ def test_large_total_variation_meets_its_dual_and_the_general_form():
         np.testing.assert_allclose(solution.x, primal(u), atol=1e-5)
 
 
+@pytest.mark.long
 def test_robust_pca_with_two_blocks_and_an_equality():
     rng = np.random.default_rng(0)
     low = rng.normal(size=(40, 2)) @ rng.normal(size=(2, 40))

@@ -18,6 +18,7 @@ LOW_RANK = ia.Problem(lambda x, _: x[0] @ x[1], lambda y, a: jnp.sum((y - a) ** 
 
 
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+@pytest.mark.long
 def test_zero_factors_are_left(method):
     result = ia.solve(LOW_RANK, ZEROS, method=method)
     assert result.converged and result.objective == close_to(BEST_FIT, 1e-3)
@@ -75,6 +76,7 @@ def test_a_saddle_under_a_constraint_is_left():
     assert result.converged and np.allclose(np.abs(result.x), [0, 2], atol=1e-3)
 
 
+@pytest.mark.long
 def test_a_multistart_leaves_a_saddle():
     runs = ia.multistart(LOW_RANK, lambda key: ZEROS, jax.random.key(0), 4, batch_size=2)
     assert np.all(runs.all.converged) and np.allclose(runs.all.objective, BEST_FIT, rtol=1e-3)

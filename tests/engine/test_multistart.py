@@ -22,6 +22,7 @@ def sometimes_nan(key):
 
 
 @pytest.mark.parametrize("batch_size", [1, 2])
+@pytest.mark.long
 def test_each_start_ends_as_it_would_alone_and_bad_ones_are_passed_over(batch_size):
     seen = []
     settings = {"batch_size": batch_size, "progress": lambda *values: seen.append(values)}

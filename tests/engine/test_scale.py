@@ -112,6 +112,7 @@ def test_two_processes_fit_one_model_and_survive_a_kill(pair, tmp_path):
 
 
 @pytest.mark.parametrize(("rows", "rank", "cause"), [(11, 2, "shape"), (12, 3, "--rank")])
+@pytest.mark.long
 def test_processes_that_disagree_say_so(pair, tmp_path, rows, rank, cause):
     np.save(tmp_path / "a.npy", Y)
     np.save(tmp_path / "b.npy", Y[:rows])

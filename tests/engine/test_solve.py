@@ -142,6 +142,7 @@ def test_a_batch_names_its_form():
 
 
 @every_form
+@pytest.mark.long
 def test_resuming_and_stepping_are_exact(problem, x0, method, x64):
     state = ia.init(problem, tuple(block.astype(float) for block in x0), method)
     whole = ia.solve(problem, state, tol=0, max_steps=45)

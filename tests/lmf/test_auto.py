@@ -24,6 +24,7 @@ def ndcg(scores):
 
 
 @pytest.mark.heavy
+@pytest.mark.long
 def test_auto_beats_the_defaults_and_keeps_its_choice(cli, tmp_path):
     np.save(tmp_path / "Y.npy", TRAIN)
     code, out, err = cli("fit", tmp_path / "Y.npy", "--auto", "--out", tmp_path / "m", "--json")
@@ -37,6 +38,7 @@ def test_auto_beats_the_defaults_and_keeps_its_choice(cli, tmp_path):
 
 
 @pytest.mark.heavy
+@pytest.mark.long
 def test_given_settings_stay_and_an_interrupted_search_resumes(tmp_path, monkeypatch):
     model, computed, compute = LogisticMF.auto(rank=8, c=2.0), [], _trials.Trials._compute
     whole = clone(model).fit(TRAIN)
@@ -57,6 +59,7 @@ def test_given_settings_stay_and_an_interrupted_search_resumes(tmp_path, monkeyp
     np.testing.assert_array_equal(model.U_, whole.U_)
 
 
+@pytest.mark.long
 def test_a_large_table_is_searched_on_a_sample(monkeypatch, capsys):
     for name, value in (("_WHOLE", 10_000), ("_CELLS", 10_000), ("_LEAST_SIDE", 10)):
         monkeypatch.setattr(_sample, name, value)

@@ -100,6 +100,7 @@ def test_a_rank_above_the_size_with_an_empty_row_and_column():
     np.testing.assert_array_equal(probabilities > 0.5, data)
 
 
+@pytest.mark.long
 def test_biases_fit_popularity_and_new_rows_fold_in():
     fitted = model(biases=True).fit(FRAME)
     logits = fitted.U_ @ fitted.V_ + fitted.row_bias_[:, None] + fitted.col_bias_
@@ -111,6 +112,7 @@ def test_biases_fit_popularity_and_new_rows_fold_in():
     assert folded.row_labels_ == list(FRAME.index[:6]) and len(fitted.U_) == 30
 
 
+@pytest.mark.long
 def test_the_graph_term_is_the_laplacian_form():
     similarity = np.random.default_rng(0).random((30, 30))
     fitted = model(row_smoothing=2.0).fit(Y, None, similarity, SIMILAR[1] * 0)
@@ -125,6 +127,7 @@ def test_the_graph_term_is_the_laplacian_form():
     assert fitted.objective_ == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.long
 def test_similarities_predict_unseen_rows_and_match_by_label():
     data, similar = FRAME.copy(), SIMILAR[0] + np.random.default_rng(0).random((30, 30)) / 20
     data.iloc[:2], similar[1] = np.nan, 0  # row 1 has no neighbour at all
@@ -152,6 +155,7 @@ def test_a_row_with_no_observed_one_is_lifted_only_where_such_rows_are_rare():
     assert model().fit(lone, hidden).row_bias_[0] == 0
 
 
+@pytest.mark.long
 def test_sampled_negatives():
     everything = model(negatives=100).fit(sparse.csr_array(Y))
     assert everything.objective_ == pytest.approx(model().fit(Y).objective_, rel=0.01)
@@ -173,6 +177,7 @@ def test_metrics_match_scikit_learn_with_ties(seed):
     assert ndcg == pytest.approx(metrics.ndcg_score(truth, scores, k=5))
 
 
+@pytest.mark.long
 def test_evaluation_finds_the_better_setting_and_does_not_leak():
     def evaluate(data, **plan):
         return model().evaluate(data, None, *SIMILAR, folds=3, reg=[1.0, 300.0], **plan)

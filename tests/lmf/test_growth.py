@@ -25,6 +25,7 @@ def pairs(Y):
     return pd.DataFrame({"user": [f"u{i}" for i in rows], "item": [f"i{j}" for j in columns]})
 
 
+@pytest.mark.long
 def test_new_ones_rows_and_columns_rank_like_a_refit():
     early = TRAIN & (np.random.default_rng(1).random(TRAIN.shape) < 0.9)
     early[135:] = early[:, 180:] = False

@@ -75,6 +75,7 @@ def test_the_metric_has_each_row_s_own_mean_and_the_average_hessian(full, x64, m
     np.testing.assert_allclose(np.einsum("iab,ib->ia", hessians, side.solve(slopes)), slopes)
 
 
+@pytest.mark.long
 def test_a_large_sparse_table_takes_tiles_and_meets_the_dense_fit(monkeypatch, capsys):
     dense = ia.LogisticMF(rank=3).fit(Y)
     for module, name in (

@@ -102,6 +102,7 @@ def test_robust_factorization_far_from_its_data(size):
 
 
 @pytest.mark.parametrize("term", [None, ia.prox.box(0.1, 0.7)])
+@pytest.mark.long
 def test_a_fixed_target_gives_the_general_path_s_minimum(term, x64):
     def problem(G):
         F = lambda x, _: (jnp.sum(x[0] ** 2) + 3 * jnp.sum(x[1] ** 2)) / 4  # noqa: E731
@@ -364,6 +365,7 @@ def test_inverse(order, x64):
 
 @pytest.mark.parametrize(("method", "arrays"), [(ia.Adaptive(), 6), (ia.IADMMn(), 8)])
 @pytest.mark.heavy
+@pytest.mark.long
 def test_a_solve_holds_few_large_arrays(method, arrays):
     x0 = np.ones((1500, 10), np.float32), np.ones((10, 1200), np.float32)
     problem = ia.problems.logistic_mf(np.eye(1500, 1200))

@@ -72,6 +72,7 @@ def test_it_takes_few_steps(case, steps):
     assert_as_low_as_ipopt(case, steps)
 
 
+@pytest.mark.long
 def test_a_start_that_overstates_the_curvature_is_forgotten():
     """Twelve charges settle on an icosahedron, though two start almost in one place."""
     case, golden = curved_programs.electrons(12), (1 + 5**0.5) / 2
@@ -98,6 +99,7 @@ def test_no_offset_or_unit_brings_a_false_claim(form):
     assert counts["false claims"] == 0 and counts["solved and converged"] > 0
 
 
+@pytest.mark.long
 def test_a_long_rising_fit_has_the_pooled_means_and_exact_ties():
     seen = np.linspace(0, 3, 5000) + np.random.default_rng(0).normal(size=5000)
     problem = ia.Problem(
@@ -111,6 +113,7 @@ def test_a_long_rising_fit_has_the_pooled_means_and_exact_ties():
     assert np.count_nonzero(solution.y) == close_to(np.count_nonzero(np.diff(expected)), 0.1)
 
 
+@pytest.mark.long
 def test_kinks_fixed_entries_and_a_simplex_in_f():
     """The start lies outside the bounds."""
     rng = np.random.default_rng(0)
@@ -158,6 +161,7 @@ def test_an_infeasible_problem_shows_its_rows():
     assert np.flatnonzero(np.abs(solution.x - solution.y[1]) > 0.01).tolist() == [5, 40]
 
 
+@pytest.mark.long
 def test_a_long_horizon_converges_in_float32():
     case = programs.cart(500)
     with jax.enable_x64(False):
@@ -166,6 +170,7 @@ def test_a_long_horizon_converges_in_float32():
     assert solution.converged and objective == close_to(1.793742, 1e-4) and violation < 1e-5
 
 
+@pytest.mark.long
 def test_a_steep_objective_along_a_curved_row_takes_whole_steps():
     """Maratos's effect: a search on the objective alone takes hundreds of steps here."""
     problem = ia.Problem(

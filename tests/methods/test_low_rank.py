@@ -57,6 +57,7 @@ def test_spellings_take_the_same_steps(name, x64):
 
 
 @pytest.mark.parametrize("name", ["biases", "listed", "no biases"])
+@pytest.mark.long
 def test_an_intercept_takes_the_means_of_the_biases_and_leaves_h(name, x64):
     i, j = np.nonzero(SEEN)
     products = {
@@ -146,6 +147,7 @@ def test_closed_over_indices_join_the_biases_to_their_factors():
     assert "entries are listed" in text and text.count(" rows of 3") == 2
 
 
+@pytest.mark.long
 def test_deep_counts_converge_from_zero_biases(x64):
     Y = 1.0 * rng.poisson(1000 * (COUNTS + 0.5))
     model = models.biased(models.poisson, 4, Y=Y, least=models.least_poisson(Y), reg=0.1)
@@ -156,6 +158,7 @@ def test_deep_counts_converge_from_zero_biases(x64):
     ("rank", "scales", "kept", "penalty"),
     [(17, 0, 1, "number"), (17, 2, 1, "weights"), (17, 0, 0.05, "newton"), (2, 2, 1, "newton")],
 )
+@pytest.mark.long
 def test_the_penalty_follows_the_curvature(rank, scales, kept, penalty):
     rng = np.random.default_rng(0)
     weights = np.outer(*(np.exp(scales * rng.normal(size=n)) for n in COUNTS.shape))

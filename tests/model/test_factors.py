@@ -58,6 +58,7 @@ def factors_of(h, names):
 
 
 @pytest.mark.parametrize(("groups", "h"), MODELS.values(), ids=MODELS)
+@pytest.mark.long
 def test_the_tables_give_h_and_its_derivatives(groups, h, x64):
     x, factors = factors_of(h, groups.replace(" ", ""))
     assert ["".join(list(x)[k] for k in factor.axes) for factor in factors] == groups.split()

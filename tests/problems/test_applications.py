@@ -16,6 +16,7 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("name", nist.MODELS)
+@pytest.mark.long
 def test_nist_from_both_starts(name, shared, x64):
     data, model = nist.read(name), nist.MODELS[name]
     bare = ia.Problem(lambda x, _: model(x[0], data.x) - data.y, half_squares)
@@ -82,6 +83,7 @@ def test_risk_parity_with_binding_bounds_is_as_good_as_ipopt(x64):
 
 
 @pytest.mark.heavy
+@pytest.mark.long
 def test_phase_retrieval_with_a_tenth_of_outliers():
     errors = []
     for seed in range(10):
@@ -106,6 +108,7 @@ def test_conductivity_is_recovered_to_the_noise_level(x64):
     assert np.linalg.norm(result.x[0] - field) < 0.25 * np.linalg.norm(field)
 
 
+@pytest.mark.long
 def test_float32_noise_in_a_pde_ends_the_solve_early():
     _, *measured, noise = instances.conductivity(9)
     problem = problems.conductivity(*measured, noise)
@@ -113,6 +116,7 @@ def test_float32_noise_in_a_pde_ends_the_solve_early():
     assert result.status == ia.Status.STALLED and result.steps < 300
 
 
+@pytest.mark.long
 def test_nmf_recovers_its_factors_and_fits_as_well_as_scikit_learn():
     from sklearn.decomposition import NMF
 
@@ -133,6 +137,7 @@ def test_sparse_factors_are_recovered():
     assert instances.worst_match(result.x[1].T, V.T) > 0.99
 
 
+@pytest.mark.long
 def test_cp_recovers_its_factors():
     X, factors = instances.tensor((12, 10, 8), 3)
     result = ia.solve(problems.cp(X), problems.factorization_start(KEY, X, 3))

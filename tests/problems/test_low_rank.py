@@ -50,6 +50,7 @@ def test_squares_without_biases_shrink_the_singular_values():
 
 
 @pytest.mark.parametrize("loss", ["poisson", lambda h, y: jnp.exp(h) - y * h], ids=["named", "own"])
+@pytest.mark.long
 def test_a_poisson_fit_with_missing_entries_is_stationary(loss):
     result = ia.solve(low_rank(HOLED, loss), low_rank_start(KEY, HOLED, 2, loss))
     U, V, a, b = (np.asarray(block, float) for block in result.x)

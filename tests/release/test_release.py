@@ -48,6 +48,7 @@ def test_every_flag_remains(released):
 
 
 @pytest.mark.parametrize("name", runs.CASES)
+@pytest.mark.long
 def test_the_published_iterates_stay(name, x64):
     recorded = np.load(FIXTURES / "published-9fe055e.npz")[name]
     # An inner solver's stopping test turns rounding into a slightly different last step.
