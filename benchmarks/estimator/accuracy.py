@@ -1,12 +1,12 @@
 """The estimator's predictions of drug-target interactions."""
 
 import numpy as np
-from sklearn.metrics import average_precision_score
 
 import iadmmn_jax as ia
 from benchmarks.cases import SHARED
 from benchmarks.cases.factorizations import drug_target
 from benchmarks.tools.timing import report
+from iadmmn_jax.lmf.selection._metrics import precision_and_auc
 
 # The average precision of NRLMF (Liu and others, 2016); docs/benchmarks.md says how it was found.
 NRLMF = {"nr": 0.734, "gpcr": 0.712}
@@ -14,12 +14,12 @@ NRLMF = {"nr": 0.734, "gpcr": 0.712}
 
 def _as_zeros(Y, similarities, repeats):
     """Average precision when held-out pairs are trained on as zeros, as NRLMF does."""
-    rng, scores = np.random.default_rng(0), []
+    rng, ones, scores = np.random.default_rng(0), Y.to_numpy() == 1, []
     for _ in range(repeats):
         folds = rng.permutation(Y.size).reshape(Y.shape) % 10
         for held in (folds == fold for fold in range(10)):
             predicted = ia.LogisticMF().fit(Y * ~held, None, *similarities).predict_proba()
-            scores.append(average_precision_score(Y.to_numpy()[held] == 1, predicted[held]))
+            scores.append(precision_and_auc(predicted[held & ones], [predicted[held & ~ones]])[0])
     return float(np.nanmean(scores))
 
 
