@@ -174,7 +174,8 @@ def solve(
         progress: True shows a bar. A function gets `(steps, objective, residual)` at each check.
         stop: `(x, objective, steps) ->` whether to end the run here, with the status `STOPPED`. It
             is traced, and gets the point that the run would return, at each check.
-        callback: The same, but it runs in Python on NumPy arrays, to log or plot. Not under `vmap`.
+        callback: The same, but it runs in Python, so it may log or plot. The real arrays of x
+            come as NumPy's. Not under `vmap`.
 
     >>> import iadmmn_jax as ia, jax.numpy as jnp
     >>> circle = ia.Problem(h=lambda x, _: x @ x, G=lambda y, _: (y - 25) ** 2)
