@@ -24,8 +24,9 @@ lint: $(VENV)/.with-lint $(VENV)/.with-plot
 bench: $(VENV)/.with-bench $(EXTRAS:%=$(VENV)/.with-%)
 	$(BIN)/python -m benchmarks $(ARGS)
 
+# It installs nothing, so that it runs offline: PYTHON must have the package's dependencies.
 bench-gpu:
-	$(MAKE) bench EXTRAS=cuda ARGS="device --device gpu $(ARGS)"
+	$(PYTHON) -m benchmarks device --device gpu $(ARGS)
 
 # These two compile for a GPU that is not there. The compiler's plugin would spoil other runs of JAX,
 # so it has an environment of its own.

@@ -2,47 +2,43 @@
 
 import argparse
 import os
+import pkgutil
 import time
 from pathlib import Path
 
 from iadmmn_jax.cli._arguments import DEVICES
 from iadmmn_jax.cli._runtime import choose_device, platforms_for
 
-from .applications import nonsmooth, programs, smooth
-from .estimator import accuracy, ranking, reading, tiled
-from .factorization import cold, engine, low_rank, paper, scale, specialists, speed
-from .gpu import model, precision, timed
 from .tools.timing import release_programs
-from .verdicts import claims, constrained, cutest, nist
 
+# A suite is imported when it runs, so that none needs the peers of another.
 SUITES = {
-    "speed": speed.run,
-    "corpus": speed.run_corpus,
-    "float64": speed.run_float64,
-    "plain": speed.run_plain,
-    "low_rank": low_rank.run,
-    "spellings": low_rank.run_spellings,
-    "specialists": specialists.run,
-    "cold": cold.run,
-    "engine": engine.run,
-    "gpu_model": model.run,
-    "mixed_precision": precision.run,
-    "device": timed.run,
-    "paper": paper.run,
-    "applications": smooth.run,
-    "claims": claims.run,
-    "cutest": cutest.run,
-    "constrained": constrained.run,
-    "nist": nist.run,
-    "trajectories": constrained.run_trajectories,
-    "nonsmooth": nonsmooth.run,
-    "programs": programs.run,
-    "drug_target": accuracy.run_drug_target,
-    "ranking": ranking.run,
-    "reading": reading.run,
-    "scale": scale.run,
-    "tiled": tiled.run,
-    "largest": tiled.run_largest,
+    "wait": "factorization.wait:run",
+    "speed": "factorization.speed:run",
+    "float64": "factorization.speed:run_float64",
+    "plain": "factorization.speed:run_plain",
+    "spellings": "factorization.spellings:run",
+    "specialists": "factorization.specialists:run",
+    "cold": "factorization.cold:run",
+    "engine": "factorization.engine:run",
+    "gpu_model": "gpu.model:run",
+    "mixed_precision": "gpu.precision:run",
+    "device": "gpu.timed:run",
+    "paper": "factorization.paper:run",
+    "applications": "applications.smooth:run",
+    "claims": "verdicts.claims:run",
+    "cutest": "verdicts.cutest:run",
+    "constrained": "verdicts.constrained:run",
+    "nist": "verdicts.nist:run",
+    "trajectories": "verdicts.constrained:run_trajectories",
+    "nonsmooth": "applications.nonsmooth:run",
+    "programs": "applications.programs:run",
+    "drug_target": "estimator.accuracy:run_drug_target",
+    "ranking": "estimator.ranking:run",
+    "reading": "estimator.reading:run",
+    "scale": "factorization.scale:run",
+    "tiled": "estimator.tiled:run",
+    "largest": "estimator.tiled:run_largest",
 }
 
 
@@ -53,7 +49,9 @@ def main() -> None:
     add("--quick", action="store_true", help="tiny sizes: checks that everything runs")
     add("--device", choices=DEVICES, help="where to compute (default: JAX's choice)")
     add("--out", type=Path, default=Path("benchmarks/out"), help="the folder for the results")
-    add("--half", choices=("held-out", "tuning"), help="corpus, low_rank: only this half")
+    add("--half", choices=("held-out", "tuning"), help="wait: the half (default: held-out)")
+    add("--commits", nargs="+", default=[], help="wait: other commits to run beside this one")
+    add("--match", default="", help="wait: a regular expression for the names of the cases")
     add("--seeds", type=int, default=3, help="speed: seeds for us and L-BFGS")
     add("--other-seeds", type=int, default=3, help="speed: seeds for the peers other than L-BFGS")
     add("--fraction", type=float, default=0.03, help="paper: share of its time budget; 1 is all")
@@ -71,14 +69,13 @@ def main() -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     extras = {
         "speed": ["seeds", "other_seeds"],
-        "corpus": ["half"],
-        "low_rank": ["half"],
+        "wait": ["half", "commits", "match"],
         "paper": ["fraction", "trials", "reg"],
     }
     for name in options.suites or SUITES:
         settings = {key: getattr(options, key) for key in extras.get(name, [])}
         began = time.monotonic()
-        SUITES[name](options.out, options.quick, **settings)
+        pkgutil.resolve_name(f"benchmarks.{SUITES[name]}")(options.out, options.quick, **settings)
         print(f"{name} took {time.monotonic() - began:.0f} s", flush=True)
         release_programs()
 

@@ -168,11 +168,17 @@ class Model(NamedTuple):
     def objective(self, x, data):
         return self.G(self.h(x, data), data) + (self.F(x, data) if self.F else 0)
 
-    def on_device(self, dtype=np.float32):
+    def _converted(self, convert, dtype):
         def put(leaf):
-            return jnp.asarray(leaf, np.int32 if np.asarray(leaf).dtype.kind == "i" else dtype)
+            return convert(leaf, np.int32 if np.asarray(leaf).dtype.kind == "i" else dtype)
 
         return self._replace(data=jax.tree.map(put, self.data), x=jax.tree.map(put, self.x))
+
+    def on_device(self, dtype=np.float32):
+        return self._converted(jnp.asarray, dtype)
+
+    def in_numpy(self):
+        return self._converted(np.asarray, np.float32)
 
 
 def _normal(*shapes):
@@ -229,47 +235,62 @@ def listed_squares(name, rank):
     return biased(squares, rank, listed, shape, rows=rows, columns=columns, Y=Y, reg=5.0)
 
 
+def _with_itself(x, d):
+    return x[0] @ x[0].T + x[1][:, None] + x[1]
+
+
 def symmetric(name, rank):
     Y = graph(name)
     data = {"Y": Y, "weights": 1 - np.eye(len(Y)), "reg": 2.0}
     x = *_normal((len(Y), rank)), np.zeros(len(Y))
-    return Model(lambda x, d: x[0] @ x[0].T + x[1][:, None] + x[1], logistic, data, x)
+    return Model(_with_itself, logistic, data, x)
+
+
+def _with_features(x, d):
+    return (d["A"] @ x[0]) @ (d["B"] @ x[1]).T
 
 
 def side_features(name, rank):
     Y, A, B = features(name)
     x = _normal((A.shape[1], rank), (B.shape[1], rank))
     data = {"Y": Y, "A": A, "B": B, "reg": 2.0}
-    return Model(lambda x, d: (d["A"] @ x[0]) @ (d["B"] @ x[1]).T, logistic, data, x)
+    return Model(_with_features, logistic, data, x)
+
+
+def _two_tables(x, d):
+    return x[0] @ x[1].T, x[0] @ x[2].T
+
+
+def _two_losses(z, d):
+    return logistic(z[0], d) + jnp.sum((z[1] - d["A"]) ** 2) / 2
 
 
 def shared_factor(name, rank):
     """The interactions and the rows' features share U."""
     Y, A, _ = features(name)
     x = _normal(*((size, rank) for size in (*Y.shape, A.shape[1])))
-    return Model(
-        lambda x, d: (x[0] @ x[1].T, x[0] @ x[2].T),
-        lambda z, d: logistic(z[0], d) + jnp.sum((z[1] - d["A"]) ** 2) / 2,
-        {"Y": Y, "A": A, "reg": 2.0},
-        x,
-    )
+    return Model(_two_tables, _two_losses, {"Y": Y, "A": A, "reg": 2.0}, x)
+
+
+def _cp(x, d):
+    return jnp.einsum("ir,jr,kr->ijk", *x)
 
 
 def masked_cp(name, rank):
     Y = tensor(name)
     data = {"Y": Y, "weights": _seen(Y.shape), "reg": 0.1}
     x = _normal(*((size, rank) for size in Y.shape))
-    return Model(lambda x, d: jnp.einsum("ir,jr,kr->ijk", *x), squares, data, x)
+    return Model(_cp, squares, data, x)
+
+
+def _rescal(x, d):
+    return jnp.einsum("ir,krs,js->kij", x[0], x[1], x[0])
 
 
 def rescal(name, rank):
     Y = np.moveaxis(tensor(name), -1, 0)
     x = _normal((Y.shape[1], rank), (len(Y), rank, rank))
-
-    def h(x, d):
-        return jnp.einsum("ir,krs,js->kij", x[0], x[1], x[0])
-
-    return Model(h, logistic, {"Y": Y, "reg": 1.0}, x)
+    return Model(_rescal, logistic, {"Y": Y, "reg": 1.0}, x)
 
 
 def product(x, d):

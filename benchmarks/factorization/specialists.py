@@ -13,7 +13,7 @@ from scipy import sparse
 import iadmmn_jax as ia
 from benchmarks.cases import SHARED
 from benchmarks.cases import low_rank as models
-from benchmarks.factorization.low_rank import GAP, fewest_steps
+from benchmarks.tools.races import GAP, fewest_steps
 from benchmarks.tools.timing import in_turns, release_programs, report
 
 MOST_STEPS = 1024

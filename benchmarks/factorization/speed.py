@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import iadmmn_jax as ia
-from benchmarks.cases import corpus
 from benchmarks.cases.factorizations import Case, cases
 from benchmarks.tools import peers
+from benchmarks.tools.races import first_at
 from benchmarks.tools.timing import (
     geometric_mean,
     in_turns,
@@ -23,11 +23,6 @@ from benchmarks.tools.timing import (
 RATES = (0.003, 0.01, 0.03, 0.1, 0.3)
 INERTIAS = (0.5, 0.9)
 OURS, LBFGS = "Adaptive", "optax.lbfgs"
-
-
-def first_at(values, target) -> int | None:
-    reached = np.flatnonzero(np.asarray(values) <= target)
-    return int(reached[0]) if len(reached) else None
 
 
 class Race:
@@ -87,7 +82,6 @@ class Race:
             self._timed(values, target, functools.partial(self.lbfgs_seconds, armijo=armijo))
             for armijo, values in theirs.items()
         )
-        self.steps = first_at(ours, target), first_at(theirs[False], target)
         results = {
             OURS: self._timed(ours, target, lambda steps: seconds(lambda: self.ours(steps))),
             LBFGS: min(peers_timed, key=lambda result: result[0]),
@@ -204,24 +198,6 @@ def run(out, quick, seeds=3, other_seeds=3):
     report(out, "speed", _with_mean(rows), seconds=raw)
     if panels:
         _plot(out / "speed.png", panels)
-
-
-def _corpus_row(case, half):
-    race = Race(case, 0, np.float32, 3e-4, max_steps=600)
-    times = race.duel(1e-3)[1]
-    row = {"case": case.name, "half": half, "steps": race.steps[0], "its steps": race.steps[1]}
-    row |= {"Adaptive, ms": 1e3 * times[OURS], LBFGS: _ratio(times, LBFGS)}
-    print(row, flush=True)
-    release_programs()
-    return row
-
-
-def run_corpus(out, quick, half=None):
-    """float32, to 0.1%, from one seed. A ratio of 0 or inf is a miss, by us or by the peer."""
-    halves = {"held-out": corpus.held_out, "tuning": corpus.tuning}
-    for name in [half] if half else halves:
-        rows = [_corpus_row(case, name) for case in (cases(True) if quick else halves[name]())]
-        report(out, f"corpus-{name}", _with_mean(rows))
 
 
 def _lbfgs_until(race, target, budget, armijo):

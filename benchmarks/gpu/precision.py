@@ -5,13 +5,15 @@ from unittest import mock
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import iadmmn_jax as ia
 from benchmarks.cases import corpus, low_rank
 from benchmarks.cases.factorizations import cases
+from benchmarks.tools.races import first_at
 from benchmarks.tools.timing import geometric_mean, release_programs, report
 from benchmarks.verdicts import changes, claims
-from iadmmn_jax.methods.adaptive.alternating import _alternating
+from iadmmn_jax.methods.adaptive.alternating import _sweeps
 
 GAP = 1e-3  # of the objective, as in the races
 _MOST_STEPS = 3000
@@ -22,37 +24,25 @@ def mixed_precision():
     """JAX's caches do not know of the change, so they are emptied before and after."""
     short = {jnp.dtype("float32"): jnp.bfloat16}
     jax.clear_caches()
-    with mock.patch.object(_alternating, "short_type", lambda dtype: short.get(jnp.dtype(dtype))):
+    with mock.patch.object(_sweeps, "short_type", lambda dtype: short.get(jnp.dtype(dtype))):
         yield
     jax.clear_caches()
 
 
 def course(problem, x0):
-    """The last solution; and the objectives and the count of mixed steps, check by check."""
     release_programs()
-    period, solution, objectives, mixed = _alternating.Alternating.period, x0, [], 0
-    while len(objectives) * period < _MOST_STEPS:
-        solution = ia.solve(problem, solution, max_steps=period)
-        iterate = solution.state._iterate
-        if solution.steps > period * len(objectives):
-            objectives.append(float(solution.objective))
-            mixed += period * bool(iterate.mixed and not iterate.control.newton)
-        if solution.status != ia.Status.MAX_STEPS:
-            break
-    return solution, objectives, mixed
+    return ia.solve(problem, x0, max_steps=_MOST_STEPS, history=True)
 
 
-def compared(name, in_full, in_mixed):
-    """Of two results of `course`."""
-    (full, expected, _), (ours, found, mixed) = in_full, in_mixed
-    target = (1 + GAP) * max(expected[-1], found[-1])
-    near = [1 + sum(value > target for value in curve) for curve in (found, expected)]
+def compared(name, full, ours):
+    target = (1 + GAP) * max(full.objective, ours.objective)
+    near = [first_at(np.asarray(run.history.objective), target) for run in (ours, full)]
     return {
         "case": name,
         "steps in full": int(full.steps),
         "steps, mixed / full": float(ours.steps / full.steps),
         "to 0.1%, mixed / full": near[0] / near[1],
-        "share mixed": mixed / int(ours.steps),
+        "share mixed": float(np.mean(ours.history.beta[: int(ours.steps)] > 0)),
         "objective over full": float(ours.objective / full.objective - 1),
         "same status": bool(ours.status == full.status),
     }
@@ -63,8 +53,8 @@ def problems(half):
         Y = case.make(0)
         yield case.name, ia.problems.logistic_mf(Y, case.c, case.reg), case.first_point(Y.shape, 0)
     for case in [] if half is None else getattr(low_rank, half)():
-        if not case.model.startswith("listed"):  # those take Newton steps alone
-            model = case.make()
+        model = case.make()
+        if "sweeps, and" in ia.explain(model.problem(), model.x):
             yield case.name, model.problem(), model.x
 
 

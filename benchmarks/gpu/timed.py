@@ -1,106 +1,130 @@
-"""One report on the device in use: its answers beside the CPU's, and its speed beside L-BFGS."""
+"""One report on the device in use: its answers, and its speed beside L-BFGS.
+
+It needs only the package's own dependencies, and no data. Each row is saved as it is measured, and
+no case begins that would end after the time is up.
+"""
 
 import functools
-import json
-import os
-import subprocess
-import sys
+import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import iadmmn_jax as ia
-from benchmarks.cases import corpus
-from benchmarks.cases.factorizations import cases, paper_start, uniform
-from benchmarks.factorization import speed
-from benchmarks.tools import peers
-from benchmarks.tools.timing import geometric_mean, release_programs, report, warm_seconds
+from benchmarks.cases import low_rank
+from benchmarks.tools import peers, races
+from benchmarks.tools.timing import once, report, seconds
 
-GAP = 1e-3  # of the objective: the target of a race, and how far two devices' answers may differ
-_MOST_STEPS = 2000
+SECONDS = 480
+_ITS_STEPS = 400  # of L-BFGS; at the largest size it has time for no more
+
+
+def _logits(m, n, rank):
+    keys = jax.random.split(jax.random.key(0), 2)
+    U, V = jax.random.normal(keys[0], (m, rank)), jax.random.normal(keys[1], (rank, n))
+    return U @ V / rank**0.5
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _labels(m, n, rank):
+    chances = jax.nn.sigmoid(2 * _logits(m, n, rank) - 3)
+    return jax.random.bernoulli(jax.random.key(1), chances).astype(jnp.float32)
+
+
+def _logistic(m, n, rank):
+    x = ia.problems.logistic_mf_start(jax.random.key(2), (m, n), rank, jnp.float32)
+    return races.logistic_on(_labels(m, n, rank), 2.0, 4.0, x)
+
+
+def _poisson(m, n, rank):
+    Y = np.random.default_rng(0).poisson(np.exp(_logits(m, n, rank) - 1)).astype(np.float32)
+    model = low_rank.biased(low_rank.poisson, rank, Y=Y, least=low_rank.least_poisson(Y), reg=2.0)
+    return races.of_model(model.in_numpy())
+
+
+def _race(make, *size):
+    """It agrees if it converges, and to no more than 0.1% above the end of L-BFGS."""
+    contest = make(*size)
+    peer = races.Peer(contest, _ITS_STEPS)
+    run = races.ours(contest, peer.end)
+    whole, near = (
+        peer.fastest(target)[2] for target in (peer.finish_for(run.objective), run.target)
+    )
+    above = run.objective / peer.end - 1
+    return {
+        "status": run.status,
+        "steps": run.steps,
+        "first call, s": run.first,
+        "to the end, s": run.warm,
+        "to 0.1%, s": run.near,
+        "to the end, its / ours": whole / run.warm,
+        "to 0.1%, its / ours": near / run.near,
+        "our end over its, %": 100 * above,
+        "agrees": run.status == "CONVERGED" and above < races.GAP,
+    }
+
+
+def _restarts(count, m, n, rank):
+    """L-BFGS runs them under `vmap`, until its median start is as low as ours."""
+    contest, key = _logistic(m, n, rank), jax.random.key(3)
+    problem = contest.problem(contest.data)
+    init = functools.partial(ia.problems.logistic_mf_start, shape=(m, n), rank=rank)
+
+    def ours():
+        return ia.multistart(problem, init, key, count, compact=True).all
+
+    first, warm, ends = once(ours), seconds(ours), ours()
+    xs, our_end = jax.vmap(init)(jax.random.split(key, count)), float(np.median(ends.objective))
+    times, its_ends = [], []
+    for armijo in (False, True):
+        solver = functools.partial(peers.lbfgs, contest.objective, armijo=armijo)
+        theirs = functools.partial(jax.jit(jax.vmap(solver, (0, None, None))), xs, contest.data)
+        curve = np.median(theirs(_ITS_STEPS)[1][:, :_ITS_STEPS], 0)
+        its_ends.append(np.nanmin(curve))
+        steps = races.first_at(curve, max(our_end, its_ends[-1]) * (1 + races.END))
+        times.append(seconds(functools.partial(theirs, steps)))
+    above, converged = our_end / min(its_ends) - 1, int(ends.converged.sum())
+    fair = [
+        t for t, end in zip(times, its_ends, strict=True) if end < min(its_ends) * (1 + races.GAP)
+    ]
+    return {
+        "status": f"{converged} converged",
+        "steps": int(np.median(ends.steps)),
+        "first call, s": first,
+        "to the end, s": warm,
+        "to the end, its / ours": min(fair) / warm,
+        "our end over its, %": 100 * float(above),
+        "agrees": bool(converged == count and above < races.GAP),
+    }
 
 
 def _cases(quick):
-    return cases(True) if quick else corpus.held_out()
-
-
-def _answer(case):
-    """The status of a default solve, and its objective in NumPy and float64."""
-    Y = case.make(0)
-    solution = ia.solve(ia.problems.logistic_mf(Y, case.c, case.reg), case.first_point(Y.shape, 0))
-    U, V = (np.asarray(factor, float) for factor in solution.x)
-    W = U @ V
-    loss = np.sum((1 + (case.c - 1) * Y) * np.logaddexp(0, W) - case.c * Y * W)
-    release_programs()
-    return ia.Status(int(solution.status)).name, loss + case.reg / 2 * (np.sum(U**2) + np.sum(V**2))
-
-
-def _answers_on_cpu(quick):
-    """In a process of its own, as the package fits its programs to the default device."""
-    command = [sys.executable, "-m", __name__, *["quick"] * quick]
-    environment = os.environ | {"JAX_PLATFORMS": "cpu"}
-    return json.loads(subprocess.check_output(command, env=environment))
-
-
-def _corpus_rows(quick):
-    for case, (cpu_status, cpu_objective) in zip(
-        _cases(quick), _answers_on_cpu(quick), strict=True
-    ):
-        status, objective = _answer(case)
-        above = objective / cpu_objective - 1
-        times = speed.Race(case, 0, np.float32, 3e-4, max_steps=600).duel(GAP)[1]
-        yield {
-            "case": case.name,
-            "ours, ms": 1e3 * times[speed.OURS],
-            "L-BFGS / ours": times[speed.LBFGS] / times[speed.OURS],
-            "status": status,
-            "objective over the CPU's": above,
-            "agrees": bool(status == cpu_status and abs(above) < GAP),
-        }
-
-
-def _multistart_row(quick):
-    """Each solver runs all the starts under `vmap`, until half of them are within the gap."""
-    shape, rank, count = ((20, 30), 20, 4) if quick else ((200, 200), 100, 256)
-    Y = uniform(*shape, 0)
-    starts = [paper_start(shape, rank, seed) for seed in range(count)]
-    xs = jax.device_put(tuple(map(np.stack, zip(*starts, strict=True))))
-    problem, data = ia.problems.logistic_mf(Y, 1.0, 0.25), (np.float32(Y), 1.0, 0.25)
-
-    def ours(x, steps, history=False):
-        solution = ia.solve(problem, x, tol=0, max_steps=steps, history=history)
-        return solution.history.objective if history else solution.x
-
-    def batched(function, **settings):
-        run = jax.jit(jax.vmap(functools.partial(function, **settings), (0, None)))
-        return functools.partial(run, xs)
-
-    def lbfgs(x, steps, armijo):
-        return peers.lbfgs(peers.objective, x, data, steps, armijo)
-
-    runs = [batched(ours), *(batched(lbfgs, armijo=armijo) for armijo in (False, True))]
-    curves = [batched(ours, history=_MOST_STEPS)(_MOST_STEPS)]
-    curves += [run(_MOST_STEPS)[1][:, :_MOST_STEPS] for run in runs[1:]]
-    medians = [np.median(np.nan_to_num(curve, nan=np.inf), axis=0) for curve in curves]
-    target = (1 + GAP) * min(map(np.min, medians))
-
-    def seconds_for(run, median):
-        steps = speed.first_at(median, target)
-        return np.inf if steps is None else warm_seconds(lambda: run(steps))
-
-    took, *theirs = map(seconds_for, runs, medians)
-    name = f"{count} starts, random {shape[0]}x{shape[1]}, r={rank}"
-    return {"case": name, "ours, ms": 1e3 * took, "L-BFGS / ours": min(theirs) / took}
+    """A name, a function, and about how many times the longest case before it may take."""
+    if quick:
+        yield "logistic, 60x80, r=3", functools.partial(_race, _logistic, 60, 80, 3), 1
+        yield "4 starts, 60x80, r=3", functools.partial(_restarts, 4, 60, 80, 3), 1
+        return
+    yield "logistic, 2000x2000, r=16", functools.partial(_race, _logistic, 2000, 2000, 16), 1
+    yield "256 starts, 200x200, r=10", functools.partial(_restarts, 256, 200, 200, 10), 2
+    yield "Poisson, 8000x4000, r=20", functools.partial(_race, _poisson, 8000, 4000, 20), 2
+    yield "logistic, 8000x8000, r=32", functools.partial(_race, _logistic, 8000, 8000, 32), 2
+    yield "logistic, 20000x20000, r=64", functools.partial(_race, _logistic, 20_000, 20_000, 64), 4
 
 
 def run(out, quick):
-    rows = list(_corpus_rows(quick))
-    ratios = [row["L-BFGS / ours"] for row in rows if 0 < row["L-BFGS / ours"] < np.inf]
-    mean = {"case": f"geometric mean of {len(ratios)}", "L-BFGS / ours": geometric_mean(ratios)}
-    report(out, "device", [*rows, mean, _multistart_row(quick)])
-    if differing := [row["case"] for row in rows if not row["agrees"]]:
-        raise SystemExit(f"these answers differ from the CPU's: {'; '.join(differing)}")
-
-
-if __name__ == "__main__":
-    print(json.dumps([_answer(case) for case in _cases("quick" in sys.argv)]))
+    rows, longest, began = [], 0.0, time.monotonic()
+    for name, measure, growth in _cases(quick):
+        now = time.monotonic()
+        if now + growth * longest > began + SECONDS:
+            rows.append({"case": name, "status": "skipped, for lack of time"})
+        else:
+            rows.append({"case": name, **measure()})
+            longest = max(longest, time.monotonic() - now)
+        print(rows[-1], flush=True)
+        report(out, "device", rows, show=False)
+    report(out, "device", rows)
+    if differing := [row["case"] for row in rows if not row.get("agrees", True)]:
+        raise SystemExit(
+            f"these runs did not converge, or ended above L-BFGS: {'; '.join(differing)}"
+        )

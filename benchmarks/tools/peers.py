@@ -15,17 +15,10 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from scipy.optimize import minimize
 
+from benchmarks.tools.races import logistic_objective as objective
 from iadmmn_jax._tracing._compile import compiler_options
 
 LONGEST = 20_000
-
-
-def objective(x, data):
-    """Logistic factorization, as a user would write it."""
-    Y, c, reg = data
-    W = x[0] @ x[1]
-    loss = jnp.sum((1 + (c - 1) * Y) * jax.nn.softplus(W) - c * Y * W)
-    return loss + reg / 2 * (jnp.sum(x[0] ** 2) + jnp.sum(x[1] ** 2))
 
 
 def _iterate(step, x, state, steps):

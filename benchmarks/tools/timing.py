@@ -65,7 +65,7 @@ def cell(value) -> str:
     return "" if value is None else str(value)
 
 
-def report(out: Path, name: str, rows: list[dict], **details) -> None:
+def report(out: Path, name: str, rows: list[dict], show: bool = True, **details) -> None:
     """Write `name`.json and `name`.md, and print the table."""
     header = list(dict.fromkeys(key for row in rows for key in row))
     lines = [header, ["---"] * len(header), *([cell(r.get(k)) for k in header] for r in rows)]
@@ -73,7 +73,8 @@ def report(out: Path, name: str, rows: list[dict], **details) -> None:
     content = json.dumps({"machine": machine(), "rows": rows, **details}, indent=1, default=float)
     (out / f"{name}.json").write_text(content.replace("Infinity", "null").replace("NaN", "null"))
     (out / f"{name}.md").write_text(table)
-    print(f"\n{name}\n{table}", flush=True)
+    if show:
+        print(f"\n{name}\n{table}", flush=True)
 
 
 def release_programs():

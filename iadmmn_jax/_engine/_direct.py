@@ -57,30 +57,42 @@ def _finish(history: int, traced: TracedProblem, run: Run, limits: Limits) -> So
     return dataclasses.replace(solution, state=None, history=None)
 
 
-def _to_an_end(history: int, traced: TracedProblem, run: Run, limits: Limits) -> Run:
-    entries = size(blocks_of(run.state)) + size(traced.h.output)
-    steps = min(_FIRST_WORK / entries, _FIRST_STEPS)
-    while True:
-        began = time.perf_counter()
-        run = rounds(history, traced, run, limits, np.int32(np.ceil(steps)))
-        if jax.device_get(run.done):
-            return run
-        steps *= min(_SECONDS / (time.perf_counter() - began), _GROWTH)
+class Driver:
+    """It holds a run between the calls of its programs. Each call uses up the run before it."""
 
+    def __init__(
+        self, history: int, traced: TracedProblem, start: Start | State, limits: Limits
+    ) -> None:
+        traced = tmap(lambda v: jax.device_put(v) if np.size(v) > _CHEAP_COPY else v, traced)
+        self.history, self.limits = history, limits
+        self.whole, self.lean = traced, dataclasses.replace(traced, lean=True)
+        self.run = begin(history, self.lean, start, limits)
 
-def solve_directly(
-    history: int, traced: TracedProblem, start: Start | State, limits: Limits
-) -> Solution:
-    """Lean rounds would keep the whole test from a history, and show a user a check twice."""
-    traced = tmap(lambda v: jax.device_put(v) if np.size(v) > _CHEAP_COPY else v, traced)
-    lean = dataclasses.replace(traced, lean=True)
-    run = begin(history, lean, start, limits)
-    watched = history or limits.callback is not None or limits.stop is not None
-    run = _to_an_end(history, traced if watched else lean, run, limits)
-    if jax.device_get(run.status) == DEFERRED:
-        run = _to_an_end(history, traced, run, limits)
-    solution = _finish(history, lean, run, limits)
-    if jax.device_get(solution.status) == DEFERRED:
-        del solution  # its y and multiplier may be large
-        solution = _finish(history, traced, run, limits)
-    return dataclasses.replace(solution, state=run.state, history=run.history)
+    def advance(self, steps: int) -> Run:
+        """In one call, to a check after so many `steps` in all; the run may end sooner."""
+        limits = self.limits._replace(max_steps=np.int32(steps))
+        self.run = rounds(self.history, self.whole, self.run, limits, np.int32(steps + 1))
+        return self.run
+
+    def _to_an_end(self, traced: TracedProblem) -> None:
+        entries = size(blocks_of(self.run.state)) + size(traced.h.output)
+        steps = min(_FIRST_WORK / entries, _FIRST_STEPS)
+        while True:
+            began = time.perf_counter()
+            self.run = rounds(self.history, traced, self.run, self.limits, np.int32(np.ceil(steps)))
+            if jax.device_get(self.run.done):
+                return
+            steps *= min(_SECONDS / (time.perf_counter() - began), _GROWTH)
+
+    def solution(self) -> Solution:
+        """Lean rounds would keep the whole test from a history, and show a user a check twice."""
+        history, limits = self.history, self.limits
+        watched = history or limits.callback is not None or limits.stop is not None
+        self._to_an_end(self.whole if watched else self.lean)
+        if jax.device_get(self.run.status) == DEFERRED:
+            self._to_an_end(self.whole)
+        solution = _finish(history, self.lean, self.run, limits)
+        if jax.device_get(solution.status) == DEFERRED:
+            del solution  # its y and multiplier may be large
+            solution = _finish(history, self.whole, self.run, limits)
+        return dataclasses.replace(solution, state=self.run.state, history=self.run.history)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from iadmmn_jax._model._model import Model, Reduced, TracedProblem
 from iadmmn_jax._stopping import _saddle
-from iadmmn_jax._stopping._goal import Goal, Residuals
+from iadmmn_jax._stopping._goal import Goal, Residuals, default_tolerance
 from iadmmn_jax._stopping._unbounded import is_unbounded
 from iadmmn_jax._stopping._whole import confirmed
 from iadmmn_jax._tracing._compile import phase
@@ -110,9 +110,10 @@ class Loop:
         best = state._monitor.best
         objective = self.iteration.objective(best.point)
         doubtful = ~(jnp.abs(objective - best.objective) <= rounding(objective))
-        doubtful = (doubtful | (best.residuals.worst < tol)) & (state.steps > 0)
+        if not self.iteration.watches_gains:  # a `Verdict` also tests the point that it is at
+            doubtful |= best.residuals.worst < tol
         unknown = best._replace(objective=objective, residuals=fill(best.residuals, jnp.inf))
-        monitor = state._monitor._replace(best=select(doubtful, unknown, best))
+        monitor = state._monitor._replace(best=select(doubtful & (state.steps > 0), unknown, best))
         return dataclasses.replace(state, _monitor=monitor)
 
     def _is_of_this_form(self, state: State) -> bool:
@@ -124,22 +125,15 @@ class Loop:
 
     @phase("check")
     def _check(self, state: State, goal: Goal) -> tuple[Check, Monitor]:
-        check = self.iteration.check(state._iterate, goal)
-        if self.iteration.needs_confirming and not self._defers(check):
+        check = self.iteration.check(state._iterate, goal._replace(steps=state.steps))
+        if self.iteration.needs_confirming:
             record = check.record
-            goal = goal._replace(wanted=goal.wanted & check.doubtful)
-            residuals, suggestion = confirmed(
-                record.residuals, *self.iteration.reduced(record.point), goal, check.stuck
-            )
-            check = check._replace(
-                record=record._replace(residuals=residuals), suggestion=suggestion
-            )
-        return check, state._monitor.after(self.model, self.iteration, check, state.steps, goal.tol)
-
-    def _defers(self, check: Check) -> bool:
-        """Whether the whole test is a rare path here, which a lean program leaves out."""
-        rare = self.iteration.needs_confirming and check.doubtful is not True
-        return self.model.traced.lean and rare
+            residuals = confirmed(record.residuals, *self.iteration.reduced(record.point), goal)
+            check = check._replace(record=record._replace(residuals=residuals))
+        monitor = state._monitor.after(self.model, self.iteration, check, state.steps, goal.tol)
+        if monitor.verdict is not None:
+            check = check._replace(nudges=monitor.verdict.nudged_at == state.steps)
+        return check, monitor
 
     def _answer(self, state: State, check: Check, monitor: Monitor) -> State:
         """What follows at once from a check: a `Stepwise` iteration steps, and any other adapts."""
@@ -148,7 +142,7 @@ class Loop:
                 iterate, steps = self.iteration.step(state._iterate, check), state.steps + 1
         else:
             with jax.named_scope("adapt"):
-                iterate = self.iteration.adapt(state._iterate, check, monitor.best, state.steps)
+                iterate = self.iteration.adapt(state._iterate, check, state.steps)
             steps = state.steps
         return dataclasses.replace(state, steps=steps, _iterate=iterate, _monitor=monitor)
 
@@ -164,8 +158,10 @@ class Loop:
 
     def step(self, state: State) -> State:
         state = state if self._is_of_this_form(state) else self.resume(state, 0.0)
-        due = state.steps % self.iteration.period == 0
-        goal = state._monitor.goal(0.0)._replace(hurried=True)
+        due = state.steps % self.iteration.period_at(state.steps) == 0
+        # The tolerance only decides when to nudge, as a solve with the default would.
+        tol = default_tolerance(self.model.dtype) if self.iteration.watches_gains else 0.0
+        goal = state._monitor.goal(tol)._replace(hurried=True)
         state = when(due, lambda s: self._answer(s, *self._check(s, goal)), state)
         return self._unchecked_steps(state, jnp.int32(1))
 
@@ -185,16 +181,13 @@ class Loop:
         feeds the history. So the iterates do not depend on where a run was cut and resumed.
         A run that the user stops stays where it is, and its next check is its last.
         """
-        state, period = run.state, self.iteration.period
+        state, period = run.state, self.iteration.period_at(run.state.steps)
         taken, due = state.steps - run.first_step, state.steps % period == 0
         stopped = run.status == Status.STOPPED
         left = jnp.where(stopped, 0, limits.max_steps - taken)
         goal = self._goal(state._monitor, limits, ending=left <= 0)._replace(wanted=~run.done)
         check, monitor = self._check(state, goal)
         status = monitor.status(self.iteration, check, state.steps, limits.tol)
-        if self._defers(check):
-            needed = (status == Status.CONVERGED) & check.doubtful | due & check.stuck
-            status = jnp.where(needed, DEFERRED, status)
         done = run.done | (left <= 0) | due & (status != Status.MAX_STEPS)
         if limits.stop is not None or limits.callback is not None:
             asked = (due | done) & ~(run.done | stopped)
@@ -229,11 +222,7 @@ class Loop:
 
     def _goal(self, monitor: Monitor, limits: Limits, ending: Array) -> Goal:
         watched = self.history > 0 or limits.progress is not None
-        untested = ending & jnp.isinf(monitor.best.residuals.worst)
-        standby = monitor.best._replace(
-            objective=jnp.where(untested, monitor.best.objective, jnp.inf)
-        )
-        return monitor.goal(limits.tol)._replace(hurried=~ending & (not watched), standby=standby)
+        return monitor.goal(limits.tol)._replace(hurried=~ending & (not watched))
 
     @phase("finish")
     def finish(self, run: Run, tol: Any) -> Solution:

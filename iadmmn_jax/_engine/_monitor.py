@@ -9,6 +9,7 @@ from iadmmn_jax._model._model import Model
 from iadmmn_jax._stopping import _unbounded
 from iadmmn_jax._stopping._goal import Goal
 from iadmmn_jax._stopping._unbounded import Descent
+from iadmmn_jax._stopping._verdict import Verdict
 from iadmmn_jax._util._rounding import rounding
 from iadmmn_jax._util._trees import Blocks, eps_of, fill, select, stored
 from iadmmn_jax.methods._base import Check, Iteration, Record
@@ -26,12 +27,14 @@ class Monitor(NamedTuple):
     residual: Array  # the lowest so far
     idle: Array  # checks since then
     descent: Descent
+    verdict: Verdict | None
 
     @classmethod
     def first(cls, model: Model, iteration: Iteration, iterate: Any, x: Blocks) -> "Monitor":
         nan, inf = model.scalar(jnp.nan), model.scalar(jnp.inf)
         blank = fill(iteration.record_like(iterate, Goal(0.0, x, nan)), jnp.inf)
-        return cls(blank, x, nan, inf, inf, jnp.int32(0), Descent.first(model))
+        verdict = Verdict.first(model.dtype) if iteration.watches_gains else None
+        return cls(blank, x, nan, inf, inf, jnp.int32(0), Descent.first(model), verdict)
 
     def goal(self, tol: Any) -> Goal:
         return Goal(tol, self.start, self.first_objective)
@@ -40,6 +43,11 @@ class Monitor(NamedTuple):
         self, model: Model, iteration: Iteration, check: Check, steps: Array, tol: Any
     ) -> "Monitor":
         better = check.finite & iteration.prefers(check.record, self.best, tol)
+        verdict, record = self.verdict, check.record
+        if verdict is not None:
+            now, before = ((r.objective, r.residuals.worst) for r in (record, self.best))
+            verdict, kept = verdict.after(check.progress, now, before, steps, tol)
+            better &= ~kept
         best = select(stored(better | (steps == 0)), check.record, self.best)
         gain = self.objective - best.objective
         moved = (gain if iteration.descends else jnp.abs(gain)) > rounding(best.objective)
@@ -52,18 +60,21 @@ class Monitor(NamedTuple):
             first_objective=jnp.where(steps == 0, best.objective, self.first_objective),
             objective=jnp.where(moved, best.objective, self.objective),
             residual=jnp.where(closer, residual, self.residual),
-            idle=jnp.where(moved | closer, 0, self.idle + 1),
+            idle=jnp.where(moved | closer | (residual < tol), 0, self.idle + 1),
             descent=self.descent.after(best.objective, violation, steps <= iteration.period),
+            verdict=verdict,
         )
 
     def status(self, iteration: Iteration, check: Check, steps: Array, tol: Any) -> Array:
         """`MAX_STEPS` if the run may go on."""
         residual = self.best.residuals.worst
         stuck, near = (tol > 0) & check.failed, residual < eps_of(residual) ** (1 / 3)
+        if self.verdict is not None:
+            stuck &= residual >= tol
         cases = {
             Status.NOT_FINITE_START: ~check.finite & (steps == 0),
             Status.UNBOUNDED: check.unbounded,
-            Status.CONVERGED: residual < tol,
+            Status.CONVERGED: residual < tol if self.verdict is None else self.verdict.converged,
             Status.DIVERGED: ~check.finite & (check.failed | (not iteration.recovers)),
             Status.INFEASIBLE: check.infeasible,
             Status.SETTLED: check.settled < tol,

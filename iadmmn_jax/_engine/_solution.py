@@ -97,7 +97,7 @@ class Solution:
 
     @property
     def converged(self) -> Array:
-        """Whether all three residuals are under `tol`."""
+        """Whether the point passes the stopping test. Its three residuals are then under `tol`."""
         return self.status == int(Status.CONVERGED)
 
     @property

@@ -31,7 +31,7 @@ from iadmmn_jax.methods._optimiser import Optimiser, anonymous
 from iadmmn_jax.methods.adaptive._adaptive import Adaptive
 
 from . import _progress, _stops
-from ._direct import solve_directly
+from ._direct import Driver
 from ._loop import Limits, Loop, Start, blocks_of
 from ._solution import Solution, State, for_the_user, named
 from ._status import MAX_STEPS
@@ -141,7 +141,12 @@ def compiled_solve(
 def _run(history: int, *inputs: Any) -> Solution:
     """On a mesh the compiler must see the whole solve, to shard its state like its data."""
     whole = inside_trace() or _checks.is_traced(inputs) or is_on_a_mesh(inputs)
-    return (compiled_solve if whole else solve_directly)(history, *inputs)
+    return compiled_solve(history, *inputs) if whole else Driver(history, *inputs).solution()
+
+
+def driver_for(problem: Problem, x: Blocks, method: Method | None, tol: Any) -> Driver:
+    """For a caller that acts between the calls, and needs no y and no multiplier."""
+    return Driver(0, *prepare(problem, x, method), limits_for(dtype_of(x), tol, 0))
 
 
 def solve(

@@ -27,7 +27,7 @@ class Status(enum.IntEnum):
 
 _KINK = "A kink in G, such as abs or max, belongs in g as a prox.Term."
 _MESSAGES = {
-    Status.CONVERGED: "Converged: all three residuals are under tol.",
+    Status.CONVERGED: "Converged: the point passes the stopping test at tol.",
     Status.MAX_STEPS: "Out of steps: raise max_steps, or pass this result to solve to go on.",
     Status.NOT_FINITE_START: (
         "The objective or its gradient is not finite at the start: look for NaN or infinity in "

@@ -59,7 +59,6 @@ class TracedProblem:
     affine: tuple[bool | None, ...] = dataclasses.field(metadata=_STATIC)
     G_elementwise: bool | None = dataclasses.field(metadata=_STATIC)
     even_curvature: bool | None = dataclasses.field(metadata=_STATIC)
-    G_with_metric: Callable[..., Any] | None = dataclasses.field(default=None, metadata=_STATIC)
     sparsity: Layout | None = dataclasses.field(default=None, metadata=_STATIC)  # of the Hessian
     method: Any = None  # a user's own, traced on this problem
     # Leave the rare paths out of the program. A run that needs one ends as `DEFERRED`.

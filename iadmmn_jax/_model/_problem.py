@@ -29,9 +29,8 @@ class Hints:
         affine: Whether h is affine in each block: one flag, or one a block. None detects it.
         G_elementwise: Whether G is a sum of functions of one entry each. None detects it.
         even_curvature: Whether G's curvature is of one size over its entries, and F's within each
-            block. True keeps a low-rank model to one penalty and a test factor by factor, which
-            compiles sooner; False rules out the forms for factorizations. With None, the steps
-            follow the curvature that they meet.
+            block. On a low-rank model, True lets `IADMMn` and a method of your own be tested factor
+            by factor, in half the memory. False rules out the forms for factorizations.
     """
 
     L_G: Any = None
@@ -47,19 +46,6 @@ class Hints:
             object.__setattr__(self, "affine", tuple(self.affine))
         if not callable(self.surrogate):
             _checks.choice("surrogate, unless it is a function,", self.surrogate, (None, "F"))
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class MetricHints(Hints):
-    """Hints of the package's own problems, where G is too large to differentiate twice.
-
-    Attributes:
-        G_with_metric: `(x, args) ->` G(h(x)), its gradient in x, and a metric for the whole
-            objective, with a `diagonal` and a `solve`. It selects the secant form of `Adaptive`.
-    """
-
-    G_with_metric: Callable[..., Any] | None = dataclasses.field(default=None, metadata=_STATIC)
 
 
 @jax.tree_util.register_dataclass

@@ -29,8 +29,7 @@ class Goal(NamedTuple):
     start: Blocks
     first_objective: Array  # NaN at the first check
     hurried: Any = False  # nobody reads this check, so a point that is still gaining needs no test
-    # An untested `Record` that the run is about to return, if its objective is the lower.
-    standby: Any = None
+    steps: Any = 0  # that the run has taken
     # False for a member of a batch that has ended, and only waits for the others.
     wanted: Any = True
 

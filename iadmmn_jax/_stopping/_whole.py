@@ -14,7 +14,7 @@ from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._tracing.analyses._values import UnprovenError
 from iadmmn_jax._util._fallbacks import note_fallback
 from iadmmn_jax._util._rounding import magnitude
-from iadmmn_jax._util._trees import Blocks, eps_of, fill, only_if, select, tmap, total
+from iadmmn_jax._util._trees import Blocks, eps_of, fill, only_if, tmap, total
 
 from ._by_factors import Known, by_factors
 from ._decrease import SecondCondition, is_exact_fit, undamped_problem
@@ -117,21 +117,13 @@ def _height(local: Quadratic) -> Array:
     return jnp.fmin(local.stakes.height, of_G + magnitude((local.F, local.f)))
 
 
-def confirmed(
-    residuals: Residuals, model: Reduced, x: Blocks, goal: Goal, stuck: Any
-) -> tuple[Residuals, Blocks]:
-    """Put a point whose `residuals` pass a method's own cheap test to the whole one.
+def confirmed(residuals: Residuals, model: Reduced, x: Blocks, goal: Goal) -> Residuals:
+    """Put a point whose `residuals` pass a method's own cheap test to the whole one."""
 
-    With the result comes Newton's move, if the test worked it out; or else 0. For a method that is
-    `stuck`, it always does.
-    """
+    def confirm(x: Blocks) -> Residuals:
+        return residuals.with_failure(whole_test(model, x, goal)[0].worst)
 
-    def confirm(x: Blocks) -> tuple[Residuals, Blocks]:
-        whole, _, move = whole_test(model, x, goal, stuck)
-        return select(passes, residuals.with_failure(whole.worst), residuals), move
-
-    passes = residuals.worst < goal.tol
-    return only_if(goal.wanted & (passes | stuck), confirm, x, (residuals, fill(x, 0)))
+    return only_if(goal.wanted & (residuals.worst < goal.tol), confirm, x, residuals)
 
 
 def _hinted_low_rank(model: Reduced, x: Blocks) -> LowRank | None:
@@ -140,31 +132,27 @@ def _hinted_low_rank(model: Reduced, x: Blocks) -> LowRank | None:
     if not (model.traced.even_curvature and plain and model.F_is_ridge(x)):
         return None
     try:
-        return LowRank(model, x)
+        view = LowRank(model, x)
     except UnprovenError as error:
         note_fallback(f"the stopping test takes Newton's whole model, as {error}")
         return None
+    return None if view.listed else view  # its tables do not know what a gather does with padding
 
 
-def whole_test(
-    model: Reduced, x: Blocks, goal: Goal, stuck: Any = False
-) -> tuple[Residuals, Blocks, Blocks]:
-    """The residuals, the proximal steps that they were measured with, and Newton's move or 0."""
+def whole_test(model: Reduced, x: Blocks, goal: Goal) -> tuple[Residuals, Blocks]:
+    """The residuals, and the proximal steps that they were measured with."""
     if (view := _hinted_low_rank(model, x)) is not None:
         measured = by_factors(view, Known.at(view, x), fill(x, 1), goal).measured
-        return measured.residuals, measured.steps, fill(x, 0)
+        return measured.residuals, measured.steps
     kind = kind_of_model(model, x)
     hessian = Hessian(irls=model.scalar(1), newton=jnp.bool_(True))
     local = kind(model, x, hessian, kind.first_memory(model, x))
     evidence = Evidence.none(model, x).with_curvature(local.diagonal(hessian))
     test = WholeTest(local, tmap(jnp.reciprocal, local.metric), evidence, goal)
 
-    def second(problem: Subproblem) -> tuple[Array, Blocks]:
-        step = local.minimise(problem, model.scalar(1))
-        return test.remaining(step), ot.sub(step.point, x)
+    def second(problem: Subproblem) -> Array:
+        return test.remaining(local.minimise(problem, model.scalar(1)))
 
-    nothing = model.scalar(0), fill(x, 0)
     exact = is_exact_fit(test.second.height, local.h, local.G_weights, goal.tol)
-    wanted = (test.passes_first | stuck) & ~exact
-    remaining, move = only_if(wanted, second, test.undamped(), nothing)
-    return test.residuals(remaining), test.first.steps, move
+    remaining = only_if(test.passes_first & ~exact, second, test.undamped(), model.scalar(0))
+    return test.residuals(remaining), test.first.steps

@@ -51,6 +51,11 @@ def _in_one_piece(matrix: Array) -> Array:
     return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
 
+def diagonal_of(matrix: Array) -> Array:
+    """As a sum, which XLA fuses with its neighbours, and compiles sooner than a gather."""
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), 1)
+
+
 def along(matrix: Array, array: Array, axis: int) -> Array:
     """The product of `matrix` with one axis of `array`."""
     return jnp.moveaxis(jnp.tensordot(matrix, array, (1, axis)), 0, axis)

@@ -173,9 +173,7 @@ def only_if(flag: Array, function: Callable[[Tree], Tree], inputs: Tree, otherwi
     """
 
     def once(carry: Any) -> Any:
-        return False, function(
-            tmap(lambda leaf: jnp.where(carry[0], leaf, jnp.zeros_like(leaf)), inputs)
-        )
+        return False, function(stored((carry[0], inputs))[1])
 
     return lax.while_loop(lambda carry: carry[0], once, (flag, otherwise))[1]
 

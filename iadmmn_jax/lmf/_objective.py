@@ -4,25 +4,22 @@ With biases, U has one more column and V one more row, which hold them. The prob
 blocks whose rows share a Gram matrix.
 """
 
-import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from iadmmn_jax._model._problem import Hints, MetricHints, Problem
-from iadmmn_jax._util._trees import Blocks, ratio
+from iadmmn_jax._model._problem import Hints, Problem
+from iadmmn_jax._util._trees import Blocks
+from iadmmn_jax.methods._method import Method
 from iadmmn_jax.problems._logistic_entries import listed_products
 from iadmmn_jax.problems._logistic_mf import logistic_loss, ridge
 
 from ._graph import Graph
 from ._predictor import with_ones
-from .tiles._gram_metric import GramMetric, Side
-from .tiles._sums import Tiles, tiled_loss, tiled_sums
-
-_MOST_BIAS_SHARE = 1e3  # in the metric, of the biases' ridge over the factors', and its inverse
+from .tiles._secant import Tiled
+from .tiles._sums import Tiles, tiled_loss
 
 
 class Ridges(NamedTuple):
@@ -87,37 +84,13 @@ def _tiled_loss(sides: Blocks, data: Data) -> Array:
     return tiled_loss(sides[0], sides[1], data.labels, data.c)
 
 
-def _side_metric(data: Data, axis: int, moments: Any, other: Array) -> Side:
-    assert data.ridges is not None
-    strength, scales = (data.lambda_d, data.lambda_t)[axis], data.ridges[axis]
-    ridge, shape = strength * scales, jnp.ones(other.shape[1], other.dtype)
-    if (graph := (data.row_graph, data.column_graph)[axis]) is not None:
-        ridge += graph.weights.sum(1)
-    masses, sums = [part[:, -1] for part in moments], moments[axis][:, : len(shape)]
-    if data.ridges.of_biases is not None:
-        sums = sums.at[:, -1].set(masses[axis])
-        share = ratio(data.ridges.of_biases[axis], strength, 1)
-        shape = shape.at[-1].set(jnp.clip(share, 1 / _MOST_BIAS_SHARE, _MOST_BIAS_SHARE))
-        other = other.at[:, -1].set(1)
-    return Side.of(masses[axis], sums, ridge[:, None], shape, other, masses[1 - axis])
-
-
-def _tiled_loss_with_metric(x: Blocks, data: Data) -> tuple[Array, Blocks, GramMetric]:
-    (left, right), pull_back = jax.vjp(functools.partial(_sides, data=data), x)
-    sums = tiled_sums(left, right, data.labels, data.c)
-    moments = sums.rows, sums.columns
-    metric = GramMetric(
-        _side_metric(data, 0, moments, x[1].T), _side_metric(data, 1, moments, x[0])
-    )
-    return sums.loss, pull_back((sums.left, sums.right))[0], metric
+def method_for(problem: Problem) -> Method | None:
+    return Tiled() if isinstance(problem.args.labels, Tiles) else None
 
 
 def problem_for(data: Data, biases: bool, mostly_observed: bool = True) -> Problem:
     if isinstance(data.labels, Tiles):
-        hints: Hints = MetricHints(
-            G_elementwise=False, even_curvature=True, G_with_metric=_tiled_loss_with_metric
-        )
-        return Problem(h=_sides, G=_tiled_loss, F=_penalty, args=data, hints=hints)
+        return Problem(h=_sides, G=_tiled_loss, F=_penalty, args=data)
     xp: Any = np if isinstance(data.c, float | np.ndarray) else jnp
     even = mostly_observed and data.ridges is None and np.ndim(data.c) == 0
     L_G = xp.maximum(xp.max(data.c), 1) / 4

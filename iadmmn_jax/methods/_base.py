@@ -11,7 +11,7 @@ from jax import Array, lax
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._stopping._goal import Goal, Residuals
 from iadmmn_jax._util._hardware import branches_are_dear
-from iadmmn_jax._util._trees import Blocks, Tree, when
+from iadmmn_jax._util._trees import Blocks, Tree
 
 Iterate = TypeVar("Iterate")  # what a method carries: a pytree with an `x`
 Findings = TypeVar("Findings")  # what its check has worked out that its steps can use
@@ -48,21 +48,25 @@ class Check(NamedTuple, Generic[Findings]):
     lyapunov: Any = float("nan")
     infeasible: Any = False  # the violation of the constraints has reached a stationary point
     unbounded: Any = False  # the point is feasible, and the objective falls along a ray from it
-    doubtful: Any = True  # the assumptions of a cheap test were not seen to hold at this point
-    stuck: Any = False  # the steps creep along a valley, and would take a `suggestion`
-    suggestion: Any = None  # Newton's move from the whole test, where that ran; or else 0
+    progress: Any = None  # the `Progress` of an iteration that `watches_gains`
+    nudges: Any = False  # the loop sets this: the next step must begin with a `nudge`
 
 
 class Iteration(abc.ABC, Generic[Iterate, Findings]):
     """A method applied to one model. It lives for one trace, and is `Stepwise` or `Periodic`."""
 
     form: str  # its name in `Solution.form`
-    period: int  # steps between checks
+    period: int  # the usual number of steps between checks
     patience: int  # checks without progress before a solve counts as stalled
     descends = False  # whether only a lower objective is progress, and not any change in it
     needs_confirming = False  # whether its own test is a cheap stand-in for the whole one
+    watches_gains = False  # whether its residual is only the first part of a `Verdict`
     finds_rays = False  # whether its checks alone tell that the objective is unbounded
     recovers = False  # whether it can come back from a point that is not finite
+
+    def period_at(self, steps: Array) -> Any:
+        """A check is due where `steps` is a multiple of this."""
+        return self.period
 
     @abc.abstractmethod
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
@@ -92,13 +96,17 @@ class Iteration(abc.ABC, Generic[Iterate, Findings]):
     def reduced(self, point: Tree) -> tuple[Reduced, Blocks]:
         """The problem in x alone that such a point should minimise, and its x there."""
 
+    def proximal_steps(self, record: Record) -> Blocks:
+        """Those of a record, for each block."""
+        return record.steps
+
     def may_be_saddle(self, iterate: Iterate) -> Any:
         """False if the objective is known to curve upwards here, or is too large to search."""
-        return True
+        return not self.watches_gains
 
-    @abc.abstractmethod
     def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
         """The iterate from which to go on at another point of the `reduced` problem."""
+        return self.start(x, None, None)
 
     @abc.abstractmethod
     def finish(
@@ -120,9 +128,7 @@ class Stepwise(Iteration[Iterate, Findings]):
 class Periodic(Iteration[Iterate, Findings]):
     """An iteration whose steps cost less than a check, so that it takes `period` between two."""
 
-    def adapt(
-        self, iterate: Iterate, check: Check[Findings], best: Record, steps: Array
-    ) -> Iterate:
+    def adapt(self, iterate: Iterate, check: Check[Findings], steps: Array) -> Iterate:
         """Set the parameters of the next steps from a check, and the point that they start at."""
         return iterate
 
@@ -139,13 +145,14 @@ class Periodic(Iteration[Iterate, Findings]):
     ) -> Tree:
         """Where branches are dear, a whole period is a loop of known length."""
 
-        def run(count: Array, value: Tree) -> Tree:
-            one = jax.named_scope("step")(lambda k, last: step(last, steps + k))
+        def run(first: Any, count: Array, value: Tree) -> Tree:
+            one = jax.named_scope("step")(lambda k, last: step(last, steps + first + k))
             with jax.named_scope("steps"):
                 return lax.fori_loop(jnp.zeros_like(count), count, one, value)
 
         if not branches_are_dear():
-            return run(count, value)
-        whole = count == self.period
-        value = when(whole, lambda value: run(jnp.full_like(count, self.period), value), value)
-        return run(jnp.where(whole, 0, count), value)
+            return run(0, count, value)
+        period = jnp.full_like(count, self.period)
+        whole = count - count % period
+        value = lax.fori_loop(0, count // period, lambda k, v: run(k * period, period, v), value)
+        return run(whole, count - whole, value)

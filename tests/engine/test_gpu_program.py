@@ -7,9 +7,7 @@ import pytest
 
 import iadmmn_jax as ia
 from benchmarks.gpu import compiler, counts, model
-from iadmmn_jax._model.low_rank._grams import GramTerm
-from iadmmn_jax.methods.adaptive.alternating import _alternating
-from iadmmn_jax.methods.adaptive.alternating.steps._metric import Metric, Ridge
+from iadmmn_jax.methods.adaptive.alternating import _sweeps
 
 P = ia.problems
 RNG = np.random.default_rng(0)
@@ -34,20 +32,20 @@ def test_the_full_steps_for_a_gpu_follow_those_for_a_cpu(case, become_a_gpu, mon
         return [ia.solve(problem, x0, max_steps=steps) for steps in (4, 15, 1000)]
 
     expected = results()
-    monkeypatch.setattr(_alternating, "short_type", lambda _: None)
+    monkeypatch.setattr(_sweeps, "short_type", lambda _: None)
     become_a_gpu()
     for ours, theirs in zip(found := results(), expected, strict=True):
         assert ours.objective == pytest.approx(float(theirs.objective), rel=1e-4)
     assert found[1].steps == 15 and found[2].converged and found[2].form == "alternating"
 
 
-def test_early_steps_are_in_mixed_precision_and_the_last_in_full(become_a_gpu):
+def test_the_sweeps_are_in_short_floats_and_the_end_in_full(become_a_gpu):
     problem, x0 = _logistic()
     early, expected = (ia.solve(problem, x0, max_steps=steps) for steps in (7, 1000))
     become_a_gpu()
     first, last = (ia.solve(problem, x0, max_steps=steps) for steps in (7, 1000))
-    assert early.state._iterate.mixed is None
-    assert first.state._iterate.mixed and not last.state._iterate.mixed
+    types = [result.state._iterate.sweeps.split.target.dtype for result in (early, first)]
+    assert types == [jnp.float32, jnp.bfloat16]
     assert 1e-4 < jnp.abs(first.y - early.y).max() < 0.1
     assert last.converged and last.steps <= expected.steps + 12
     assert last.objective == pytest.approx(float(expected.objective), rel=1e-6)
@@ -59,22 +57,9 @@ def test_data_whose_signal_the_short_type_would_lose_is_fitted_in_full(become_a_
     problem, x0 = P.low_rank(data, reg=1.0), P.low_rank_start(jax.random.key(0), data, 3)
     expected = ia.solve(problem, x0)
     become_a_gpu()
-    assert not ia.solve(problem, x0, max_steps=1).state._iterate.mixed
     found = ia.solve(problem, x0)
     assert found.status == expected.status
     assert found.objective == pytest.approx(float(expected.objective), rel=1e-4)
-
-
-@pytest.mark.parametrize("decades", [0, 0.5, 3, 9])
-def test_a_batch_of_inverses_gives_what_a_loop_over_them_does(decades, become_a_gpu):
-    table, scales = np.float32(LOGITS[:5]), np.logspace(0, decades, 70, dtype="f")
-    term = GramTerm(jnp.array(table @ table.T + np.eye(5)), (jnp.array(scales),), table)
-    metric, gradient = Metric([term], Ridge(jnp.ones(5)), 1.0), jnp.array(LOGITS[:, :5])
-    expected = metric.solve(gradient, {})
-    become_a_gpu()
-    np.testing.assert_allclose(
-        metric.solve(gradient, {}) * scales[:, None], expected * scales[:, None], atol=1e-5
-    )
 
 
 LOOPS = """

@@ -12,10 +12,10 @@ from sklearn import metrics
 import iadmmn_jax as ia
 from benchmarks.factorization.scale import collectives
 from iadmmn_jax._util import _hardware
-from iadmmn_jax.lmf._objective import problem_for
+from iadmmn_jax.lmf._objective import method_for, problem_for
 from iadmmn_jax.lmf._predictor import Predictor
 from iadmmn_jax.lmf._settings import DEFAULTS
-from iadmmn_jax.lmf.fitting import _fit, _passes, _representations
+from iadmmn_jax.lmf.fitting import _driver, _fit, _representations
 from iadmmn_jax.lmf.fitting._placement import Placement
 from iadmmn_jax.lmf.fitting._task import Task
 from iadmmn_jax.lmf.selection import _large_folds
@@ -67,7 +67,9 @@ def test_the_metric_has_each_row_s_own_mean_and_the_average_hessian(full, x64, m
         biases=False,
     )
     (U, V), slopes = task.first_factors(0), np.random.default_rng(0).normal(size=(30, 3))
-    side = jax.jit(lambda *a: problem.hints.G_with_metric(*a))((U, V), problem.args)[2].rows
+    first = ia.init(problem, (U, V), method_for(problem))
+    state = ia.solve(problem, first, tol=0, max_steps=1).state
+    side, (U, V) = state._iterate.survey.metric.rows, state.x
     weights = expit(U @ V) * np.where(Y, expit(-U @ V), 1)  # a zero's slope stands in
     mass, means = weights.sum(1), weights @ V.T / weights.sum(1, keepdims=True)
     covariance = (V * weights.sum(0) @ V.T - means.T * mass @ means) / mass.sum()
@@ -81,7 +83,7 @@ def test_a_large_sparse_table_takes_tiles_and_meets_the_dense_fit(monkeypatch, c
     for module, name in (
         (_representations, "LARGE"),
         (_fit, "_LEAST_WORK"),
-        (_passes, "_LEAST_SECONDS"),
+        (_driver, "_LEAST_SECONDS"),
     ):
         monkeypatch.setattr(module, name, 0)
     monkeypatch.setattr(_representations, "_SPARSE", 0.5)

@@ -1,4 +1,4 @@
-"""The default method on factorizations, its safeguard, and the structure that it detects."""
+"""The default method on factorizations, and the structure that it detects."""
 
 import dataclasses
 
@@ -10,19 +10,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
-from scipy.special import expit
 
 import iadmmn_jax as ia
 from benchmarks.cases.factorizations import drug_target, planted
 from benchmarks.factorization.engine import solve_bytes
 from iadmmn_jax._local import _irls
-from iadmmn_jax._model._model import Model, Reduced
+from iadmmn_jax._model._model import Model
 from iadmmn_jax._model.binding._bind import trace_problem
-from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._tracing.analyses import _structure
 from iadmmn_jax._util._linalg import inverse
-from iadmmn_jax.methods.adaptive.alternating import _loss
-from iadmmn_jax.methods.adaptive.alternating.control import _safeguard
 from iadmmn_jax.methods.published._parts import BlockStructure
 
 from ..common import Y, assert_same, close_to, logistic, start
@@ -111,9 +107,8 @@ def test_a_fixed_target_gives_the_general_path_s_minimum(term, x64):
     x0 = ia.problems.factorization_start(jax.random.key(0), Y, 2, nonnegative=True)
     fast = ia.solve(problem(lambda y, a: 1.5 * jnp.sum((y - a[0]) ** 2)), x0)
     general = ia.solve(problem(lambda y, a: a[1] * jnp.sum((y - a[0]) ** 2)), x0)
-    assert (
-        fast.state._iterate.split.target is None and general.state._iterate.split.target is not None
-    )
+    targets = [result.state._iterate.sweeps.split.target for result in (fast, general)]
+    assert targets[0] is None and targets[1] is not None
     assert fast.converged and general.converged
     assert_same((fast.y, fast.multiplier), (general.y, general.multiplier), atol=1e-5)
 
@@ -130,15 +125,6 @@ def test_a_result_starts_a_problem_that_gets_another_form():
     fresh = ia.solve(robust, first.x, max_steps=1)
     assert_same(ia.solve(robust, first, max_steps=1).state.x, fresh.state.x, rtol=1e-5, atol=1e-5)
     assert_same(ia.step(robust, first.state).x, fresh.state.x, rtol=1e-5, atol=1e-5)
-
-
-@pytest.mark.long
-def test_a_rank_past_the_cheap_gram_reaches_the_same_minimum(x64):
-    problem = ia.problems.logistic_mf(planted(45, 40, 0, 2), 2.0, 3.0)
-    starts = [ia.problems.logistic_mf_start(jax.random.key(0), (45, 40), r) for r in (30, 36)]
-    narrow, wide = (ia.solve(problem, x0) for x0 in starts)
-    assert narrow.converged and wide.converged
-    assert_same(narrow.y, wide.y, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -240,64 +226,6 @@ def test_listed_entries_complete_a_matrix_exactly_and_refuse_nan(method, form, x
     np.testing.assert_allclose(result.x[0] @ result.x[1].T, truth, atol=1e-5)
 
 
-def with_control(state, rule, **changes):
-    control = state._iterate.control
-    control = control._replace(**{rule: getattr(control, rule)._replace(**changes)})
-    return dataclasses.replace(state, _iterate=state._iterate._replace(control=control))
-
-
-def test_the_safeguard_comes_back_from_a_non_finite_step():
-    problem = ia.problems.logistic_mf(Y, 2.0, 1.0)
-    early = ia.solve(problem, start(), tol=0, max_steps=12)
-    result = ia.solve(problem, with_control(early.state, "penalty", beta=jnp.float32(1e-45)))
-    assert result.converged and result.state._iterate.control.safeguard.restarts >= 1
-    assert result.objective == close_to(ia.solve(problem, start()).objective, 1e-4)
-
-
-def test_after_many_restarts_each_step_minimises_an_upper_bound(x64):
-    problem = ia.problems.logistic_mf(Y, 2.0, 1.0)
-    state = ia.solve(problem, start(dtype=float), tol=0, max_steps=6).state
-    state = with_control(state, "safeguard", restarts=jnp.int32(_safeguard.RESTARTS))
-    (U, V), L_G, values = state.x, 2 / 4, []
-    for _ in range(20):
-        target = U @ V - ((1 + Y) * expit(U @ V) - 2 * Y) / L_G
-        U = np.linalg.solve(V @ V.T + np.eye(3) / L_G, V @ target.T).T
-        V = np.linalg.solve(U.T @ U + np.eye(3) / L_G, U.T @ target)
-        values.append(logistic(U, V, Y, 2.0, 1.0)[0])
-    assert_same(ia.solve(problem, state, tol=0, max_steps=20).x, (U, V), atol=1e-10)
-    assert np.all(np.diff(values) < 0)
-
-
-def test_a_point_that_is_still_gaining_is_tested_only_if_it_is_returned():
-    problem = ia.problems.logistic_mf(Y, 2.0, 0.1)
-    early = ia.solve(problem, start(), max_steps=7)
-    assert np.isinf(early.state._monitor.best.residuals.worst)
-    watched = ia.solve(problem, start(), max_steps=7, history=True)
-    assert_same((early.x, early.residuals), (watched.x, watched.residuals), rtol=1e-3, atol=1e-5)
-    best = early.state._monitor.best
-    for beta in (1e-3, 1e-45):  # the last point is worse, or not finite
-        result = ia.solve(
-            problem, with_control(early.state, "penalty", beta=jnp.float32(beta)), max_steps=2
-        )
-        assert_same(result.x, best.point)
-        alone = ia.solve(problem, best.point, max_steps=0).residuals.worst
-        assert result.residuals.worst == pytest.approx(float(alone), rel=0.2)
-
-
-@pytest.mark.heavy
-@pytest.mark.long
-def test_a_sample_of_the_columns_steers_as_well_as_all(monkeypatch):
-    problem = ia.problems.logistic_mf(planted(400, 300, 0, 3), 2.0, 3.0)
-    x0 = ia.problems.logistic_mf_start(jax.random.key(0), (400, 300), 3)
-    assert _loss.is_sampled(LowRank(Reduced(Model(trace_problem(problem, x0))), x0))
-    sampled = ia.solve(problem, x0)
-    monkeypatch.setattr(_loss, "_LEAST_SAMPLE", 10**9)
-    whole = jax.jit(lambda: ia.solve(problem, x0))()
-    assert sampled.state._iterate.control.beta != whole.state._iterate.control.beta
-    assert sampled.converged and whole.converged and sampled.steps <= whole.steps + 12
-    assert_same(sampled.y, whole.y, atol=0.02)
-
-
 V = np.random.default_rng(0).normal(size=(3, 5))
 
 
@@ -363,7 +291,7 @@ def test_inverse(order, x64):
     np.testing.assert_allclose(jax.jit(inverse)(matrix) @ matrix, np.eye(order), atol=1e-12)
 
 
-@pytest.mark.parametrize(("method", "arrays"), [(ia.Adaptive(), 6), (ia.IADMMn(), 8)])
+@pytest.mark.parametrize(("method", "arrays"), [(ia.Adaptive(), 5), (ia.IADMMn(), 8)])
 @pytest.mark.heavy
 @pytest.mark.long
 def test_a_solve_holds_few_large_arrays(method, arrays):

@@ -11,14 +11,12 @@ from jax.scipy.special import kl_div
 import iadmmn_jax as ia
 from benchmarks.cases import low_rank as models
 from benchmarks.cases.factorizations import planted
-from benchmarks.factorization.low_rank import spellings
+from benchmarks.factorization.spellings import spellings
 from benchmarks.verdicts import claims_low_rank
 from iadmmn_jax._engine._solve import prepare
 from iadmmn_jax._model._model import Model, Reduced
 from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._util import _hardware
-from iadmmn_jax.methods.adaptive.alternating import _ridges
-from iadmmn_jax.methods.adaptive.alternating._gauge import centred
 
 from ..common import assert_same, close_to, half_squares
 
@@ -54,28 +52,6 @@ def test_spellings_take_the_same_steps(name, x64):
     assert_same(one.x, other.x, atol=1e-9)
     problem = written[name][0]
     assert_same(other.y, problem.h(other.x, problem.args), atol=1e-12)
-
-
-@pytest.mark.parametrize("name", ["biases", "listed", "no biases"])
-@pytest.mark.long
-def test_an_intercept_takes_the_means_of_the_biases_and_leaves_h(name, x64):
-    i, j = np.nonzero(SEEN)
-    products = {
-        "biases": lambda x: x[0] @ x[1].T + x[2][:, None] - 2 * x[3],
-        "listed": lambda x: (x[0][i] * x[1][j]).sum(1) + x[2][i] - 2 * x[3][j],
-        "no biases": lambda x: x[0] @ x[1].T + x[2][:, None] * x[3],
-    }[name]
-    problem = ia.Problem(
-        h=lambda x, _: products(x) + 3 * x[4],
-        G=half_squares,
-        F=lambda x, _: models.ridge(x[:4], {"reg": 1.0}),
-    )
-    x = tuple(1 + jnp.asarray(leaf) for leaf in normal((30, 2), (40, 2), 30, 40, ()))
-    view = LowRank(Reduced(Model(prepare(problem, x, None)[0])), x)
-    after = centred(view, x, _ridges.first(view, x)[0])
-    assert_same(problem.h(after, None), problem.h(x, None), atol=1e-12)
-    means = [0, 0] if name != "no biases" else [x[2].mean(), x[3].mean()]
-    np.testing.assert_allclose([after[2].mean(), after[3].mean()], means, atol=1e-12)
 
 
 @pytest.mark.long
@@ -129,7 +105,7 @@ def test_a_long_list_is_taken_in_parts_with_the_same_result(monkeypatch, x64):
     factor, weights = view.factors[0], 1 + model.data["Y"]
 
     def product(x):
-        return factor.jacobian(x).gauss_newton(weights, factor.take(x))
+        return factor.jacobian(x).squares(weights)
 
     assert "scan" not in str(jax.make_jaxpr(lambda x: product(x))(model.x))
     whole = product(model.x)
@@ -154,19 +130,13 @@ def test_deep_counts_converge_from_zero_biases(x64):
     assert assert_solved(model.on_device(float)).steps < 1000
 
 
-@pytest.mark.parametrize(
-    ("rank", "scales", "kept", "penalty"),
-    [(17, 0, 1, "number"), (17, 2, 1, "weights"), (17, 0, 0.05, "newton"), (2, 2, 1, "newton")],
-)
-@pytest.mark.long
-def test_the_penalty_follows_the_curvature(rank, scales, kept, penalty):
+@pytest.mark.parametrize(("scales", "kept"), [(2, 1), (0, 0.05)])
+def test_uneven_weights_are_solved(scales, kept):
     rng = np.random.default_rng(0)
     weights = np.outer(*(np.exp(scales * rng.normal(size=n)) for n in COUNTS.shape))
     weights *= rng.random(COUNTS.shape) < kept
-    model = models.biased(models.squares, rank, Y=np.log1p(COUNTS), weights=weights, reg=1.0)
-    control = assert_solved(model.on_device()).state._iterate.control
-    weighted = any(np.ptp(leaf) > 0 for leaf in jax.tree.leaves(control.weights))
-    assert penalty == ("newton" if control.newton else "weights" if weighted else "number")
+    model = models.biased(models.squares, 2, Y=np.log1p(COUNTS), weights=weights, reg=1.0)
+    assert_solved(model.on_device())
 
 
 @pytest.mark.parametrize(
@@ -200,17 +170,6 @@ def test_a_warm_start_from_vanished_factors_leaves_the_saddle():
     assert np.abs(cold.x["U"]).max() > 0.1
     for warm in (shrunk, tiny):
         assert ia.solve(problem(2.0), warm).objective == close_to(cold.objective, 5e-4)
-
-
-@pytest.mark.long
-def test_newton_steps_resume_exactly():
-    model = models.biased(
-        models.squares, 2, Y=COUNTS, weights=SEEN * COUNTS**2, reg=1.0
-    ).on_device()
-    early = ia.solve(model.problem(), model.x, tol=0, max_steps=8)
-    assert early.state._iterate.control.newton
-    whole = ia.solve(model.problem(), model.x, tol=0, max_steps=21)
-    assert_same(ia.solve(model.problem(), early, tol=0, max_steps=13).state.x, whole.state.x)
 
 
 @pytest.mark.long

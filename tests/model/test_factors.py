@@ -4,15 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from iadmmn_jax._model.low_rank._factors import find_factors
 from iadmmn_jax._tracing.analyses._link import split_off_link
 from iadmmn_jax._tracing.analyses._values import UnprovenError
-from iadmmn_jax.methods.adaptive.alternating.control._weights import Separable
-from iadmmn_jax.methods.adaptive.alternating.steps._block_step import penalty_terms
-from iadmmn_jax.methods.adaptive.alternating.steps._metric import Metric, Ridge
 
 from ..common import assert_same
 
@@ -74,7 +69,6 @@ def test_the_tables_give_h_and_its_derivatives(groups, h, x64):
         def product(move, push=push, pull=pull):
             return pull(jax.tree.map(jnp.multiply, weights, push(move)))[0]
 
-        assert_same(jacobian.gauss_newton(weights, move), product(move), atol=1e-11)
         if factor.overlap == 1:
             diagonal = np.diag(jax.jacfwd(product)(move).reshape(move.size, -1))
             assert_same(jacobian.squares(weights).ravel(), diagonal, atol=1e-11)
@@ -108,24 +102,3 @@ def test_a_link_is_split_off_where_the_products_end(link):
     assert_same(predictor(x), x[0] @ x[1].T, atol=1e-6)
     assert_same(found(predictor(x)), link(x[0] @ x[1].T + 1), rtol=1e-6)
     assert split_off_link(lambda x: x[0] @ x[1].T, x) is None
-
-
-@jax.jit
-def weighted_solve(x, rows, columns, ridge, gradient):
-    factor = find_factors(lambda x: x[0] @ x[1].T, x, ["U", "V"])[0]
-    weights = (Separable(jnp.ones(()), (rows[:, None], columns[None])),)
-    return Metric(penalty_terms(factor.jacobian(x), weights), Ridge(ridge), 1.0).solve(gradient, {})
-
-
-@given(st.integers(0, 999), st.floats(0, 4), st.floats(-3, 3))
-def test_interpolated_steps_never_overshoot_and_fall_little_short(seed, decades, exponent):
-    rng = np.random.default_rng(seed)
-    U, V, gradient = rng.normal(size=(7, 3)), rng.normal(size=(6, 3)), rng.normal(size=(7, 3))
-    rows, columns = 10 ** (decades * rng.random(7)), rng.uniform(0.5, 2, 6)
-    ridge = 10**exponent * rng.uniform(0.5, 2, 3)
-    exact = np.linalg.solve(
-        rows[:, None, None] * (V.T * columns @ V) + np.diag(ridge), gradient[..., None]
-    )
-    found = weighted_solve((U, V), rows, columns, ridge, gradient)
-    shares = np.sum(found * gradient, 1) / np.sum(exact[..., 0] * gradient, 1)
-    assert np.all((shares > 0.84) & (shares < 1.001))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from optax import tree as ot
 
-from iadmmn_jax._util._trees import LinearMap, Tree, dot, dtype_of, fill, ratio, select, tmap
+from iadmmn_jax._util._trees import LinearMap, Tree, dot, dtype_of, ratio, select, tmap
 
 
 class _Descent(NamedTuple):
@@ -77,17 +77,16 @@ def bounded_descent(
     steps: Tree,
     count: int,
 ) -> Tree:
-    """The point u after `count` steps of FISTA, for a convex term and `steps` known to be safe.
+    """What `prox` maps to the point u after `count` steps of FISTA, for `steps` known to be safe.
 
     It has none of the sums and tests that take most of the time in `proximal_descent`.
     """
     offset = ot.sub(x, ot.mul(steps, gradient))
 
-    def iterate(k: Array, carry: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
-        before, ahead = carry  # a point, and a move from x
-        point = prox(ot.add(offset, ot.sub(ahead, ot.mul(steps, product(ahead)))), steps)
-        alpha = k.astype(dtype_of(x)) / (k + 3).astype(dtype_of(x))
-        return point, ot.add_scale(ot.sub(point, x), alpha, ot.sub(point, before))
+    def iterate(k: Array, aims: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+        aim, before = aims
+        point, alpha = prox(aim, steps), k.astype(dtype_of(x)) / (k + 3).astype(dtype_of(x))
+        ahead = ot.add_scale(ot.sub(point, x), alpha, ot.sub(point, before))  # a move from x
+        return ot.add(offset, ot.sub(ahead, ot.mul(steps, product(ahead)))), point
 
-    # Unrolled once, the two arrays of the carry trade places without being copied.
-    return lax.fori_loop(np.int32(0), np.int32(count), iterate, (x, fill(x, 0)), unroll=2)[0]
+    return lax.fori_loop(np.int32(0), np.int32(count - 1), iterate, (offset, x))[0]

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from iadmmn_jax._model._model import TracedProblem
 from iadmmn_jax._model._packing import Packing, Packings, cast, cast_floats, packing_for, through
-from iadmmn_jax._model._problem import Hints, MetricHints, Problem, is_term
+from iadmmn_jax._model._problem import Hints, Problem, is_term
 from iadmmn_jax._model._y_terms import TermsOnY
 from iadmmn_jax._tracing._closure import (
     TracedFunction,
@@ -184,7 +184,6 @@ def _hints(
         "affine": _per_block("affine", hints.affine, len(x)),
         "G_elementwise": hints.G_elementwise,
         "even_curvature": hints.even_curvature,
-        "G_with_metric": hints.G_with_metric if isinstance(hints, MetricHints) else None,
     }
 
 

@@ -1,7 +1,7 @@
-"""J' W J in one factor, where W is a product of weights: a Gram matrix that its rows share."""
+"""J'J in one factor: a Gram matrix that its rows share."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,47 +15,21 @@ class GramTerm(NamedTuple):
     """What one path from the factor to h adds to that matrix."""
 
     gram: Array
-    scales: tuple[Array | None, ...]  # for each axis of rows: a vector, a matrix, or None for I
-    weighted_table: Array
+    mixers: dict[int, Array]  # the Gram matrix of the features that mix an axis of rows
+    axes: int  # of rows
 
     @classmethod
-    def of(cls, reach: Reach, weights: Any = None) -> "GramTerm":
-        """`weights` has, for each array of h, a vector for each axis."""
-        links, table = reach.path.links, reach.table
-        own = None if weights is None else weights[reach.output]
-
-        def scale(link: Any) -> Array | None:
-            vector = None if own is None else own.vectors[link.axis].ravel()
-            if link.mixer is None:
-                return vector
-            return (link.mixer.T if vector is None else link.mixer.T * vector) @ link.mixer
-
-        weighted = table
-        if own is not None:
-            others = own.product(without=tuple(link.axis for link in links))
-            weighted = (reach.path.jacobian * others).reshape(table.shape)
-        return cls(weighted @ table.T, tuple(map(scale, links)), weighted)
+    def of(cls, reach: Reach) -> "GramTerm":
+        links = reach.path.links
+        mixers = {k: v.mixer.T @ v.mixer for k, v in enumerate(links) if v.mixer is not None}
+        return cls(reach.table @ reach.table.T, mixers, len(links))
 
     def diagonal(self) -> Array:
         """Of the whole matrix, in a shape that broadcasts to the factor."""
-        vectors = [s if s is None or s.ndim == 1 else jnp.diagonal(s) for s in self.scales]
-        return outer(vectors, len(vectors) + 1) * jnp.diagonal(self.gram)
+        rows = (jnp.diagonal(m).reshape(-1, *[1] * (self.axes - k)) for k, m in self.mixers.items())
+        return math.prod(rows) * jnp.diagonal(self.gram)
 
     def scaled(self, rows: Array) -> Array:
-        for axis, scale in enumerate(self.scales):
-            if scale is not None:
-                is_matrix = scale.ndim == 2
-                rows = (
-                    along(scale, rows, axis)
-                    if is_matrix
-                    else _placed(scale, axis, rows.ndim) * rows
-                )
+        for axis, mixer in self.mixers.items():
+            rows = along(mixer, rows, axis)
         return rows
-
-
-def _placed(vector: Array, axis: int, ndim: int) -> Array:
-    return vector.reshape([-1 if a == axis else 1 for a in range(ndim)])
-
-
-def outer(vectors: list[Array | None], ndim: int) -> Any:
-    return math.prod(_placed(v, axis, ndim) for axis, v in enumerate(vectors) if v is not None)

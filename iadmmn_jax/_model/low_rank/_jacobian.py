@@ -38,6 +38,21 @@ class Reach(NamedTuple):
         links = self.path.links
         return links[0].indices.array[:, 0] if links and links[0].indices else None
 
+    @property
+    def listed(self) -> bool:
+        return self._list is not None
+
+    def column_sums(self, entries: Array) -> Array:
+        """For each column of the table, the sum of the `entries` that it reaches."""
+        if not self.listed:
+            return jnp.sum(entries, [link.axis for link in self.path.links]).ravel()
+        if self.table.shape[1] == 1:
+            return jnp.sum(entries)
+        if self.path.columns is None:
+            return entries.ravel()
+        zeros = jnp.zeros(self.table.shape[1], entries.dtype)
+        return zeros.at[self.path.columns.array[:, 0]].add(entries.ravel())
+
     def _places(self, table: Array) -> tuple[Any, Callable[[Array], Array]]:
         """Something for each place of the list, and the function from that to its derivatives."""
         if self.path.columns is None:
@@ -105,13 +120,6 @@ class Jacobian(NamedTuple):
     """Its products need no pass over h for the biases, as those of autodiff would."""
 
     reaches: list[Reach]
-
-    def gauss_newton(self, weights: Tree, move: Array) -> Array:
-        """J' diag(weights) J times `move`."""
-        images: list[Array] = [jnp.zeros((), move.dtype)] * len(leaves(weights))
-        for reach in self.reaches:
-            images[reach.output] += reach.push(move)
-        return self.pull(list(map(jnp.multiply, leaves(weights), images)))
 
     def pull(self, entries: Tree) -> Array:
         """J' times `entries`, a tree like h."""

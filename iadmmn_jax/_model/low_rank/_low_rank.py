@@ -10,12 +10,13 @@ from jax import Array
 
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._tracing.analyses import _structure
+from iadmmn_jax._tracing.analyses._growth import Growth, growth_of
 from iadmmn_jax._tracing.analyses._link import Function, split_off_link
 from iadmmn_jax._tracing.analyses._values import UnprovenError
 from iadmmn_jax._tracing.rewrites._products import with_products_in
 from iadmmn_jax._util._trees import Blocks, Tree, fill, leaves, shapes_of
 
-from ._evenness import has_visible_weights, is_weighted
+from ._evenness import has_visible_weights
 from ._factors import Factor, find_factors
 
 
@@ -91,15 +92,8 @@ class LowRank:
         return quadratic and not has_visible_weights(model, self.like)
 
     @functools.cached_property
-    def quadratic(self) -> bool:
-        """Whether G is an even quadratic, so that the block steps are alternating least squares."""
-        return self.even and self.model.G_quadratic
-
-    @functools.cached_property
-    def uneven_ridge(self) -> bool:
-        """Whether F is a ridge that may differ from one entry of a leaf to the next."""
-        ridge = not self.even and self.model.F_is_ridge(self.like)
-        return ridge and is_weighted(self.model.F, self.like)
+    def growth(self) -> Growth:
+        return growth_of(self.model.G, self.model.y_like)
 
     def h(self, x: Blocks, precision: Any = None) -> Tree:
         """The model's h, to rounding, and sooner. `precision` is a dtype for its products."""
@@ -122,11 +116,11 @@ class LowRank:
             x = factor.put(x, jnp.broadcast_to(array, (*factor.rows, factor.width)))
         return x
 
-    def steps_for(self, factor: Factor, steps: Array) -> Array:
-        """Step lengths for each entry that the factor's terms can take."""
-        steps = jnp.broadcast_to(steps, (*factor.rows, factor.width))
+    def for_terms(self, factor: Factor, curvature: Array) -> Array:
+        """One for each entry that the factor's terms can take: the most, unless they separate."""
+        curvature = jnp.broadcast_to(curvature, (*factor.rows, factor.width))
         separable = all(term.separable for term in self.terms(factor))
-        return steps if separable else jnp.full_like(steps, jnp.min(steps))
+        return curvature if separable else jnp.full_like(curvature, jnp.max(curvature))
 
     def prox(self, factor: Factor, point: Array, steps: Array) -> Array:
         """A separable term may also hold leaves of other factors. They get any values."""

@@ -11,22 +11,25 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from tqdm import tqdm
 
-from iadmmn_jax._engine._solve import init, solve
+from iadmmn_jax._engine._solve import driver_for
 from iadmmn_jax._engine._status import Status
 from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._util import _hardware
+from iadmmn_jax._util._notes import tell
 from iadmmn_jax._util._threads import in_threads
-from iadmmn_jax._util._trees import Blocks
+from iadmmn_jax._util._trees import Blocks, tmap
+from iadmmn_jax.lmf._objective import method_for
 from iadmmn_jax.lmf.storage._checkpoint import Checkpoint, StartRecord
 
-from . import _passes
 from ._deadline import Deadline
 
 _FIRST_LEG, _LONGEST_LEG = 256, 1024
 _PRODUCTS_A_STEP = 3  # the logits, and the gradient in each factor
 _SLOW_LEG = 32  # where one tiled step is a whole call's work, and a kill would lose much
+_LEAST_SECONDS = 30  # that call for a note
 
 
 @dataclasses.dataclass
@@ -61,22 +64,23 @@ class Driver:
 
     def _leg(self, start: int, stop: threading.Event, bar: Any) -> None:
         record, problem = self.checkpoint.starts[start], self.problems[start % len(self.problems)]
-        begin: Any = _passes.begin if self.tiled else init
-        advance: Any = _passes.advance if self.tiled else solve
         placement = self.checkpoint.placement
-        state = begin(problem, placement.factors(record.factors or self.first_factors(start)))
+        x = placement.factors(record.factors or self.first_factors(start))
+        driver = driver_for(problem, x, method_for(problem), self.tol)
         length, curve, taken = self._length_of_leg(record.steps), list(record.curve), 0
         for call in itertools.count():
             count = min(self._length_of_call(record.steps + taken), length - taken)
             count, began = count if call or curve else 0, time.perf_counter()
-            solution = advance(problem, state, tol=self.tol, max_steps=count)
-            x, state = solution.x, solution.state
-            taken, status = int(solution.steps), int(solution.status)
-            curve.append((record.steps + taken, float(solution.objective)))
-            del solution
+            run = driver.advance(taken + count)
+            x, taken, status = (
+                tmap(jnp.copy, run.shown.point),
+                int(run.state.steps),
+                int(run.status),
+            )
+            curve.append((record.steps + taken, float(run.shown.objective)))
             bar.set_postfix_str(f"step {curve[-1][0]}, objective {curve[-1][1]:.6g}")
             if call and self.usual_steps:
-                _passes.note_time((time.perf_counter() - began) / count, self.usual_steps)
+                _note_time((time.perf_counter() - began) / count, self.usual_steps)
                 self.usual_steps = None
             late = self.deadline.passed(placement)
             if late or status != Status.MAX_STEPS or taken == length:
@@ -102,8 +106,24 @@ class Driver:
         return min(steps + _FIRST_LEG, most, self.max_steps - steps)
 
     def _length_of_call(self, steps: int) -> int:
-        """About a second's work at most. A call of `solve` repeats a check, so it takes 8 steps."""
+        """About a second's work at most. A dense call repeats a check, so it takes 8 steps."""
         affordable = _hardware.sizes().call_work / self.work / _PRODUCTS_A_STEP
         if self.tiled and affordable < 8:
             return max(int(affordable), 1)
         return 8 * int(min(max(steps // 16, 1), max(affordable / 8, 1), 16))
+
+
+def _note_time(each: float, steps: tuple[int, int]) -> None:
+    """Say how long the usual range of `steps` will take, at `each` seconds."""
+    if each * steps[1] > _LEAST_SECONDS:
+        least, most = (_duration(each * count) for count in steps)
+        tell(
+            f"a step over this table takes about {each:.2g} s, so expect {least} to {most} for "
+            f"the usual {steps[0]} to {steps[1]} steps"
+        )
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

@@ -14,13 +14,13 @@ from iadmmn_jax.methods._method import Method
 from ._choice import FORMS, Facts, choose_form
 from ._explanation import explanation
 from ._factoring import sparsity_to_factor
-from ._secant import HintedSecant, Secant
-from .alternating._alternating import Alternating
-from .alternating._least_squares import LeastSquares, has_fixed_target
+from .alternating._alternating import Alternating, reason_not_to_sweep
+from .alternating._row_secant import RowSecant
 from .interior._interior import Interior
 from .joint._joint import Joint
 from .multipliers._nested import Nested
 from .multipliers._splitting import Splitting
+from .secant._diagonal import DiagonalSecant
 
 
 @jax.tree_util.register_dataclass
@@ -29,11 +29,11 @@ class Adaptive(Method):
     """The default method. It needs no settings.
 
     It replaces the paper's scalar bounds on curvature by the Gauss-Newton metric of h and the
-    local curvature of G. A low-rank model gets an over-relaxed ADMM with exact steps in each factor
-    and an adaptive penalty. On any other problem the penalty is the curvature of G itself, which
-    keeps y = h(x), and all blocks move together by a damped Gauss-Newton or Newton step. With a g
-    it is an interior-point method, or a method of multipliers. docs/methods.md gives each form's
-    steps and the point that it returns, and `explain` tells which form a problem gets.
+    local curvature of G. A low-rank model gets sweeps of an over-relaxed ADMM while they gain, and
+    then L-BFGS steps in a metric for each row. On any other problem the penalty is the curvature of
+    G itself, which keeps y = h(x), and all blocks move together by a damped Gauss-Newton or Newton
+    step. With a g it is an interior-point method, or a method of multipliers. docs/methods.md gives
+    each form's steps, and `explain` tells which form a problem gets.
 
     Attributes:
         form: One of the names in `Solution.form`, to force that form. Where it cannot apply, a
@@ -62,10 +62,11 @@ class Adaptive(Method):
                 return Splitting(reduced)
             case "nested":
                 return Nested(reduced, facts.kind)
-            case "alternating":
-                view = facts.low_rank
-                return (LeastSquares if has_fixed_target(view) else Alternating)(view)
+            case "alternating" if not reason_not_to_sweep(facts.low_rank):
+                return Alternating(facts.low_rank, x)
+            case "alternating" | "secant" as form if not isinstance(facts.structure, str):
+                return RowSecant(facts.low_rank, x, form)
             case "secant":
-                return (Secant if model.traced.G_with_metric is None else HintedSecant)(reduced)
+                return DiagonalSecant(reduced, x)
             case _:
                 return Joint(reduced, facts.kind)

@@ -18,7 +18,7 @@ from iadmmn_jax._util._trees import Blocks, flatten, leaves, shapes_of, size
 _LEAST_FOR_SECANTS = 10_000  # unknowns; with fewer, the joint form's fast last steps pay
 _MOST_WORK_ON_A_LOSS = 2e8  # in the band; beyond, splitting's many cheap steps are the faster
 
-_NO_G, _A_G, _TILED = "there is no g", "there is a g", "the objective is the estimator's tiled one"
+_NO_G, _A_G = "there is no g", "there is a g"
 _UNEVEN = "the curvature is hinted to be uneven"
 _SMALL = "the problem is so small that Newton steps on all of x cost little"
 
@@ -117,9 +117,7 @@ def _obstacle_to_nested(facts: Facts) -> str | None:
 
 
 def _obstacle_to_joint(facts: Facts) -> str | None:
-    if facts.model.traced.g is not None:
-        return _A_G
-    return None if facts.model.traced.G_with_metric is None else _TILED
+    return None if facts.model.traced.g is None else _A_G
 
 
 def _obstacle_to_alternating(facts: Facts) -> str | None:
@@ -149,14 +147,11 @@ def _obstacle_to_secant(facts: Facts) -> str | None:
         return "there is a term f_i"
     if model.original.coupling.wide:
         return "B is wide"
-    elementwise = model.traced.G_with_metric is not None or model.G_elementwise
-    return None if elementwise else "G is not a sum of functions of one entry each"
+    return None if model.G_elementwise else "G is not a sum of functions of one entry each"
 
 
 def _drawback_of_secant(facts: Facts) -> str | None:
     model, even = facts.model, facts.model.traced.even_curvature
-    if model.traced.G_with_metric is not None:
-        return None
     if size(facts.x) < _LEAST_FOR_SECANTS:
         return f"there are under {_LEAST_FOR_SECANTS:,} unknowns"
     if not facts.multilinear:

@@ -8,6 +8,7 @@ from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._util._trees import size
 
 from ._choice import FORMS, Facts, choose_form, reason_against
+from .alternating._alternating import reason_not_to_sweep
 
 
 def explanation(facts: Facts, forced: str | None) -> str:
@@ -38,14 +39,8 @@ def _low_rank(view: LowRank) -> Iterator[str]:
         yield f"factor {names}: {', '.join(_traits(factor))}"
     if view.relinked:
         yield "what h does after its products counts as part of G"
-    if view.listed:
-        yield "the entries are listed, so each row takes its own Newton steps"
-    elif view.even:
-        yield "the curvature is even, so the penalty is one number"
-    elif not view.model.terms_convex:
-        yield "a term f_i is not convex, so the penalty is one number"
-    else:
-        yield "the penalty follows G's curvature; where that is too uneven, rows take Newton steps"
+    reason = reason_not_to_sweep(view)
+    yield f"secant steps alone, as {reason}" if reason else "sweeps, and then secant steps"
 
 
 def _traits(factor: Factor) -> Iterator[str]:

@@ -46,7 +46,7 @@ class Custom(FeasibleIteration[Iterate, None], Periodic[Iterate, None]):
         x, own = self.method.step((iterate.x, iterate.own), self.args)
         return Iterate(x, own, iterate.objective)
 
-    def adapt(self, iterate: Iterate, check: Check[None], best: Record, steps: Array) -> Iterate:
+    def adapt(self, iterate: Iterate, check: Check[None], steps: Array) -> Iterate:
         return iterate._replace(objective=check.record.objective)
 
     def check(self, iterate: Iterate, goal: Goal) -> Check[None]:
@@ -58,7 +58,7 @@ class Custom(FeasibleIteration[Iterate, None], Periodic[Iterate, None]):
         moving = still_gaining(change, magnitude(parts), goal.first_objective, goal.tol)
         residuals, steps = only_if(
             goal.wanted & ~(goal.hurried & moving),
-            lambda x: whole_test(model, x, goal)[:2],
+            lambda x: whole_test(model, x, goal),
             x,
             (Residuals(inf, inf, inf), fill(x, 1)),
         )

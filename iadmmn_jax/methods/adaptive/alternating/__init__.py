@@ -1,1 +1,1 @@
-"""The alternating form: ADMM with exact block steps and an adaptive penalty."""
+"""The alternating form: sweeps of the ADMM while they gain, and then secant steps to the end."""

@@ -164,9 +164,7 @@ class Splitting(Constrained[Iterate, Findings], Periodic[Iterate, Findings]):
             findings=Findings(seen, violation),
         )
 
-    def adapt(
-        self, iterate: Iterate, check: Check[Findings], best: Record, steps: Array
-    ) -> Iterate:
+    def adapt(self, iterate: Iterate, check: Check[Findings], steps: Array) -> Iterate:
         """The penalty moves towards the multiplier's recent change over that of z. An equality
         holds z still, so x's change counts too: in full where the x step is linearised."""
         sizes, violation = check.findings

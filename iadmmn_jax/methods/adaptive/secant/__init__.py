@@ -1,0 +1,1 @@
+"""The secant form: L-BFGS on all of x, in a metric that each round measures anew."""
