@@ -16,7 +16,6 @@ _WINDOW = 4  # the last quarter of the run must have gained no more; that also h
 _MARKS, _MARK_RATIO = 16, 1.075
 _ROUND = 6  # steps; two are the shortest window, and in one a nudge grows out of a plain saddle
 _NUDGE = 1e-3  # of each entry: far above its rounding, and undone in a few steps
-_LONGEST_RETURN = 48  # steps, or a window if that is more, in which a nudge must lead lower
 
 
 class Progress(NamedTuple):
@@ -61,11 +60,10 @@ class Verdict(NamedTuple):
             residual, jnp.where(progress.stuck, 0, ratio(recent, unit, recent * jnp.inf))
         )
 
-        lower = before[0] - objective > tol * unit + rounding(objective)
-        kept = (jnp.maximum(self.level, before[1]) < tol) & ~lower
-        away = steps - self.nudged_at
-        settled = (residual < tol) & (progress.gain <= tol * unit) & (away >= _ROUND)
-        back = settled | progress.stuck | (away >= jnp.maximum(window, _LONGEST_RETURN))
+        negligible = tol * unit + rounding(objective)
+        kept = (jnp.maximum(self.level, before[1]) < tol) & (before[0] - objective <= negligible)
+        settled = (residual < tol) & (progress.gain <= tol * unit)
+        back = settled & (objective - before[0] <= negligible) | (level < tol) | progress.stuck
         nudges = ~kept & (level < tol)
 
         place = jnp.log1p(steps.astype(gains.dtype)) / math.log(_MARK_RATIO)
@@ -75,7 +73,7 @@ class Verdict(NamedTuple):
             gains=jnp.where(marked, 0, gains),
             level=jnp.where(kept, self.level, jnp.where(nudges, level, jnp.inf)),
             nudged_at=jnp.where(nudges, steps, self.nudged_at),
-            converged=kept & back,
+            converged=kept & back & (steps - self.nudged_at >= _ROUND),
         )
         return verdict, kept
 

@@ -26,7 +26,7 @@ def compiler_sharded(function: Callable[..., Any]) -> Callable[..., Any]:
     """Leave a mesh's explicit axes, which are what `jax.make_mesh` builds, to the compiler.
 
     On such axes every contraction must name its result's sharding, and users' functions do not.
-    Each result is sharded like an input of its shape, or else replicated.
+    Each result is sharded like an input of its shape, or as a stack of such, or else replicated.
     """
 
     @functools.wraps(function)
@@ -36,10 +36,17 @@ def compiler_sharded(function: Callable[..., Any]) -> Callable[..., Any]:
         if not explicit:
             return function(*inputs)
         specs = {t.shape: t.sharding.spec for t in explicit if any(t.sharding.spec)}
+
+        def spec_of(result: Any) -> PartitionSpec:
+            stacked = (
+                PartitionSpec(None, *specs.get(result.shape[1:], ())) if result.ndim > 2 else None
+            )
+            return specs.get(result.shape, stacked or PartitionSpec())
+
         with jax.sharding.use_abstract_mesh(explicit[0].sharding.mesh):
             automatic = functools.partial(jax.sharding.auto_axes, function)
             results = jax.eval_shape(automatic(out_sharding=PartitionSpec()), *inputs)
-            wanted = tmap(lambda result: specs.get(result.shape, PartitionSpec()), results)
+            wanted = tmap(spec_of, results)
             return automatic(out_sharding=wanted)(*inputs)
 
     return call

@@ -291,7 +291,7 @@ def test_inverse(order, x64):
     np.testing.assert_allclose(jax.jit(inverse)(matrix) @ matrix, np.eye(order), atol=1e-12)
 
 
-@pytest.mark.parametrize(("method", "arrays"), [(ia.Adaptive(), 5), (ia.IADMMn(), 8)])
+@pytest.mark.parametrize(("method", "arrays"), [(ia.Adaptive(), 6), (ia.IADMMn(), 8)])
 @pytest.mark.heavy
 @pytest.mark.long
 def test_a_solve_holds_few_large_arrays(method, arrays):

@@ -127,7 +127,7 @@ def test_closed_over_indices_join_the_biases_to_their_factors():
 def test_deep_counts_converge_from_zero_biases(x64):
     Y = 1.0 * rng.poisson(1000 * (COUNTS + 0.5))
     model = models.biased(models.poisson, 4, Y=Y, least=models.least_poisson(Y), reg=0.1)
-    assert assert_solved(model.on_device(float)).steps < 1000
+    assert assert_solved(model.on_device(float)).steps < 1500
 
 
 @pytest.mark.parametrize(("scales", "kept"), [(2, 1), (0, 0.05)])

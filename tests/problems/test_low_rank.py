@@ -45,7 +45,7 @@ def test_squares_without_biases_shrink_the_singular_values():
     x0 = low_rank_start(KEY, COUNTS, 3, biases=False)
     result = ia.solve(low_rank(COUNTS, reg=2, biases=False), x0)
     left, values, right = np.linalg.svd(COUNTS)
-    assert result.converged and result.state._iterate.split.target is None
+    assert result.converged and result.state._iterate.sweeps.split.target is None
     np.testing.assert_allclose(result.y, left[:, :3] * (values[:3] - 2) @ right[:3], atol=0.02)
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from iadmmn_jax._util._trees import Blocks, dot, ratio
+from iadmmn_jax._util._trees import Blocks, ratio
 
 _LEAST_EIGENVALUE = 1e-5  # of their sum; without a ridge, the covariance may be singular
 _TAIL = 4  # a row's largest change in a logit, over its typical one; 2.5 to 6 serve alike
@@ -76,9 +76,6 @@ class GramMetric(NamedTuple):
 
     def solve(self, gradient: list[Array]) -> list[Array]:
         return [self.rows.solve(gradient[0]), self.columns.solve(gradient[1].T).T]
-
-    def energy(self, gradient: list[Array]) -> Array:
-        return dot(gradient, self.solve(gradient))
 
     def damped(self, move: list[Array]) -> list[Array]:
         return [self.rows.damped(move[0]), self.columns.damped(move[1].T).T]

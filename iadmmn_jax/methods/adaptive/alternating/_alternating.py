@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from optax import tree as ot
 
 from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._stopping._goal import Goal
@@ -109,7 +108,7 @@ class Alternating(RowSecant):
         x, _, stacked = check.findings
         sweeps = iterate.sweeps._replace(round=stacked, lowest=x)
         iterate, sweeping = super().adapt(iterate, check, steps), Round(*stacked).going > 0
-        balanced = ot.add_scale(x, sweeping & (steps > 0), self.unpack(iterate.leap))
+        balanced = select(sweeping & (steps > 0), self.leap(x), x)
         return iterate._replace(x=balanced, sweeps=sweeps)
 
     def advance(self, iterate: Iterate, steps: Array, count: Array) -> Iterate:

@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from iadmmn_jax._local.solvers._conjugate_gradients import fixed_cg
 from iadmmn_jax._model.low_rank._jacobian import Jacobian, Reach
-from iadmmn_jax._util._linalg import along, diagonal_of
+from iadmmn_jax._util._linalg import along, diagonal_of, inverse_factor
 from iadmmn_jax._util._trees import Tree, eps_of, leaves, ratio
 
 # Of the gradient, which must not move a row by its own size along a direction with no curvature.
 _ROUNDINGS = 10
+_ITERATIONS = 8  # of conjugate gradients: enough to see past the stiffness of parallel columns
 
 
 def _eigenvectors(matrix: Array) -> Array:
@@ -24,11 +26,36 @@ def _eigenvectors(matrix: Array) -> Array:
     return lax.linalg.eigh(matrix, symmetrize_input=False, sort_eigenvalues=False)[0]
 
 
-def _shared_gram(jacobian: Jacobian, weights: Tree) -> Array:
+def _shared_gram(jacobian: Jacobian, weights: Tree, basis: Array | None = None) -> Array:
     """The sum of the rows' matrices."""
-    flat = leaves(weights)
-    grams = ((r.table * r.column_sums(flat[r.output])) @ r.table.T for r in jacobian.reaches)
-    return functools.reduce(jnp.add, grams)
+
+    def of(reach: Reach) -> Array:
+        table = reach.table if basis is None else basis.T @ reach.table
+        return (table * reach.column_sums(leaves(weights)[reach.output])) @ table.T
+
+    return functools.reduce(jnp.add, map(of, jacobian.reaches))
+
+
+def _bases(jacobian: Jacobian, weights: Tree, ridge: Array) -> tuple[Array, Array]:
+    """The eigenvectors of that sum and the ridge; and those, made conjugate under it.
+
+    Rounding mixes the eigenvectors whose values are under eps times the greatest, as with data that
+    have a large offset. The matrix in their basis still tells them apart.
+    """
+    sums, identity = (
+        jnp.sum(ridge, range(ridge.ndim - 1)),
+        jnp.eye(ridge.shape[-1], dtype=ridge.dtype),
+    )
+    vectors = _eigenvectors(_shared_gram(jacobian, weights) + identity * sums)
+    if len(vectors) == 1:
+        return vectors, vectors
+    turned = _shared_gram(jacobian, weights, vectors) + (vectors.T * sums) @ vectors
+    roots = jnp.sqrt(diagonal_of(turned))
+    shift = _ROUNDINGS * eps_of(ridge) * len(vectors)
+    correlations = jnp.where(identity > 0, 1 + shift, ratio(turned, roots * roots[:, None]))
+    return vectors, vectors @ (
+        inverse_factor(correlations).T * ratio(roots, roots[:, None], identity)
+    )
 
 
 def _mixing_bases(jacobian: Jacobian, weights: Tree) -> dict[int, Array]:
@@ -52,37 +79,30 @@ def _turned(reach: Reach, bases: dict[int, Array]) -> Reach:
 
 
 class Rotated(NamedTuple):
-    """Row i has the matrix  basis diag(curvatures_i) basis'."""
+    """Row i has the inverse  basis diag(steps_i) basis'."""
 
     basis: Array
     mixing: dict[int, Array]  # bases for the axes of rows that features mix
-    steps: Array  # 1 / curvatures
+    steps: Array
 
     @classmethod
     def of(
         cls, jacobian: Jacobian, weights: Tree, ridge: Array, misfit: Array
     ) -> tuple["Rotated", Array]:
         """With its diagonal. `ridge` is F's curvature in each entry."""
-        of_ridge = jnp.eye(ridge.shape[-1], dtype=ridge.dtype) * jnp.sum(
-            ridge, range(ridge.ndim - 1)
-        )
-        basis = _eigenvectors(_shared_gram(jacobian, weights) + of_ridge)
+        vectors, basis = _bases(jacobian, weights, ridge)
         listed = any(reach.listed for reach in jacobian.reaches)
         mixing = {} if listed else _mixing_bases(jacobian, weights)
         turned = Jacobian([_turned(reach, mixing) for reach in jacobian.reaches])
         of_G = turned.squares(weights, lambda table: (basis.T @ table) ** 2)
         squares = {k: other**2 for k, other in mixing.items()}
-        diagonal = _back(of_G, basis**2, squares)
+        diagonal = _back(of_G, vectors**2, squares)
         noise = _ROUNDINGS * eps_of(ridge) * (misfit + eps_of(ridge))
         curvatures = of_G + _into(ridge + noise * diagonal, basis**2, squares)
         return cls(basis, mixing, ratio(1, curvatures)), diagonal + ridge
 
     def solve(self, gradient: Array) -> Array:
         return _back(self.steps * _into(gradient, *self[:2]), *self[:2])
-
-    def energy(self, gradient: Array) -> Array:
-        turned = _into(gradient, *self[:2])
-        return jnp.sum(turned * self.steps * turned)
 
 
 def _into(array: Array, basis: Array, mixing: dict[int, Array]) -> Array:
@@ -118,8 +138,16 @@ class Correlated(NamedTuple):
         """A diagonal matrix that is no less, by Gershgorin's theorem."""
         return self.roots**2 * jnp.sum(jnp.abs(self.correlations), 0) + self.ridge
 
-    def energy(self, gradient: Array) -> Array:
-        return jnp.sum(gradient * gradient * ratio(1, self.roots**2 + self.ridge, 1))
+    def solve(self, slope: Array) -> Array:
+        """Roughly, for the entries that have a slope. The others are held by their term."""
+        diagonal = self.roots**2 + self.ridge
+        scaling, shift = jnp.where(slope == 0, 0, ratio(1, diagonal, 1)), _ROUNDINGS * eps_of(slope)
+        return -fixed_cg(
+            lambda move: self.times(move) + shift * diagonal * move,
+            slope,
+            functools.partial(jnp.multiply, scaling),
+            _ITERATIONS,
+        )
 
 
 class RowMetric(NamedTuple):
@@ -127,7 +155,3 @@ class RowMetric(NamedTuple):
 
     def solve(self, gradient: list[Array]) -> list[Array]:
         return [own.solve(part) for own, part in zip(self.factors, gradient, strict=True)]
-
-    def energy(self, gradient: list[Array]) -> Array:
-        parts = (own.energy(part) for own, part in zip(self.factors, gradient, strict=True))
-        return functools.reduce(jnp.add, parts)

@@ -16,7 +16,7 @@ from iadmmn_jax._local.solvers._proximal_descent import bounded_descent
 from iadmmn_jax._model.low_rank._factors import Factor
 from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._stopping._gradient import with_subgradient
-from iadmmn_jax._util._trees import Blocks, cheap_if, eps_of, ratio, size
+from iadmmn_jax._util._trees import Blocks, cheap_if, dot, eps_of, ratio, size
 from iadmmn_jax.methods.adaptive.secant._local import Local
 from iadmmn_jax.methods.adaptive.secant._secant import Search, Secant, Survey, Vector
 
@@ -102,6 +102,15 @@ class RowSecant(Secant):
             return survey.gradient
         vectors = survey.point, survey.gradient, self.fixed_point_steps(survey, search)
         return self.pack(with_subgradient(self.model, *map(self.unpack, vectors)))
+
+    def energy(self, survey: Survey, slope: Vector) -> Array:
+        """A term that is not separable holds no single entries, so it has the diagonal alone."""
+        parts = self.view.factors, survey.metric.factors, *map(self.split, (slope, survey.diagonal))
+        moves = [
+            own.solve(g) if all(t.separable for t in self.view.terms(f)) else ratio(g, d)
+            for f, own, g, d in zip(*parts, strict=True)
+        ]
+        return dot(slope, self.joined(moves))
 
     def plain_step(self, survey: Survey, scale: Array) -> Any:
         if not self.model.has_terms:

@@ -11,7 +11,7 @@ from jax import Array
 from optax import tree as ot
 
 from iadmmn_jax._model._diagonals import squared_columns
-from iadmmn_jax._util._trees import Blocks, dot, ratio, tmap
+from iadmmn_jax._util._trees import Blocks, ratio, tmap
 
 from ._local import Local
 from ._secant import Secant, Survey
@@ -24,9 +24,6 @@ class Diagonal(NamedTuple):
 
     def solve(self, gradient: list[Array]) -> list[Array]:
         return tmap(lambda g, d: g * ratio(1, d, 1), gradient, self.diagonal)
-
-    def energy(self, gradient: list[Array]) -> Array:
-        return dot(gradient, self.solve(gradient))
 
 
 class DiagonalSecant(Secant):

@@ -16,7 +16,7 @@ from jax import Array
 from optax import tree as ot
 
 from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._stopping._goal import Goal, Residuals, default_tolerance, floor_weight
+from iadmmn_jax._stopping._goal import Goal, Residuals, default_tolerance
 from iadmmn_jax._stopping._verdict import Progress, nudge
 from iadmmn_jax._tracing._sharding import is_on_a_mesh
 from iadmmn_jax._util._rounding import relative, rounding
@@ -49,6 +49,7 @@ _FIRST_SCALE = 0.5  # of the metric's own step: two factors that each take it ov
 # power of their ratio, which counts as 4 at the most. That needs no product with the metric.
 _SCALE_POWER, _MOST_RATIO = 0.25, 4
 _GROWTH = 3  # of the scale, where the objective curves down
+_ROUNDINGS = 4  # of x, whose gradient counts as none; proximal steps leave about so many
 _SHORT = 3e-5  # of the height: a step that gains less is so short that its slopes tell the gain
 # Far from a minimum the metric soon goes stale, and so do the secants. Later, measuring it is the
 # larger cost. From each of these steps on, a round has so many.
@@ -127,7 +128,7 @@ class Secant(FeasibleIteration[Iterate, Findings], Periodic[Iterate, Findings]):
 
     @abc.abstractmethod
     def survey(self, x: Blocks, steps: Array) -> Survey:
-        """Its metric has a `solve` and an `energy`, which is a part's product with that."""
+        """Its metric has a `solve`, from a list of parts to another."""
 
     def surveyed(self, x: Blocks, local: Any, metric: Any, diagonal: Vector) -> Survey:
         """`local` has the objective, its gradient, its height and its size."""
@@ -176,13 +177,14 @@ class Secant(FeasibleIteration[Iterate, Findings], Periodic[Iterate, Findings]):
     def tested(self, iterate: Iterate, findings: Findings, goal: Goal) -> Check[Findings]:
         """The residual is the gradient in the inverse metric, over the root of the height.
 
-        A share of x's own size counts too, for a fit that is exact.
+        At the default tolerance it excuses some roundings of x, which is all that an exact fit leaves.
         """
         model, (x, survey, _), search = self.model, findings, Search(*iterate.search)
-        energy, eps = survey.metric.energy(self.split(self.slope(survey, search))), eps_of(x)
+        energy, eps = self.energy(survey, self.slope(survey, search)), eps_of(x)
         extent = _extent(survey) + eps**2 * _extent(survey._replace(point=self.pack(goal.start)))
-        scale = 2 * survey.height + floor_weight(model.dtype) ** 2 * extent
-        least = float(jnp.finfo(model.dtype).tiny) / default_tolerance(model.dtype) ** 2
+        blur, tol = eps**2 * extent, default_tolerance(model.dtype)
+        scale = 2 * survey.height + (_ROUNDINGS * eps / tol) ** 2 * extent
+        least = float(jnp.finfo(model.dtype).tiny) / tol**2
         underflows = (scale < least) & (total(tmap(jnp.abs, survey.point)) > 0)
         residual = jnp.where(underflows, jnp.inf, jnp.sqrt(relative(energy, scale)))
         zero, stuck = model.scalar(0), search.refusals >= _MOST_REFUSALS
@@ -193,13 +195,16 @@ class Secant(FeasibleIteration[Iterate, Findings], Periodic[Iterate, Findings]):
             beta=zero,
             findings=findings,
             failed=stuck,
-            progress=Progress(search.gain, survey.height, eps**2 * extent, stuck),
+            progress=Progress(search.gain, survey.height, blur, stuck),
         )
 
     def adapt(self, iterate: Iterate, check: Check[Findings], steps: Array) -> Iterate:
         (x, survey, _), search = check.findings, Search(*iterate.search)
         nudged = nudge(survey.point, survey.diagonal, survey.height)
-        leap = select(check.nudges, nudged, ot.sub(self.pack(self.leap(x)), self.pack(x)))
+        # Far out, the objective grows as a power of x, and a loss is too flat to show the way in.
+        far = dot(survey.gradient, survey.point) > jnp.abs(survey.objective)
+        leap = ot.sub(self.pack(self.leap(x)), self.pack(x))
+        leap = select(check.nudges, nudged, select(far, ot.scale(-0.5, survey.point), leap))
         search = select(
             check.nudges,
             jnp.array(Search(search.scale, 1, 0, 0, _NUDGE), self.model.dtype),
@@ -233,7 +238,9 @@ class Secant(FeasibleIteration[Iterate, Findings], Periodic[Iterate, Findings]):
 
         stacked = stored(jnp.array(search.after(change, descent, curvature), self.model.dtype))
         refusals = Search(*stacked).refusals
-        pairs = iterate.pairs.added(move, difference, curvature, (refusals == 0) & (curvature > 0))
+        # With the secant of a nudge, the next step would undo it exactly, even at a saddle.
+        learns = (refusals == 0) & (curvature > 0) & (search.leap != _NUDGE)
+        pairs = iterate.pairs.added(move, difference, curvature, learns)
         here = tmap(lambda a, b: a if a is b else jnp.where(refusals == 0, a, b), there, here)
         return iterate._replace(survey=here, pairs=pairs.forgotten(refusals > 1), search=stacked)
 
@@ -251,6 +258,10 @@ class Secant(FeasibleIteration[Iterate, Findings], Periodic[Iterate, Findings]):
         smooth, gradient = jax.value_and_grad(self.model.smooth)(x)
         objective = smooth + self.model.f(x)
         return last._replace(point=point, objective=objective, gradient=self.pack(gradient))
+
+    def energy(self, survey: Survey, slope: Vector) -> Array:
+        """Its squared norm in the inverse metric."""
+        return dot(slope, self.joined(survey.metric.solve(self.split(slope))))
 
     def slope(self, survey: Survey, search: Search) -> Vector:
         """The gradient, with a subgradient of each term."""
