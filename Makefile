@@ -3,6 +3,9 @@ VENV ?= .venv
 # Extra requirements for pip, such as jax==0.10.0.
 PINS ?=
 BIN := $(VENV)/bin
+# The workers share their compiled programs, and so do later runs.
+PYTEST = JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled \
+	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 $(BIN)/pytest -n 2
 
 .PHONY: demo test test-long lint bench bench-gpu gpu-model test-gpu-model pictures check-install
 
@@ -10,10 +13,10 @@ demo: $(VENV)/.base
 	$(BIN)/iadmmn demo
 
 test: $(VENV)/.with-test
-	$(BIN)/pytest -n 2 -m "not long" $(ARGS)
+	$(PYTEST) -m "not long" $(ARGS)
 
 test-long: $(VENV)/.with-test $(EXTRAS:%=$(VENV)/.with-%)
-	$(BIN)/pytest -n 2 -m long $(ARGS)
+	$(PYTEST) -m long $(ARGS)
 
 lint: $(VENV)/.with-lint $(VENV)/.with-plot
 	$(BIN)/ruff check .

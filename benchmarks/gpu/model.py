@@ -16,7 +16,7 @@ from benchmarks.gpu import compiler
 from benchmarks.gpu.counts import Program
 from benchmarks.tools import peers
 from benchmarks.tools.timing import report
-from iadmmn_jax.lmf._objective import problem_for
+from iadmmn_jax.lmf._objective import method_for, problem_for
 from iadmmn_jax.lmf.fitting import _representations
 from iadmmn_jax.lmf.fitting._placement import Placement
 from iadmmn_jax.lmf.fitting._task import Task
@@ -99,7 +99,7 @@ def _estimator(form):
     )
 
     def solve(problem, x):
-        return ia.solve(problem, x).x
+        return ia.solve(problem, x, method=method_for(problem)).x
 
     return Case(solve, (problem, task.first_factors(0)), math.prod(task.table.shape))
 
@@ -144,9 +144,7 @@ CASES = {
 
 
 def counts(name):
-    """Of a usual step, where a form has steps between its checks, and of a whole round.
-
-    The usual step is the one in mixed precision, where there is such a one.
+    """Of a usual step, where a form has steps between its checks; of a sweep; and of a round.
 
     A round is counted with each of its branches, and one turn of each loop of unknown length.
     """
@@ -156,15 +154,16 @@ def counts(name):
     )
     program, array = Program(compiled.as_text()), 4 * case.entries
     row = {"case": name}
-    usual = [loop for loop in program.loops("steps") if loop.trips and "newton" not in loop.scopes]
-    mixed = [loop for loop in usual if "mixed" in loop.scopes]
-    if usual:
-        step = max(map(program.turn, mixed or usual))
+    known = [loop for loop in program.loops("steps") if loop.trips]
+    sweeps = [loop for loop in known if "sweeps" in loop.scopes]
+    if known:
+        step = max(program.turn(loop) for loop in known if loop not in sweeps)
         row |= {"passes": step.bytes / array, "kernels": step.kernels, "waits": step.waits}
-        row["spectral calls"] = sum(map(program.spectral_calls, usual))
-    if mixed:
-        row["passes in full"] = max(program.turn(loop).bytes for loop in usual) / array
-        large = [kind for loop in mixed for kind in program.products(loop, case.entries)]
+        row["spectral calls"] = sum(map(program.spectral_calls, known))
+    if sweeps:
+        sweep = max(map(program.turn, sweeps))
+        row |= {"passes in a sweep": sweep.bytes / array, "kernels in a sweep": sweep.kernels}
+        large = [kind for loop in sweeps for kind in program.products(loop, case.entries)]
         row["on tensor cores"] = large.count("bf16") / len(large)
     whole = max(program.turn(loop, rare=1) for loop in program.loops("rounds"))
     row |= {"kernels in a round": whole.kernels, "waits in a round": whole.waits}

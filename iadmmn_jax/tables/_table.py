@@ -217,5 +217,7 @@ def from_dense_counts(
     at = np.flatnonzero(counts)
     rows, columns = np.divmod(at, counts.shape[1])
     shape, values = (counts.shape[0], counts.shape[1]), counts.ravel()[at]
-    table = from_counts(shape, rows, columns, values, threshold, lambda k: place(at[k]), **labels)
+    table = from_counts(
+        shape, rows, columns, values, threshold, lambda k: place(int(at[k])), **labels
+    )
     return table.hiding(np.isnan(counts)) if np.isnan(values).any() else table

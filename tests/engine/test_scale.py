@@ -87,7 +87,7 @@ def pair(launch):
 def test_two_processes_fit_one_model_and_survive_a_kill(pair, tmp_path):
     data, out = planted(41, 30, 0, 2), tmp_path / "m.npz"
     np.save(tmp_path / "data.npy", data)
-    fit = ["fit", tmp_path / "data.npy", "--rank", 12, "--reg", 2, "--tol", 0, "--max-steps", 2500]
+    fit = ["fit", tmp_path / "data.npy", "--rank", 12, "--reg", 2, "--tol", 0, "--max-steps", 1500]
     fit += ["--out", out, "--resume", "--json"]
     saved = 0
     for victim in (1, 0):

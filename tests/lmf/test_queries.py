@@ -98,7 +98,7 @@ def test_score_ranks_held_out_ones_and_serves_a_grid_search():
         metrics.ndcg_score(hidden[rows], scores[rows], k=10)
     )
     for data in (Y, FRAME):
-        grid = GridSearchCV(LogisticMF(rank=4), {"reg": [1e3, 1.0]}, cv=2, error_score="raise")
+        grid = GridSearchCV(LogisticMF(rank=4), {"reg": [1e-3, 1.0]}, cv=2, error_score="raise")
         assert grid.fit(data).best_params_ == {"reg": 1.0} and grid.best_score_ > 0.5
 
 

@@ -142,14 +142,12 @@ def test_a_padded_list_is_solved_as_it_is_written(padding):
     rng = np.random.default_rng(0)
     i, j = rng.integers(30, size=400), rng.integers(40, size=400)
 
-    def h(x, rows):
+    def h(x, _):
         picked = x[0].at[rows].get(mode="fill", fill_value=0, wrap_negative_indices=False)
         return jnp.sum(picked * x[1][j], 1)
 
-    data = {"Y": np.log1p(COUNTS[i, j]), "reg": 0.5, "rows": np.where(j < 4, padding, i)}
-    model = models.Model(
-        lambda x, d: h(x, d["rows"]), models.squares, data, normal((30, 2), (40, 2))
-    )
+    data, rows = {"Y": np.log1p(COUNTS[i, j]), "reg": 0.5}, np.where(j < 4, padding, i)
+    model = models.Model(h, models.squares, data, normal((30, 2), (40, 2)))
     result = assert_solved(model := model.in_numpy())
     assert result.objective == close_to(model.objective(result.x, model.data), 1e-6)
 
@@ -168,8 +166,8 @@ def test_two_tables_in_unlike_units_share_a_factor():
     units, tables = (1e3, 1e-2), (TABLE[:, :14], TABLE[:, 14:])
     problem = ia.Problem(
         h=lambda x, _: (x[0] @ x[1], x[0] @ x[2]),
-        G=lambda y, _: half_squares([y[k] / units[k] - tables[k] for k in (0, 1)], None),
-        F=lambda x, _: half_squares((x[0], x[1] / units[0], x[2] / units[1]), None) / 10,
+        G=lambda y, _: sum(half_squares(y[k] / units[k] - tables[k], None) for k in (0, 1)),
+        F=lambda x, _: models.ridge((x[0], x[1] / units[0], x[2] / units[1]), {"reg": 0.1}),
     )
     result = ia.solve(problem, normal((25, 3), (3, 14), (3, 6)))
     values = np.linalg.svd(TABLE, compute_uv=False)

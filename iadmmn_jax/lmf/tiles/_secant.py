@@ -46,8 +46,8 @@ class TiledSecant(Secant):
 
     def survey(self, x: Blocks, steps: Any = None) -> Survey:
         data = self.model.traced.args
-        sides, pull_back = jax.vjp(self.model.h, x)
-        sums = tiled_sums(*sides, data.labels, data.c)
+        (left, right), pull_back = jax.vjp(self.model.h, x)
+        sums = tiled_sums(left, right, data.labels, data.c)
         F, F_gradient = jax.value_and_grad(self.model.F)(x)
         gradient = self.pack(ot.add(F_gradient, pull_back((sums.left, sums.right))[0]))
         side = functools.partial(_side_metric, data, (sums.rows, sums.columns))

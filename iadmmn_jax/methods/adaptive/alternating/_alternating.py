@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -24,11 +25,11 @@ _LEAST_GAIN = 1e-3
 class Round(NamedTuple):
     """What the last check found of the sweeps."""
 
-    going: Array
-    objective: Array  # at the lowest point; NaN before the first check
-    gain: Array
-    beta: Array
-    radius: Array
+    going: Any
+    objective: Any  # at the lowest point; NaN before the first check
+    gain: Any
+    beta: Any
+    radius: Any
 
 
 class Sweeps(NamedTuple):
@@ -86,7 +87,8 @@ class Alternating(RowSecant):
         While they go on, only a check that somebody reads measures the residual.
         """
         stacked, lowest, _ = iterate.sweeps
-        swept = Round(*stacked).going > 0
+        last = Round(*stacked)
+        swept = last.going > 0
         stacked = stored(only_if(swept, self._judged, (iterate.x, stacked), stacked))
         now = Round(*stacked)
         x = select(swept & ~(now.gain > 0), lowest, iterate.x)
@@ -100,23 +102,24 @@ class Alternating(RowSecant):
         gain = jnp.where(swept, jnp.abs(now.gain) + rounding(now.objective), check.progress.gain)
         return check._replace(
             record=check.record._replace(residuals=residuals),
-            beta=now.going * now.beta,
+            beta=jnp.where(goal.steps == 0, now.beta, last.going * last.beta),
             progress=check.progress._replace(gain=jnp.fmin(gain, jnp.inf)),
         )
 
     def adapt(self, iterate: Iterate, check: Check[Findings], steps: Array) -> Iterate:
         x, _, stacked = check.findings
         sweeps = iterate.sweeps._replace(round=stacked, lowest=x)
-        iterate, sweeping = super().adapt(iterate, check, steps), Round(*stacked).going > 0
-        balanced = select(sweeping & (steps > 0), self.leap(x), x)
-        return iterate._replace(x=balanced, sweeps=sweeps)
+        aim, sweeping = self.leap(x), (Round(*stacked).going > 0) & (steps > 0)
+        iterate = self.begun(iterate, check, steps, aim)
+        return iterate._replace(x=select(sweeping, aim, x), sweeps=sweeps)
 
     def advance(self, iterate: Iterate, steps: Array, count: Array) -> Iterate:
         """Under `vmap`, each kind of step costs only if some member takes it."""
         sweeps, now = iterate.sweeps, Round(*iterate.sweeps.round)
         sweep = functools.partial(self.sweeper.sweep, Penalty(now.beta, now.radius))
         repeated = functools.partial(self.repeat, sweep, steps=steps, count=count)
-        x, split = when(now.going > 0, repeated, (iterate.x, sweeps.split))
+        with jax.named_scope("sweeps"):
+            x, split = when(now.going > 0, repeated, (iterate.x, sweeps.split))
         secant = functools.partial(super().advance, steps=steps, count=count)
         iterate = when(now.going == 0, secant, iterate._replace(x=x, sweeps=None))
         return iterate._replace(sweeps=sweeps._replace(split=split))

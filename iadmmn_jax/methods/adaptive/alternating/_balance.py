@@ -64,7 +64,8 @@ def balanced(view: LowRank, x: Blocks) -> Blocks:
     scaling = ratio(1, diagonal_of(of_P)[:, None] * of_left + of_right[:, None] * diagonal_of(of_Q))
     E = _SHARE * fixed_cg(product, gradient, lambda residual: scaling * residual, _ITERATIONS)
 
-    def moved(Q: Array, P: Array, E: Array) -> Blocks:
+    def moved(derivatives: list[Array], E: Array) -> Blocks:
+        Q, P = derivatives
         return right.put(left.put(x, left.take(x) + P.T @ E), right.take(x) - Q.T @ E.T)
 
-    return moved(*tables(moved(Q, P, E / 2)), E)
+    return moved(tables(moved([Q, P], E / 2)), E)

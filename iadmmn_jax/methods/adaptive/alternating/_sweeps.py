@@ -119,7 +119,7 @@ class Sweeper:
 
         y = tmap(newton, y, h, omega, slope, curvature)
         target = tmap(lambda y, h, omega: h + relaxation * (y - h) - omega / beta, y, h, omega)
-        return Split(*ot.cast((y, target), self.dtype), beta)
+        return Split(ot.cast(y, self.dtype), ot.cast(target, self.dtype), beta)
 
     def _block_step(
         self, factor: Factor, x: Blocks, target: Tree, beta: Array, relaxation: Array

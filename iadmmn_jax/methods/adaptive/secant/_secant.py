@@ -199,11 +199,15 @@ class Secant(FeasibleIteration[Iterate, Findings], Periodic[Iterate, Findings]):
         )
 
     def adapt(self, iterate: Iterate, check: Check[Findings], steps: Array) -> Iterate:
+        return self.begun(iterate, check, steps, self.leap(check.findings.x))
+
+    def begun(self, iterate: Iterate, check: Check[Findings], steps: Array, aim: Blocks) -> Iterate:
+        """A round whose first trial also leaps to `aim`, unless another leap is due."""
         (x, survey, _), search = check.findings, Search(*iterate.search)
         nudged = nudge(survey.point, survey.diagonal, survey.height)
         # Far out, the objective grows as a power of x, and a loss is too flat to show the way in.
         far = dot(survey.gradient, survey.point) > jnp.abs(survey.objective)
-        leap = ot.sub(self.pack(self.leap(x)), self.pack(x))
+        leap = ot.sub(self.pack(aim), survey.point)
         leap = select(check.nudges, nudged, select(far, ot.scale(-0.5, survey.point), leap))
         search = select(
             check.nudges,
@@ -218,7 +222,7 @@ class Secant(FeasibleIteration[Iterate, Findings], Periodic[Iterate, Findings]):
         return x
 
     def advance(self, iterate: Iterate, steps: Array, count: Array) -> Iterate:
-        moved = self.repeat(self.step, iterate._replace(x=None, sweeps=None), steps, count)
+        moved = self.repeat(self.step, iterate._replace(x=(), sweeps=None), steps, count)
         return moved._replace(x=self.unpack(moved.survey.point), sweeps=iterate.sweeps)
 
     def step(self, iterate: Iterate, steps: Array) -> Iterate:
