@@ -130,6 +130,11 @@ def probe(like: Tree, seed: Any = 0) -> Tree:
     return structure.unflatten([noise(number, leaf) for number, leaf in enumerate(flat)])
 
 
+def drawn(draw: Callable[..., Array], key: Array, shape: tuple[int, int], *more: Any) -> Array:
+    """`draw(key, shape, *more)`, which takes a CPU seconds to compile unless it is flat."""
+    return stored(draw(key, (shape[0] * shape[1],), *more)).reshape(shape)
+
+
 def probe_at(value: Tree, seed: Any = 0) -> Tree:
     """A `probe` that depends on `value`, so that XLA shards it alike and does not keep it."""
     return tmap(lambda v, noise: jnp.where(jnp.isnan(v), v, noise), value, probe(value, seed))

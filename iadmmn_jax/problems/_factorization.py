@@ -10,7 +10,7 @@ from jax import Array
 from iadmmn_jax import prox
 from iadmmn_jax._model._problem import Hints, Problem
 from iadmmn_jax._util import _arrays, _checks
-from iadmmn_jax._util._trees import Blocks, dot
+from iadmmn_jax._util._trees import Blocks, dot, drawn
 
 
 class Data(NamedTuple):
@@ -81,6 +81,8 @@ def factorization_start(key: Array, X: Any, rank: int, nonnegative: bool = False
     X = jnp.asarray(X, jnp.result_type(X, float))
     scale = (jnp.sqrt(jnp.mean(X**2)) / (rank if nonnegative else rank**0.5)) ** (1 / X.ndim)
     keys = jax.random.split(key, X.ndim)
-    draws = [jax.random.normal(k, (n, rank), X.dtype) for k, n in zip(keys, X.shape, strict=True)]
+    draws = [
+        drawn(jax.random.normal, k, (n, rank), X.dtype) for k, n in zip(keys, X.shape, strict=True)
+    ]
     factors = [scale * (jnp.abs(draw) if nonnegative else draw) for draw in draws]
     return (factors[0], factors[1].T) if X.ndim == 2 else tuple(factors)

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from iadmmn_jax._model._problem import Hints, Problem
 from iadmmn_jax._util import _arrays, _checks
-from iadmmn_jax._util._trees import Blocks
+from iadmmn_jax._util._trees import Blocks, drawn
 
 MISSING = -1
 _BINARY = "0 or 1 wherever it is observed (logistic_mf takes counts with confidence='log')"
@@ -213,6 +213,6 @@ def logistic_mf_start(key: Array, shape: tuple[int, int], rank: int, dtype: Any 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
 def _random_factors(key: Array, m: int, n: int, rank: int, dtype: Any) -> Blocks:
-    noise = jax.random.uniform(key, (m + n, rank), dtype, -1, 1)
+    noise = drawn(jax.random.uniform, key, (m + n, rank), dtype, -1, 1)
     scale = (3 / rank) ** 0.25
     return scale * noise[:m], scale * noise[m:].T

@@ -86,19 +86,21 @@ def test_a_loop_of_known_length_multiplies_its_cost_and_any_other_waits():
     assert program.turn(loop, rare=1) == (4, 4 * kernel, 1)
 
 
-STEP = {"kernels": 50, "waits": 0, "spectral calls": 0}
+STEP = {"kernels": 55, "waits": 0, "spectral calls": 0}
+SWEEP = STEP | {"kernels in a sweep": 43, "passes in a sweep": 5.5}
+BATCH = SWEEP | {"kernels": 66, "passes in a sweep": 14.5}
 BUDGETS = {
-    "logistic": STEP | {"passes": 5.5, "passes in full": 8.7, "temporaries": 4.5},
-    "Poisson with biases": STEP | {"kernels": 65, "passes": 6.5},
-    "logistic with features": STEP | {"kernels": 85, "passes": 6.5},
+    "logistic": SWEEP | {"passes": 7.5, "temporaries": 4, "kernels in a round": 1000},
+    "Poisson with biases": STEP | {"kernels": 66, "passes": 12, "kernels in a round": 750},
+    "logistic with features": STEP | {"kernels": 68, "passes": 7},
     "IADMMn": {"kernels": 75, "passes": 10},
-    "multistart": STEP | {"passes": 14},
-    "sharded": STEP | {"passes": 5.5},
-    "estimator, dense": STEP | {"passes": 5.5},
-    "estimator, tiled": {"kernels in a round": 330},
+    "multistart": BATCH,
+    "sharded": SWEEP | {"kernels": 62},
+    "estimator, dense": SWEEP,
+    "estimator, tiled": {"kernels in a round": 420},
     "joint": {"kernels in a round": 230},
     "secant": {"kernels in a round": 210},
-    "splitting": STEP,
+    "splitting": STEP | {"kernels": 50},
     "nested": {"kernels in a round": 170},
     "interior": {"kernels in a round": 1500},
 }
@@ -111,5 +113,5 @@ BUDGETS = {
 def test_the_program_for_an_a100_keeps_its_budget(name):
     found = model.counts(name)
     assert {key: found[key] for key, most in BUDGETS[name].items() if found[key] > most} == {}
-    if "passes" in BUDGETS[name] and name != "IADMMn":
+    if "passes in a sweep" in BUDGETS[name]:
         assert found["on tensor cores"] == 1

@@ -15,7 +15,7 @@ from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._tracing._closure import as_tree
 from iadmmn_jax._util import _checks
 from iadmmn_jax._util._hardware import full_precision
-from iadmmn_jax._util._trees import Blocks, dot, ratio
+from iadmmn_jax._util._trees import Blocks, dot, drawn, ratio
 
 from ._families import Family, family_of
 from ._observations import Observations, observations
@@ -124,7 +124,9 @@ def low_rank_start(
     else:
         a, b, spread = _linked_margins(family, table)
     m, n = table.values.shape
-    noise = _START_SIZE * spread**0.5 * jax.random.normal(key, (m + n, rank), table.values.dtype)
+    noise = (
+        _START_SIZE * spread**0.5 * drawn(jax.random.normal, key, (m + n, rank), table.values.dtype)
+    )
     return (noise[:m], noise[m:].T, a, b)[: 4 if biases else 2]
 
 

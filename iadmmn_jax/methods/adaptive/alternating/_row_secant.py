@@ -59,7 +59,7 @@ class RowSecant(Secant):
     def evaluated(self, point: Vector, last: Survey, short: Array) -> Survey:
         """The factors' own products take the biases with them, where autodiff needs more passes."""
         view, model, x = self.view, self.view.model, self.unpack(point)
-        if view.listed:
+        if view.listed:  # the tables do not know what a gather does with padding
             h, pull_back = jax.vjp(model.h, x)
             of_G = self.pack(pull_back(jax.grad(model.G)(h))[0])
         else:

@@ -18,7 +18,18 @@ from iadmmn_jax._model.low_rank._factors import Factor
 from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._util._hardware import short_type
 from iadmmn_jax._util._linalg import diagonal_of, inverse
-from iadmmn_jax._util._trees import Blocks, Tree, dtype_of, eps_of, fill, ratio, size, tmap, total
+from iadmmn_jax._util._trees import (
+    Blocks,
+    Tree,
+    dtype_of,
+    eps_of,
+    fill,
+    ratio,
+    size,
+    stored,
+    tmap,
+    total,
+)
 from iadmmn_jax.methods.adaptive.secant._local import F_curvature
 
 from ._row_secant import PROXIMAL_STEPS
@@ -32,6 +43,7 @@ _MOST_FALL, _MOST_RISE = 6, 3  # of beta at one check, which the multiplier can 
 _RADIUS = 1.7  # the y step trusts the curvature over this many times the distance slope / curvature
 _LEAST_DISTANCE = 0.3  # of the size of y, so that y can still move once the slope is small
 _RELAXATION, _BLOCK_RELAXATION = 1.43, 1.3  # of the multiplier's step, and of the blocks'
+_LEAST_SQUARES_RELAXATION = 1.85  # of the blocks, where no y lags behind them
 _RAMP = 9.5  # steps until those are whole: the first steps are long, and would overshoot
 
 _NONCONVEX_STEPS = 15  # proximal steps on a factor whose term is not convex
@@ -50,6 +62,7 @@ class Split(NamedTuple):
     y: Tree
     target: Tree
     beta: Array  # that the target belongs to
+    ridges: list[Array]  # for each factor, F's greatest curvature in each column
 
 
 class Sweeper:
@@ -63,7 +76,9 @@ class Sweeper:
     def first_split(self, x: Blocks) -> Split:
         """The first sweep sets the target."""
         y = None if self.fixed_beta else ot.cast(self.model.h(x), self.dtype)
-        return Split(y, y, self.model.scalar(1))
+        curvature = stored(F_curvature(self.model, x))  # or XLA would fold a large constant
+        ridges = [jnp.max(abs(f.take(curvature)), range(len(f.rows))) for f in self.view.factors]
+        return Split(y, y, self.model.scalar(1), ridges)
 
     def penalty(self, h: Tree, last: Array, first: Array) -> tuple[Penalty, Array]:
         """For the round after one with the beta `last`; and about G's height above its minimum."""
@@ -95,9 +110,10 @@ class Sweeper:
             h = self.view.h(x, self.dtype)
             split = self._y_step(split, h, penalty, 1 + ramp * (_RELAXATION - 1), steps == 0)
             target = split.target
-        for factor in self.view.factors:
-            relaxation = 1 + ramp * (_BLOCK_RELAXATION - 1)
-            x = factor.put(x, self._block_step(factor, x, target, penalty.beta, relaxation))
+        whole = _LEAST_SQUARES_RELAXATION if self.fixed_beta else _BLOCK_RELAXATION
+        relaxation = 1 + ramp * (whole - 1)
+        for factor, ridge in zip(self.view.factors, split.ridges, strict=True):
+            x = factor.put(x, self._block_step(factor, x, target, ridge, penalty.beta, relaxation))
         return x, split
 
     def _y_step(
@@ -119,10 +135,10 @@ class Sweeper:
 
         y = tmap(newton, y, h, omega, slope, curvature)
         target = tmap(lambda y, h, omega: h + relaxation * (y - h) - omega / beta, y, h, omega)
-        return Split(ot.cast(y, self.dtype), ot.cast(target, self.dtype), beta)
+        return Split(ot.cast(y, self.dtype), ot.cast(target, self.dtype), beta, split.ridges)
 
     def _block_step(
-        self, factor: Factor, x: Blocks, target: Tree, beta: Array, relaxation: Array
+        self, factor: Factor, x: Blocks, target: Tree, ridge: Array, beta: Array, relaxation: Array
     ) -> Array:
         """As in the paper's Remark 2: the penalty stays exact, and F is linearised with a bound."""
         block, jacobian = factor.take(x), factor.jacobian(x)
@@ -138,12 +154,8 @@ class Sweeper:
             )
             gradient = sum(shifts, block @ gram - jacobian.pull(target))
         gradient += factor.take(jax.grad(self.model.F)(x)) / beta
-        ridge = (
-            jnp.max(jnp.abs(factor.take(F_curvature(self.model, x))), range(len(factor.rows)))
-            / beta
-        )
         # The shift gives a rank-deficient factor a definite matrix too, and moves no fixed point.
-        shift = ridge + 10 * eps_of(gram) * len(gram) ** 0.5 * gram
+        shift = ridge / beta + 10 * eps_of(gram) * len(gram) ** 0.5 * gram
         matrix = gram + jnp.where(jnp.eye(len(gram), dtype=bool), jnp.where(shift > 0, shift, 1), 0)
         if not self.view.terms(factor):
             return block - relaxation * gradient @ inverse(matrix)
