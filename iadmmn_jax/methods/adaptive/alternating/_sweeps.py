@@ -74,15 +74,23 @@ class Sweeper:
         self.fixed_beta = view.model.G_curvature
 
     def first_split(self, x: Blocks) -> Split:
-        """The first sweep sets the target."""
-        y = None if self.fixed_beta else ot.cast(self.model.h(x), self.dtype)
+        """Where y is h, and the multiplier is G's slope."""
         curvature = stored(F_curvature(self.model, x))  # or XLA would fold a large constant
         ridges = [jnp.max(abs(f.take(curvature)), range(len(f.rows))) for f in self.view.factors]
-        return Split(y, y, self.model.scalar(1), ridges)
+        if self.fixed_beta:
+            return Split(None, None, self.model.scalar(1), ridges)
+        h = self.model.h(x)
+        y, target = ot.cast((h, ot.sub(h, jax.grad(self.model.G)(h))), self.dtype)
+        return Split(y, target, self.model.scalar(1), ridges)
 
     def penalty(self, h: Tree, last: Array, first: Array) -> tuple[Penalty, Array]:
         """For the round after one with the beta `last`; and about G's height above its minimum."""
-        y, slope, curvature = tmap(_sample, (h, *gradient_and_diagonal(self.model.G, h)))
+        # Apart, as XLA would compute what they share for all the entries.
+        slope, curvature = (
+            jax.grad(self.model.G)(h),
+            gradient_and_diagonal(self.model.G, stored(h))[1],
+        )
+        y, slope, curvature = tmap(_sample, (h, slope, curvature))
         y_size, pull = (jnp.sqrt(total(ot.mul(v, v)) / size(y)) for v in (y, slope))
         mean = total(tmap(lambda d: jnp.where(d < 0, -d, d), curvature)) / size(y)
         distance = ratio(pull, mean, jnp.inf)
@@ -108,7 +116,7 @@ class Sweeper:
             target = ot.cast(least, self.dtype)
         else:
             h = self.view.h(x, self.dtype)
-            split = self._y_step(split, h, penalty, 1 + ramp * (_RELAXATION - 1), steps == 0)
+            split = self._y_step(split, h, penalty, 1 + ramp * (_RELAXATION - 1))
             target = split.target
         whole = _LEAST_SQUARES_RELAXATION if self.fixed_beta else _BLOCK_RELAXATION
         relaxation = 1 + ramp * (whole - 1)
@@ -116,26 +124,26 @@ class Sweeper:
             x = factor.put(x, self._block_step(factor, x, target, ridge, penalty.beta, relaxation))
         return x, split
 
-    def _y_step(
-        self, split: Split, h: Tree, penalty: Penalty, relaxation: Array, first: Array
-    ) -> Split:
+    def _y_step(self, split: Split, h: Tree, penalty: Penalty, relaxation: Array) -> Split:
         """One clipped Newton step on G plus the penalty that pulls y to 2 h - target.
 
         That is the penalty once the multiplier has moved. Moving it before y, and not after, lets a
-        sweep pass over the large arrays only twice. The first has y = h, and G's slope for omega.
+        sweep pass over the large arrays only twice.
         """
-        beta, radius = penalty.beta, jnp.where(first, 0, penalty.radius)
-        y, target = ot.cast(split[:2], self.model.dtype)
-        slope, curvature = gradient_and_diagonal(self.model.G, y)
-        omega = tmap(lambda h, t, g: jnp.where(first, g, split.beta * (h - t)), h, target, slope)
+        (beta, radius), (y, target) = penalty, ot.cast(split[:2], self.model.dtype)
 
-        def newton(y: Array, h: Array, omega: Array, slope: Array, curvature: Array) -> Array:
-            move = (beta * (h - y) + omega - slope) / (beta + jnp.maximum(curvature, 0))
-            return y + jnp.clip(move, -radius, radius)
+        def newton(y: Array, target: Array, h: Array, slope: Array, curvature: Array) -> Array:
+            pull = beta * (h - y) + split.beta * (h - target)
+            return y + jnp.clip(
+                (pull - slope) / (beta + jnp.maximum(curvature, 0)), -radius, radius
+            )
 
-        y = tmap(newton, y, h, omega, slope, curvature)
-        target = tmap(lambda y, h, omega: h + relaxation * (y - h) - omega / beta, y, h, omega)
-        return Split(ot.cast(y, self.dtype), ot.cast(target, self.dtype), beta, split.ridges)
+        def moved(y: Array, target: Array, h: Array) -> Array:
+            return h + relaxation * (y - h) + split.beta / beta * (target - h)
+
+        y = tmap(newton, y, target, h, *gradient_and_diagonal(self.model.G, y))
+        y, target = ot.cast((y, tmap(moved, y, target, h)), self.dtype)
+        return Split(y, target, beta, split.ridges)
 
     def _block_step(
         self, factor: Factor, x: Blocks, target: Tree, ridge: Array, beta: Array, relaxation: Array

@@ -177,7 +177,7 @@ class Secant(FeasibleIteration[Iterate, Findings], Periodic[Iterate, Findings]):
     def tested(self, iterate: Iterate, findings: Findings, goal: Goal) -> Check[Findings]:
         """The residual is the gradient in the inverse metric, over the root of the height.
 
-        At the default tolerance it excuses some roundings of x, which is all that an exact fit leaves.
+        The default tolerance excuses some roundings of x, which is all that an exact fit leaves.
         """
         model, (x, survey, _), search = self.model, findings, Search(*iterate.search)
         energy, eps = self.energy(survey, self.slope(survey, search)), eps_of(x)
