@@ -140,7 +140,7 @@ def test_a_symmetric_start_is_left(kind):
 @pytest.mark.parametrize("padding", [-1, 30])
 def test_a_padded_list_is_solved_as_it_is_written(padding):
     rng = np.random.default_rng(0)
-    i, j = rng.integers(30, size=400), rng.integers(40, size=400)
+    i, j = (rng.integers(length, size=400, dtype=np.int32) for length in (30, 40))
 
     def h(x, _):
         picked = x[0].at[rows].get(mode="fill", fill_value=0, wrap_negative_indices=False)

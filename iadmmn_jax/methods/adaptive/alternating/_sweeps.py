@@ -157,9 +157,8 @@ class Sweeper:
             misfit = ot.sub(self.view.h(x, self.dtype), target)
             gradient = jacobian.pull(ot.cast(misfit, dtype_of(target)))
         else:  # the Gram matrix tells the penalty's gradient, so h is not evaluated
-            shifts = (
-                jnp.sum(table * offset, 1) for table, offset in zip(tables, offsets, strict=False)
-            )
+            # Stored, or a CPU would give the large product to the slower library of these sums.
+            shifts = stored([jnp.sum(t * row, 1) for t, row in zip(tables, offsets, strict=False)])
             gradient = sum(shifts, block @ gram - jacobian.pull(target))
         gradient += factor.take(jax.grad(self.model.F)(x)) / beta
         # The shift gives a rank-deficient factor a definite matrix too, and moves no fixed point.
