@@ -47,9 +47,9 @@ def available() -> int:
 
 
 def dense_bytes(m: int, n: int, rank: int, itemsize: int, even: bool = True) -> int:
-    """A solve holds under 8 arrays of m by n, and a fit also keeps the state it resumed from.
+    """A solve holds about 6 arrays of m by n; the rest is for the data and a margin.
 
-    Unless the curvature is `even`, the Newton steps and the whole stopping test take 6 more.
+    Unless the curvature is `even`, its weights and what XLA keeps of them take up to 6 more.
     """
     return itemsize * ((10 if even else 16) * m * n + 30 * (m + n) * rank + 12 * rank**2)
 
