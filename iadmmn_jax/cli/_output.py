@@ -33,7 +33,7 @@ _SETTINGS = (
 )
 # The library's advice, and the same for someone at the command line.
 _ADVICE = {
-    Status.CONVERGED.message: "Converged: all three residuals are under --tol.",
+    Status.CONVERGED.message: "Converged: the fit passes the stopping test at --tol.",
     Status.MAX_STEPS.message: "Out of steps: raise --max-steps or --tol.",
     Status.NOT_FINITE_START.message: "The objective overflows at the start: lower --c.",
     Status.DIVERGED.message: "The factors stopped being finite: raise --reg, or lower --c.",

@@ -63,8 +63,8 @@ def test_a_callback_sees_the_last_check_and_a_new_one_compiles_nothing(compilati
     compilations.clear()
     seen = []
     solution = ia.solve(PROBLEM, X0, callback=lambda x, objective, steps: seen.append(steps))
-    assert solution.converged and seen == [*range(0, 36, 6), *range(36, solution.steps + 1, 12)]
     assert not compilations
+    assert solution.converged and seen == [*range(0, 36, 6), *range(36, solution.steps + 1, 12)]
 
 
 def test_a_callback_ends_a_run_under_jit_and_its_exception_reaches_the_caller():
