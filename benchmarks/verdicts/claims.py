@@ -12,6 +12,7 @@ from benchmarks.verdicts import (
     claims_fits,
     claims_low_rank,
     claims_programs,
+    claims_traps,
     claims_with_g,
 )
 
@@ -28,6 +29,8 @@ def families():
         found[name] = functools.partial(claims_fits.tally, name), counts
     for name in claims_low_rank.FAMILIES:
         found[f"low rank, {name}"] = functools.partial(claims_low_rank.tally, name), (40, 15)
+    for name in claims_traps.FAMILIES:
+        found[f"trap, {name}"] = functools.partial(claims_traps.tally, name), (20, 10)
     for form in claims_with_g.VARIANTS:
         found[f"with a g, {form}"] = functools.partial(claims_with_g.tally, form), (67, 10)
     for name in claims_programs.SQUARES:

@@ -1,7 +1,7 @@
 """A solve that is called from Python: one program to begin, one for the rounds, and one to finish.
 
 A running program cannot be stopped, so the rounds go in short calls, between which Ctrl-C ends the
-run. Each program is first the lean one, and the whole one is compiled only if a run needs it.
+run. Only a run that fails compiles a fourth program, which looks for the cause.
 """
 
 import dataclasses
@@ -18,9 +18,8 @@ from iadmmn_jax._tracing._compile import tuned_jit
 from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import size, tmap
 
-from ._loop import Limits, Loop, Run, Start, blocks_of
+from ._loop import Limits, Loop, Run, Start, blocks_of, with_causes
 from ._solution import Solution, State
-from ._status import DEFERRED
 
 _SECONDS = 1.0  # of one call: long beside its set-up, and short for someone who waits
 # Before anything has been timed, a call gets this many steps times entries of x and y, which a CPU
@@ -44,17 +43,26 @@ def begin(history: int, traced: TracedProblem, start: Start | State, limits: Lim
 @functools.partial(tuned_jit, static=1, donate="run")
 @full_precision()
 def rounds(history: int, traced: TracedProblem, run: Run, limits: Limits, steps: Array) -> Run:
-    """A deferred run goes on from the check at which it ended."""
+    """A run that has ended goes on from its last check."""
     run = run._replace(done=jnp.bool_(False))
     return _strongly_typed(Loop(traced, run.state, history).complete(run, limits, steps))
 
 
 @functools.partial(tuned_jit, static=1)
 @full_precision()
-def _finish(history: int, traced: TracedProblem, run: Run, limits: Limits) -> Solution:
-    """Without the state and the history, which it would only copy."""
-    solution = Loop(traced, run.state, history).finish(run, limits.tol)
-    return dataclasses.replace(solution, state=None, history=None)
+def _finish(
+    history: int, traced: TracedProblem, run: Run, limits: Limits
+) -> tuple[Solution, Array]:
+    """Without the state and the history, which it would only copy; and what may have failed."""
+    loop = Loop(traced, run.state, history)
+    solution = dataclasses.replace(loop.finish(run, limits.tol), state=None, history=None)
+    return solution, loop.suspicions(run, limits.tol)
+
+
+@functools.partial(tuned_jit, static=1)
+@full_precision()
+def _diagnose(history: int, traced: TracedProblem, run: Run, limits: Limits) -> tuple[Array, Array]:
+    return Loop(traced, run.state, history).diagnose(run, limits.tol)
 
 
 class Driver:
@@ -64,35 +72,29 @@ class Driver:
         self, history: int, traced: TracedProblem, start: Start | State, limits: Limits
     ) -> None:
         traced = tmap(lambda v: jax.device_put(v) if np.size(v) > _CHEAP_COPY else v, traced)
-        self.history, self.limits = history, limits
-        self.whole, self.lean = traced, dataclasses.replace(traced, lean=True)
-        self.run = begin(history, self.lean, start, limits)
+        self.history, self.traced, self.limits = history, traced, limits
+        self.run = begin(history, traced, start, limits)
 
     def advance(self, steps: int) -> Run:
         """In one call, to a check after so many `steps` in all; the run may end sooner."""
         limits = self.limits._replace(max_steps=np.int32(steps))
-        self.run = rounds(self.history, self.whole, self.run, limits, np.int32(steps + 1))
+        self.run = rounds(self.history, self.traced, self.run, limits, np.int32(steps + 1))
         return self.run
 
-    def _to_an_end(self, traced: TracedProblem) -> None:
-        entries = size(blocks_of(self.run.state)) + size(traced.h.output)
+    def _to_an_end(self) -> None:
+        entries = size(blocks_of(self.run.state)) + size(self.traced.h.output)
         steps = min(_FIRST_WORK / entries, _FIRST_STEPS)
         while True:
-            began = time.perf_counter()
-            self.run = rounds(self.history, traced, self.run, self.limits, np.int32(np.ceil(steps)))
+            began, count = time.perf_counter(), np.int32(np.ceil(steps))
+            self.run = rounds(self.history, self.traced, self.run, self.limits, count)
             if jax.device_get(self.run.done):
                 return
             steps *= min(_SECONDS / (time.perf_counter() - began), _GROWTH)
 
     def solution(self) -> Solution:
-        """Lean rounds would keep the whole test from a history, and show a user a check twice."""
-        history, limits = self.history, self.limits
-        watched = history or limits.callback is not None or limits.stop is not None
-        self._to_an_end(self.whole if watched else self.lean)
-        if jax.device_get(self.run.status) == DEFERRED:
-            self._to_an_end(self.whole)
-        solution = _finish(history, self.lean, self.run, limits)
-        if jax.device_get(solution.status) == DEFERRED:
-            del solution  # its y and multiplier may be large
-            solution = _finish(history, self.whole, self.run, limits)
+        self._to_an_end()
+        inputs = self.history, self.traced, self.run, self.limits
+        solution, suspicions = _finish(*inputs)
+        if np.any(jax.device_get(suspicions)):
+            solution = with_causes(solution, *_diagnose(*inputs))
         return dataclasses.replace(solution, state=self.run.state, history=self.run.history)

@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from iadmmn_jax._model._model import Model, Reduced, TracedProblem
-from iadmmn_jax._stopping import _saddle
 from iadmmn_jax._stopping._goal import Goal, Residuals, default_tolerance
+from iadmmn_jax._stopping._kinks import is_on_a_kink
 from iadmmn_jax._stopping._unbounded import is_unbounded
-from iadmmn_jax._stopping._whole import confirmed
 from iadmmn_jax._tracing._compile import phase
 from iadmmn_jax._util._rounding import rounding
 from iadmmn_jax._util._trees import (
@@ -20,7 +19,6 @@ from iadmmn_jax._util._trees import (
     Tree,
     after,
     fill,
-    largest,
     only_if,
     select,
     structure_of,
@@ -34,7 +32,7 @@ from . import _progress
 from ._checksum import checksum
 from ._monitor import Monitor
 from ._solution import History, Solution, State
-from ._status import DEFERRED, Status
+from ._status import Status
 
 _STOPPED = np.int32(Status.STOPPED)
 
@@ -92,7 +90,7 @@ class Loop:
             _packings=traced.packings,
         )
 
-    def resume(self, state: State, tol: Any) -> State:
+    def resume(self, state: State) -> State:
         """On another problem the state's memory is wrong, so only its point is kept."""
 
         def afresh(state: State) -> State:
@@ -103,15 +101,13 @@ class Loop:
         if not self._is_of_this_form(state):
             return self.init(Start(state.method, state._blocks))
         state = when(state._checksum != checksum(self.model.traced), afresh, state)
-        return self._measure_best_again(state, tol)
+        return self._measure_best_again(state)
 
-    def _measure_best_again(self, state: State, tol: Any) -> State:
+    def _measure_best_again(self, state: State) -> State:
         """A checksum can miss a change, so no objective or claim is taken over from it."""
         best = state._monitor.best
         objective = self.iteration.objective(best.point)
         doubtful = ~(jnp.abs(objective - best.objective) <= rounding(objective))
-        if not self.iteration.watches_gains:  # a `Verdict` also tests the point that it is at
-            doubtful |= best.residuals.worst < tol
         unknown = best._replace(objective=objective, residuals=fill(best.residuals, jnp.inf))
         monitor = state._monitor._replace(best=select(doubtful & (state.steps > 0), unknown, best))
         return dataclasses.replace(state, _monitor=monitor)
@@ -126,14 +122,10 @@ class Loop:
     @phase("check")
     def _check(self, state: State, goal: Goal) -> tuple[Check, Monitor]:
         check = self.iteration.check(state._iterate, goal._replace(steps=state.steps))
-        if self.iteration.needs_confirming:
-            record = check.record
-            residuals = confirmed(record.residuals, *self.iteration.reduced(record.point), goal)
-            check = check._replace(record=record._replace(residuals=residuals))
         monitor = state._monitor.after(self.model, self.iteration, check, state.steps, goal.tol)
-        if monitor.verdict is not None:
-            check = check._replace(nudges=monitor.verdict.nudged_at == state.steps)
-        return check, monitor
+        nudges = monitor.verdict.nudged_at == state.steps
+        gained = monitor.first_objective - check.record.objective
+        return check._replace(nudges=nudges, gained=gained), monitor
 
     def _answer(self, state: State, check: Check, monitor: Monitor) -> State:
         """What follows at once from a check: a `Stepwise` iteration steps, and any other adapts."""
@@ -157,16 +149,15 @@ class Loop:
         return select(resting, state, moved)
 
     def step(self, state: State) -> State:
-        state = state if self._is_of_this_form(state) else self.resume(state, 0.0)
+        state = state if self._is_of_this_form(state) else self.resume(state)
         due = state.steps % self.iteration.period_at(state.steps) == 0
         # The tolerance only decides when to nudge, as a solve with the default would.
-        tol = default_tolerance(self.model.dtype) if self.iteration.watches_gains else 0.0
-        goal = state._monitor.goal(tol)._replace(hurried=True)
+        goal = state._monitor.goal(default_tolerance(self.model.dtype))._replace(hurried=True)
         state = when(due, lambda s: self._answer(s, *self._check(s, goal)), state)
         return self._unchecked_steps(state, jnp.int32(1))
 
     def first_run(self, start: Start | State, limits: Limits) -> Run:
-        state = self.resume(start, limits.tol) if isinstance(start, State) else self.init(start)
+        state = self.resume(start) if isinstance(start, State) else self.init(start)
         history = None
         if self.history:
             blank = jnp.full(self.history, jnp.nan, self.model.dtype)
@@ -226,38 +217,49 @@ class Loop:
 
     @phase("finish")
     def finish(self, run: Run, tol: Any) -> Solution:
-        state, status = run.state, self._status_or_unbounded(run, tol)
-        shown = run.shown if self.model.traced.lean else after(status, run.shown)
+        state, status, shown = run.state, run.status, run.shown
         x, y, multiplier, residuals = self.iteration.finish(
-            state._iterate, shown, run.status == Status.DIVERGED
+            state._iterate, shown, status == Status.DIVERGED
         )
         inexact = (status == Status.CONVERGED) & ~(residuals.worst < tol)
-        status = jnp.where(inexact, jnp.int32(Status.STALLED), status)
-        objective, residuals = run.shown.objective, Residuals(*residuals)
         return Solution(
-            x,
-            y,
-            multiplier,
-            objective,
-            state.steps,
-            status,
-            residuals,
-            run.history,
-            state,
-            state._form,
+            x=x,
+            y=y,
+            multiplier=multiplier,
+            objective=shown.objective,
+            steps=state.steps,
+            status=jnp.where(inexact, jnp.int32(Status.STALLED), status),
+            residuals=Residuals(*residuals),
+            history=run.history,
+            state=state,
+            form=state._form,
+            _on_a_kink=jnp.bool_(False),
         )
 
-    def _status_or_unbounded(self, run: Run, tol: Any) -> Array:
-        monitor, last, status = run.state._monitor, run.shown, run.status
-        if self.iteration.finds_rays:
-            return status
-        suspect = monitor.may_be_unbounded(last, status, run.state.steps, tol)
-        if self.model.traced.lean:
-            return jnp.where(suspect, DEFERRED, status)
-        model, x = self.iteration.reduced(last.point)
-        descent, goal = monitor.descent, monitor.goal(tol)
-        unbounded = only_if(suspect, lambda x: is_unbounded(model, x, descent, goal), x, suspect)
-        return jnp.where(unbounded, jnp.int32(Status.UNBOUNDED), status)
+    def suspicions(self, run: Run, tol: Any) -> Array:
+        found = run.state._monitor.suspicions(run.shown, run.status, run.state.steps, tol)
+        return found & np.array([not self.iteration.finds_rays, True])
+
+    @phase("diagnose")
+    def diagnose(self, run: Run, tol: Any) -> tuple[Array, Array]:
+        """Why a run has failed: whether its objective is unbounded, and whether it is on a kink."""
+        monitor, suspected = run.state._monitor, self.suspicions(run, tol)
+        model, x = self.iteration.reduced(run.shown.point)
+
+        def causes(x: Blocks) -> Array:
+            rays = self.iteration.finds_rays
+            falls = not rays and is_unbounded(model, x, monitor.descent, monitor.goal(tol))
+            return suspected & jnp.stack([falls, is_on_a_kink(Reduced(self.model), x)])
+
+        unbounded, kinked = only_if(jnp.any(suspected), causes, x, suspected)
+        return unbounded, kinked & ~unbounded
+
+    def result(self, run: Run, tol: Any) -> Solution:
+        """`diagnose` and then `finish`, so that their large arrays can share memory."""
+        causes = self.diagnose(run, tol)
+        return with_causes(
+            self.finish(run._replace(shown=after(causes[0], run.shown)), tol), *causes
+        )
 
     def complete(self, run: Run, limits: Limits, steps: Array | None = None) -> Run:
         """Go on until the run ends, or pause after the round that brings so many more `steps`."""
@@ -266,38 +268,13 @@ class Loop:
         def going(run: Run) -> Array:
             return ~run.done if steps is None else ~run.done & (run.state.steps - first < steps)
 
-        def to_an_end(run: Run) -> Run:
-            with jax.named_scope("rounds"):
-                run = lax.while_loop(going, lambda r: self.round(r, limits), run)
-            return self.off_saddle(run, limits)
+        with jax.named_scope("rounds"):
+            return lax.while_loop(going, lambda r: self.round(r, limits), run)
 
-        if self.model.traced.lean:
-            return to_an_end(run)
-        return lax.while_loop(going, to_an_end, run)
 
-    @phase("saddle")
-    def off_saddle(self, run: Run, limits: Limits, wanted: Any = True) -> Run:
-        """A run that has converged on a saddle by symmetry goes on from a lower point."""
-        if (possible := self.iteration.may_be_saddle(run.state._iterate)) is False:
-            return run
-        model, x = self.iteration.reduced(run.shown.point)
-        free = _saddle.unmoved(model, x, run.state._monitor.start)
-        suspect = wanted & run.done & (run.status == Status.CONVERGED) & (largest(free) > 0)
-        suspect &= possible
-        if self.model.traced.lean:
-            return run._replace(status=jnp.where(suspect, DEFERRED, run.status))
-
-        def search(x: Blocks) -> tuple[Array, Blocks]:
-            return _saddle.way_down(model, x, free, run.shown.objective, limits.tol)
-
-        found, lower = only_if(suspect, search, x, (jnp.bool_(False), x))
-        goes_on = found & (run.state.steps - run.first_step < limits.max_steps)
-        iterate = when(goes_on, lambda old: self.iteration.moved_to(old, lower), run.state._iterate)
-        return run._replace(
-            state=dataclasses.replace(run.state, _iterate=iterate),
-            status=jnp.where(found, jnp.int32(Status.MAX_STEPS), run.status),
-            done=run.done & ~goes_on,
-        )
+def with_causes(solution: Solution, unbounded: Array, kinked: Array) -> Solution:
+    status = jnp.where(unbounded, jnp.int32(Status.UNBOUNDED), solution.status)
+    return dataclasses.replace(solution, status=status, _on_a_kink=kinked)
 
 
 @jax.custom_batching.custom_vmap

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from iadmmn_jax._model._model import Model
-from iadmmn_jax._stopping import _unbounded
+from iadmmn_jax._stopping import _kinks, _unbounded
 from iadmmn_jax._stopping._goal import Goal
 from iadmmn_jax._stopping._unbounded import Descent
-from iadmmn_jax._stopping._verdict import Verdict
+from iadmmn_jax._stopping._verdict import Point, Verdict
 from iadmmn_jax._util._rounding import rounding
 from iadmmn_jax._util._trees import Blocks, eps_of, fill, select, stored
-from iadmmn_jax.methods._base import Check, Iteration, Record
+from iadmmn_jax.methods._base import Check, Iteration, Record, Stepwise
 
 from ._status import Status
 
@@ -27,13 +27,13 @@ class Monitor(NamedTuple):
     residual: Array  # the lowest so far
     idle: Array  # checks since then
     descent: Descent
-    verdict: Verdict | None
+    verdict: Verdict
 
     @classmethod
     def first(cls, model: Model, iteration: Iteration, iterate: Any, x: Blocks) -> "Monitor":
         nan, inf = model.scalar(jnp.nan), model.scalar(jnp.inf)
         blank = fill(iteration.record_like(iterate, Goal(0.0, x, nan)), jnp.inf)
-        verdict = Verdict.first(model.dtype) if iteration.watches_gains else None
+        verdict = Verdict.first(model.dtype, isinstance(iteration, Stepwise))
         return cls(blank, x, nan, inf, inf, jnp.int32(0), Descent.first(model), verdict)
 
     def goal(self, tol: Any) -> Goal:
@@ -42,12 +42,19 @@ class Monitor(NamedTuple):
     def after(
         self, model: Model, iteration: Iteration, check: Check, steps: Array, tol: Any
     ) -> "Monitor":
-        better = check.finite & iteration.prefers(check.record, self.best, tol)
-        verdict, record = self.verdict, check.record
-        if verdict is not None:
-            now, before = ((r.objective, r.residuals.worst) for r in (record, self.best))
-            verdict, kept = verdict.after(check.progress, now, before, steps, tol)
-            better &= ~kept
+        # A nudge has led nowhere if the run takes twice as long again to come back, or breaks down.
+        nudged_at, patience = self.verdict.nudged_at, iteration.patience * iteration.period
+        lost = (self.verdict.level < tol) & (steps - nudged_at > 2 * nudged_at + patience)
+        verdict, kept = self.verdict.after(
+            check.progress,
+            *(Point(record.objective, record.residuals) for record in (check.record, self.best)),
+            steps=steps,
+            period=iteration.period,
+            stuck=check.failed | lost | ~check.finite & (not iteration.recovers),
+            tol=tol,
+        )
+        passes = (verdict.nudged_at == steps) | verdict.converged
+        better = check.finite & ~kept & (passes | iteration.prefers(check.record, self.best, tol))
         best = select(stored(better | (steps == 0)), check.record, self.best)
         gain = self.objective - best.objective
         moved = (gain if iteration.descends else jnp.abs(gain)) > rounding(best.objective)
@@ -68,13 +75,12 @@ class Monitor(NamedTuple):
     def status(self, iteration: Iteration, check: Check, steps: Array, tol: Any) -> Array:
         """`MAX_STEPS` if the run may go on."""
         residual = self.best.residuals.worst
-        stuck, near = (tol > 0) & check.failed, residual < eps_of(residual) ** (1 / 3)
-        if self.verdict is not None:
-            stuck &= residual >= tol
+        stuck = (tol > 0) & check.failed & ~(residual < tol)
+        near = residual < eps_of(residual) ** (1 / 3)
         cases = {
             Status.NOT_FINITE_START: ~check.finite & (steps == 0),
             Status.UNBOUNDED: check.unbounded,
-            Status.CONVERGED: residual < tol if self.verdict is None else self.verdict.converged,
+            Status.CONVERGED: self.verdict.converged & (residual < tol),
             Status.DIVERGED: ~check.finite & (check.failed | (not iteration.recovers)),
             Status.INFEASIBLE: check.infeasible,
             Status.SETTLED: check.settled < tol,
@@ -87,9 +93,10 @@ class Monitor(NamedTuple):
                 status = jnp.where(applies, jnp.int32(code), status)
         return status
 
-    def may_be_unbounded(self, last: Record, status: Array, steps: Array, tol: Any) -> Array:
-        """Whether a run may have ended with this status because its objective has no floor."""
-        gave_up = (status == Status.DIVERGED) | (status == Status.LINE_SEARCH_FAILED)
-        gave_up |= status == Status.STALLED
-        ran_long = (status == Status.MAX_STEPS) & (tol > 0) & (steps >= _unbounded.LEAST_STEPS)
-        return (gave_up | ran_long) & self.descent.is_suspect(last.objective, self.goal(tol))
+    def suspicions(self, last: Record, status: Array, steps: Array, tol: Any) -> Array:
+        """Whether a run with this status may have an objective with no floor; and a kink."""
+        gave_up = (status == Status.LINE_SEARCH_FAILED) | (status == Status.STALLED)
+        ran_out = (status == Status.MAX_STEPS) & (tol > 0)
+        fell = gave_up | (status == Status.DIVERGED) | ran_out & (steps >= _unbounded.LEAST_STEPS)
+        fell &= self.descent.is_suspect(last.objective, self.goal(tol))
+        return jnp.stack([fell, gave_up | ran_out & (steps >= _kinks.LEAST_STEPS)])

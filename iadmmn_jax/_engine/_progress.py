@@ -4,6 +4,7 @@ The compiled loop holds only a token, so a new callback compiles nothing.
 """
 
 import contextlib
+import functools
 import itertools
 import sys
 import threading
@@ -17,6 +18,8 @@ from jax import Array
 from tqdm import tqdm
 
 from iadmmn_jax._tracing._compile import is_staging
+from iadmmn_jax._util._threads import with_these_settings
+from iadmmn_jax._util._trees import Tree, flatten, leaves, shapes_of
 
 Callback = Callable[[int, float, float], None]
 
@@ -70,7 +73,7 @@ def listening(
 def registered(listener: Callable[..., Any]) -> Iterator[Any]:
     """A token by which the loop finds the listener."""
     token = next(_tokens)
-    _listeners[token] = listener
+    _listeners[token] = with_these_settings(listener)
     try:
         yield np.int32(token)
     finally:
@@ -84,7 +87,21 @@ def listener_of(token: Any) -> Callable[..., Any] | None:
     return _listeners.get(int(np.ravel(token)[0]))
 
 
-def _deliver(token: Any, count: Any, objective: Any, residual: Any, last: Any) -> None:
+def as_bytes(tree: Tree) -> Array:
+    """JAX takes about 0.2 ms to hand each array to a callback, whose thread may narrow its type."""
+    return jnp.concatenate([jnp.ravel(leaf).view(np.uint8) for leaf in leaves(tree)])
+
+
+def from_bytes(like: Tree, content: Any) -> Tree:
+    """Copies, as the array that a callback gets is only lent."""
+    flat, structure = flatten(like)
+    ends = np.cumsum([leaf.size * leaf.dtype.itemsize for leaf in flat])
+    parts = zip(np.split(np.asarray(content), ends[:-1]), flat, strict=True)
+    return structure.unflatten(part.copy().view(v.dtype).reshape(v.shape) for part, v in parts)
+
+
+def _deliver(like: Tree, content: Any) -> None:
+    token, count, objective, residual, last = from_bytes(like, content)
     if listener := listener_of(token):
         listener(int(count), float(objective), float(residual), bool(last))
 
@@ -103,4 +120,5 @@ def _summarise_batch(_: int, batched: Any, *values: Array) -> Any:
 
 def report(token: Array, count: Array, objective: Array, residual: Array, last: Any) -> None:
     """Call the listener; under `vmap`, once for the whole batch."""
-    jax.debug.callback(_deliver, token, *_summarise(count, objective, residual, last))
+    values = jax.tree.map(jnp.asarray, (token, *_summarise(count, objective, residual, last)))
+    jax.debug.callback(functools.partial(_deliver, shapes_of(values)), as_bytes(values))

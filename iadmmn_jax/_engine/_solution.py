@@ -15,7 +15,7 @@ from iadmmn_jax.methods._method import Method
 from iadmmn_jax.methods._optimiser import Optimiser
 
 from ._monitor import Monitor
-from ._status import Status
+from ._status import KINK, Status
 
 
 @jax.tree_util.register_dataclass
@@ -94,6 +94,7 @@ class Solution:
     history: History | None
     state: State | None
     form: str = dataclasses.field(default="", metadata={"static": True})
+    _on_a_kink: Any = False
 
     @property
     def converged(self) -> Array:
@@ -104,7 +105,8 @@ class Solution:
     def message(self) -> str:
         """What the status means, and the remedy. For a batch, one line a distinct status."""
         own = {Status.DIVERGED: self.state.method._if_diverged} if self.state else {}
-        return "\n".join(Status(k).message + own.get(k, "") for k in np.unique(self.status))
+        lines = [Status(k).message + own.get(k, "") for k in np.unique(self.status)]
+        return "\n".join(lines + [KINK] * bool(np.any(self._on_a_kink)))
 
     def __repr__(self) -> str:
         if is_traced(self.status) or not hasattr(self.status, "__array__"):

@@ -42,6 +42,8 @@ LONGEST_RUN = 2**31 - 1
 
 def method_for(x0: Any, method: Any) -> Method:
     """The one that is given; or that of a run to resume; or the default."""
+    if isinstance(method, optax.MultiSteps):
+        method = method.gradient_transformation()
     if isinstance(method, optax.GradientTransformation):
         method = Optimiser(method)
     if method is not None and not isinstance(method, Method):

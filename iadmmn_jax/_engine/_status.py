@@ -3,7 +3,6 @@
 import enum
 
 MAX_STEPS = 10_000  # the default limit
-DEFERRED = -1  # never shown: a lean program needs a path that it lacks, and the whole one goes on
 
 
 class Status(enum.IntEnum):
@@ -25,7 +24,10 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
-_KINK = "A kink in G, such as abs or max, belongs in g as a prox.Term."
+KINK = (
+    "F or G has a kink at this point, as abs or max would give: state that part in g, or in f, as "
+    "a prox.Term."
+)
 _MESSAGES = {
     Status.CONVERGED: "Converged: the point passes the stopping test at tol.",
     Status.MAX_STEPS: "Out of steps: raise max_steps, or pass this result to solve to go on.",
@@ -38,12 +40,12 @@ _MESSAGES = {
         "finite: make sure that the objective is bounded below."
     ),
     Status.LINE_SEARCH_FAILED: (
-        "No step, however short, lowered the objective: make sure that h, F and G are "
-        "differentiable here and that the objective is bounded below. " + _KINK
+        "No step, however short, lowered the objective: make sure that the derivatives of h, F "
+        "and G are right here and that the objective is bounded below."
     ),
     Status.STALLED: (
-        "Neither the objective nor the residuals improve any more, most likely from rounding: "
-        "raise tol, or use float64. If an entry of x has grown huge, try a nearer start. " + _KINK
+        "Neither the objective nor the residuals improve any more: raise tol, or try float64 or "
+        "another method. If an entry of x has grown huge, try a nearer start."
     ),
     Status.SETTLED: (
         "Settled at the limit for tau1 < 1, where h(x) + B y = (1 - tau1) omega / (tau2 beta): "

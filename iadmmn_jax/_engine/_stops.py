@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental import io_callback
@@ -21,10 +20,7 @@ from iadmmn_jax._tracing._compile import is_staging
 from iadmmn_jax._util._trees import (
     Blocks,
     dtype_of,
-    leaves,
-    ravelled,
     shapes_of,
-    structure_of,
     tmap,
 )
 
@@ -65,9 +61,9 @@ def calling_back(callback: Rule | None, packing: Packing | None) -> Iterator[Cal
     _require_function("callback", callback)
     staged, raised = is_staging(), list[BaseException]()
 
-    def listener(*values: Any) -> bool:
+    def listener(packing: Packing | None, x: Blocks, *values: Any) -> bool:
         try:
-            return bool(raised or callback(*values))
+            return bool(raised or callback(unpack(packing, x), *values))
         except BaseException as error:
             if staged:
                 raise
@@ -85,21 +81,17 @@ def _require_function(name: str, rule: Any) -> None:
         raise TypeError(f"{name} must be a function of (x, objective, steps), got {rule!r:.80}")
 
 
-def _deliver(like: Blocks, counts: Any, floats: Any, packing: Packing | None) -> np.bool_:
-    """The arrays that come here are lent, so the user gets copies. A run left behind ends."""
-    (token, steps), floats, packing = tmap(np.array, (counts, floats, packing))
-    *parts, objective = np.split(floats, np.cumsum([leaf.size for leaf in leaves(like)]))
-    x = tmap(lambda part, leaf: part.reshape(leaf.shape), structure_of(like).unflatten(parts), like)
+def _deliver(like: Any, content: Any) -> np.bool_:
+    """A run that has been left behind ends."""
+    (token, packing), x, objective, steps = _progress.from_bytes(like, content)
     listener = _progress.listener_of(token)
-    return np.bool_(listener is None or listener(unpack(packing, x), objective.item(), int(steps)))
+    return np.bool_(listener is None or listener(packing, x, objective.item(), int(steps)))
 
 
 @jax.custom_batching.custom_vmap
-def _ask_host(callback: Callback, x: Blocks, objective: Array, steps: Array) -> Array:
-    """JAX takes about 0.2 ms to hand over each array, so they go as two."""
-    counts, floats = jnp.stack([callback.token, steps]), ravelled((x, objective))
-    deliver, answer = functools.partial(_deliver, shapes_of(x)), jax.ShapeDtypeStruct((), bool)
-    return io_callback(deliver, answer, counts, floats, callback.packing)
+def _ask_host(*values: Any) -> Array:
+    deliver, answer = functools.partial(_deliver, shapes_of(values)), jax.ShapeDtypeStruct((), bool)
+    return io_callback(deliver, answer, _progress.as_bytes(values))
 
 
 @_ask_host.def_vmap

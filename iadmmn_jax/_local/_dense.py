@@ -1,6 +1,7 @@
 """The local model as matrices, for few unknowns."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from ._evaluation import PullBack
 from ._quadratic import Hessian, Quadratic, Step, Subproblem
 from ._scales import Scales
 from ._underflow import Magnified
+
+_DEFINITE = 0.6  # a power of the rounding unit: 7e-5 of the diagonal in float32, 4e-10 in float64
 
 
 class Dense(Quadratic):
@@ -70,6 +73,17 @@ class Dense(Quadratic):
         in_h = ravelled(self.G_weights) * (x @ slopes + jnp.abs(ravelled(self.h)))
         sensitivity = slopes @ in_h + (jnp.abs(self.rest) + jnp.abs(self.second)) @ x
         return Scales(curvature, self.unravel(cancelling), self.unravel(sensitivity), steps)
+
+    def is_convex(self) -> Any:
+        """It is if the whole Hessian is definite, by more than its rounding."""
+        model = self.model
+        if not (model.terms_convex and (model.traced.g is None or model.traced.g.convex)):
+            return False
+        whole = (self.rows * ravelled(self.G_curvatures)) @ self.rows.T + self.rest + self.second
+        margin = eps_of(whole) ** _DEFINITE * ravelled(self.metric)
+        return jnp.isfinite(
+            lax.linalg.cholesky(whole - jnp.diag(margin), symmetrize_input=False)[-1, -1]
+        )
 
     def reach(self, sizes: Blocks) -> Tree:
         return ravel_pytree(self.h)[1](jnp.abs(ravelled(sizes)) @ jnp.abs(self.rows))

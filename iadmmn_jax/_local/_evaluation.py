@@ -1,6 +1,5 @@
 """The smooth part of the objective at one point."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -8,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
-from iadmmn_jax._model._curvature import gradient_and_diagonal
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._util._rounding import magnitude, relative
 from iadmmn_jax._util._trees import Blocks, Tree, norm, tmap
@@ -32,11 +30,6 @@ class Evaluation:
     @staticmethod
     def at(model: Reduced, x: Blocks) -> "Evaluation":
         return Evaluation(model, x, *jax.vjp(model.h, x))
-
-    @functools.cached_property
-    def G_diagonal(self) -> Tree:
-        """The curvature of an elementwise G, or 0 where that is negative."""
-        return tmap(lambda d: jnp.maximum(d, 0), gradient_and_diagonal(self.model.G, self.h)[1])
 
     def force(self, weights: Tree, curvature: Blocks) -> Array:
         """The norm of the terms that cancel in the gradient. Each row counts by its own weight."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from iadmmn_jax._model._model import Model
-from iadmmn_jax._util._trees import Tree, fill, ratio, tmap, total
+from iadmmn_jax._util._trees import Tree, eps_of, fill, ratio, tmap, total
 
 _HALVINGS = 24
 _RESOLUTION = 2.0**-15  # relative, after that many
@@ -55,5 +55,8 @@ def minimisers(G: Callable[[Tree], Array], like: Tree) -> Tree:
 def excess(y: Array, slope: Array, curvature: Array, minimiser: Array) -> Array:
     """How far the IRLS weight exceeds `curvature`."""
     offset = y - minimiser
-    weight = ratio(slope * jnp.sign(offset), jnp.abs(offset) + _RESOLUTION * jnp.abs(minimiser))
+    # On a kink the weight would have no bound, and a curvature without one excuses any gradient.
+    typical = jnp.mean(jnp.minimum(jnp.abs(offset), jnp.abs(y)))
+    least = _RESOLUTION * jnp.abs(minimiser) + eps_of(y) ** 0.5 * typical
+    weight = ratio(slope * jnp.sign(offset), jnp.abs(offset) + least)
     return jnp.where(weight > curvature, weight - curvature, 0)

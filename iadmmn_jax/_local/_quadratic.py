@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
-from iadmmn_jax._model._curvature import hessian_product
+from iadmmn_jax._model._convexity import is_convex_at
+from iadmmn_jax._model._curvature import gradient_and_diagonal, hessian_product
 from iadmmn_jax._model._diagonals import row_reach
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._model._stakes import Stakes, stakes_at
@@ -77,6 +78,16 @@ class Step(NamedTuple):
     withheld: Any = 0.0  # the decrease that the terms f_i may have kept this step from finding
 
 
+def stand_in(diagonal: Blocks, gradient: Blocks, objective: Array) -> Blocks:
+    """The diagonal, in which an entry with no curvature gets one that has its units."""
+
+    def entry(d: Array, g: Array) -> Array:
+        own = g * ratio(g, _FLAT_SHARE * objective)
+        return jnp.where(d > 0, d, jnp.where((own > 0) & jnp.isfinite(own), own, 1))
+
+    return tmap(entry, diagonal, gradient)
+
+
 class Quadratic(Evaluation, abc.ABC):
     """The objective's smooth part around x."""
 
@@ -94,15 +105,18 @@ class Quadratic(Evaluation, abc.ABC):
         def magnified(h: Tree) -> Magnified:
             return Magnified(plain, x, h, memory.factor, curvature)
 
+        self.plain = plain
         h, pull_back = self._differentiate(plain, x, magnified)
         super().__init__(model := magnified(h), x, h, pull_back)
         self.memory, minimisers = memory.passed_to(model), memory.minimisers
-        self.f, self.G, self.constrained = model.f(x), model.recovered_G(self), model.has_terms
-        self.G_weights, self.excess = fill(self.h, 0), fill(self.h, 0)
+        self.f, self.constrained = model.f(x), model.has_terms
+        self.G_curvatures = self.G_weights = self.excess = fill(self.h, 0)
         if model.G_elementwise:
-            self.G_weights = self.G_diagonal
+            self.G_curvatures = gradient_and_diagonal(model.G, self.h)[1]
+            self.G_weights = tmap(lambda d: jnp.maximum(d, 0), self.G_curvatures)
         else:
             self.G_hessian = hessian_product(model.G, self.h)
+        self.G = model.recovered_G(self, self.G_weights)
         if minimisers is not None:
             self.excess = tmap(_irls.excess, self.h, self.multiplier, self.G_weights, minimisers)
         self._set_diagonals(hessian)
@@ -143,15 +157,11 @@ class Quadratic(Evaluation, abc.ABC):
         return self.positive(ot.add(self.gauss_newton, self.second_order))
 
     def positive(self, diagonal: Blocks) -> Blocks:
-        """An entry with no curvature gets one that has its units."""
-        gain = _FLAT_SHARE * self.stakes.size
+        return stand_in(diagonal, self.gradient, self.stakes.size)
 
-        def entry(d: Array, g: Array) -> Array:
-            stand_in = g * ratio(g, gain)
-            usable = (stand_in > 0) & jnp.isfinite(stand_in)
-            return jnp.where(d > 0, d, jnp.where(usable, stand_in, 1))
-
-        return tmap(entry, diagonal, self.gradient)
+    def is_convex(self) -> Any:
+        """Whether the objective is proved so around x, which is then a minimum if stationary."""
+        return is_convex_at(self.plain, self.x)
 
     def weights(self, hessian: Hessian) -> Tree:
         """The diagonal part of the matrix between J' and J."""

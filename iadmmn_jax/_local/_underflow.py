@@ -67,11 +67,11 @@ class Magnified(Reduced):
         """A function's value underflows before it is magnified, though its slopes do not."""
         return self.factor > 1
 
-    def recovered_G(self, here: Evaluation) -> Array:
+    def recovered_G(self, here: Evaluation, curvatures: Tree) -> Array:
         """G, or where its value is lost, that of the sum of squares with its slopes."""
         if not (self.G_elementwise and self.G_quadratic):
             return here.G
-        squares = total(tmap(lambda w, d: w * ratio(w, d), here.multiplier, here.G_diagonal))
+        squares = total(tmap(lambda w, d: w * ratio(w, d), here.multiplier, curvatures))
         return jnp.where(self.loses_values, jnp.maximum(here.G, squares / 2), here.G)
 
     def smooth_change(self, here: Evaluation, there: Evaluation) -> Array:

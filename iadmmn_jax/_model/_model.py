@@ -61,8 +61,6 @@ class TracedProblem:
     even_curvature: bool | None = dataclasses.field(metadata=_STATIC)
     sparsity: Layout | None = dataclasses.field(default=None, metadata=_STATIC)  # of the Hessian
     method: Any = None  # a user's own, traced on this problem
-    # Leave the rare paths out of the program. A run that needs one ends as `DEFERRED`.
-    lean: bool = dataclasses.field(default=False, metadata=_STATIC)
 
 
 class Model:

@@ -17,8 +17,8 @@ from iadmmn_jax._util._rounding import relative
 from iadmmn_jax._util._trees import Blocks, Tree, eps_of, ratio, size, tmap, total
 
 from ._goal import default_tolerance
+from ._verdict import NEGLIGIBLE
 
-SHARE = 0.1  # the decrease must be under this share of tol, times the objective's height
 _ROUNDINGS = 1.5  # of x; no method can do better in this precision
 _SLACK = 100  # an entry's rounding excuses no more than this many times its own move
 _VARIED = 0.2  # of the entries of h, which must show that a fit is exact
@@ -40,14 +40,24 @@ class SecondCondition(NamedTuple):
         return ot.scale(_ROUNDINGS * eps_of(self.sizes), self.sizes)
 
     @property
+    def extent(self) -> Array:
+        """The squared size of x, in the curvature."""
+        return self._energy(self.sizes)
+
+    @property
+    def blur(self) -> Array:
+        """What the last digits of x are worth."""
+        return (_ROUNDINGS * eps_of(self.sizes)) ** 2 * self.extent
+
+    @property
     def _above_rounding(self) -> Array:
         """The most that can be gained. It is 0 for an exact fit."""
-        return jnp.maximum(self.height - self._energy(self._last_digits), 0)
+        return jnp.maximum(self.height - self.blur, 0)
 
     def negligible(self, tol: Any) -> Negligible:
-        allowed = SHARE * tol * self.height
-        decrease = allowed + self._energy(self._last_digits)
-        unseen = allowed * ratio(self.height, self._energy(self.sizes), jnp.inf)
+        allowed = NEGLIGIBLE * tol * self.height
+        decrease = allowed + self.blur
+        unseen = allowed * ratio(self.height, self.extent, jnp.inf)
         unseen = jnp.where(self._above_rounding > 0, unseen, jnp.inf)
         return Negligible(decrease, jnp.minimum(eps_of(decrease) * decrease, unseen))
 
@@ -62,9 +72,7 @@ class SecondCondition(NamedTuple):
         excused = tmap(lambda d, v: jnp.minimum(d, _SLACK * jnp.abs(v)), self._last_digits, move)
         beyond = tmap(lambda d, v: jnp.maximum(jnp.abs(v) - d, 0), self._last_digits, move)
         slope = self._energy(ot.scale(damping, beyond))
-        unseen = jnp.fmin(
-            ratio(slope, self.height) * self._energy(self.sizes), self._above_rounding
-        )
+        unseen = jnp.fmin(ratio(slope, self.height) * self.extent, self._above_rounding)
         left = jnp.maximum(decrease - self._energy(excused), 0) + unseen
         return jnp.where(jnp.isnan(left), jnp.inf, left)
 
@@ -75,7 +83,7 @@ class SecondCondition(NamedTuple):
         """
         default, height = default_tolerance(remaining.dtype), self.height
         noise = jnp.where(noise < height, jnp.minimum(noise, default**_MOST_NOISE * height), noise)
-        residual = relative(remaining, SHARE * height + noise / default)
+        residual = relative(remaining, NEGLIGIBLE * height + noise / default)
         return jnp.where(residual < default, 0, jnp.minimum(residual, 1))
 
 
@@ -89,7 +97,9 @@ def is_exact_fit(height: Array, h: Tree, curvature: Tree, tol: Any) -> Array:
 
     def varied(v: Array, d: Array) -> Array:
         differences = (v - _first_along(v, k) for k, length in enumerate(v.shape) if length > 1)
-        counts = [jnp.sum(SHARE * d * (tol * u) ** 2 > 2 * height / size(h)) for u in differences]
+        counts = [
+            jnp.sum(NEGLIGIBLE * d * (tol * u) ** 2 > 2 * height / size(h)) for u in differences
+        ]
         return functools.reduce(jnp.minimum, counts) if counts else jnp.zeros((), int)
 
     return total(tmap(varied, h, curvature)) > _VARIED * size(h)

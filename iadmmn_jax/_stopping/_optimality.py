@@ -11,8 +11,8 @@ from iadmmn_jax._util._vectors import summed
 
 from ._feasibility import row_weight
 from ._goal import default_tolerance, floor_weight
+from ._verdict import NEGLIGIBLE
 
-_SHARE = 0.1  # of tol times the objective, which a Newton step may still gain
 _MOST_NOISE = 0.7  # a power of the default tol: 2e-3 in float32
 
 
@@ -23,7 +23,7 @@ def objective_scale(height: Array, terms: Array, first_scale: Array) -> Array:
     height that has vanished, and is itself under the gap which that floor allows.
     """
     eps = eps_of(height)
-    vanished = height < _SHARE * default_tolerance(height.dtype) * eps * first_scale
+    vanished = height < NEGLIGIBLE * default_tolerance(height.dtype) * eps * first_scale
     return height + eps * jnp.where(vanished, first_scale, jnp.minimum(terms, first_scale))
 
 
@@ -33,7 +33,7 @@ def gap_scale(objective: Array, exact: Array | bool) -> Array:
     An entry is as far from its bound as its share of the gap. So where the active entries should be
     `exact`, the gap has the tolerance of a row.
     """
-    return jnp.where(exact, row_weight(objective.dtype), _SHARE) * objective
+    return jnp.where(exact, row_weight(objective.dtype), NEGLIGIBLE) * objective
 
 
 class Stationarity(NamedTuple):
@@ -66,7 +66,7 @@ def decrements(slope: Array, move: Array, x: Array) -> Array:
 def remaining(gap: Array, decrement: Array, objective: Array, exact: Array) -> Array:
     """The complementarity `gap` and Newton's `decrement`, as one residual."""
     of_gap = relative(gap, gap_scale(objective, exact))
-    return jnp.maximum(of_gap, relative(decrement, _SHARE * objective))
+    return jnp.maximum(of_gap, relative(decrement, NEGLIGIBLE * objective))
 
 
 def spoilt_by_rounding(excess: Array, smooth: Array, objective: Array) -> Array:
@@ -84,4 +84,4 @@ def lost_in_rounding(noise: Array, objective: Array) -> Array:
     A value that is itself mostly `noise` is an exact 0, and so is excused.
     """
     noisy = noise > default_tolerance(objective.dtype) ** _MOST_NOISE * objective
-    return noisy & (noise < _SHARE * objective)
+    return noisy & (noise < NEGLIGIBLE * objective)

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend import core
+from jax.ref import AbstractRef
 
 from iadmmn_jax._util._checks import is_traced
 
@@ -61,6 +62,18 @@ def variables(atoms: Any) -> list[Any]:
 def makers(jaxpr: core.Jaxpr) -> dict[Any, Any]:
     """The equation that gives each variable."""
     return {variable: equation for equation in jaxpr.eqns for variable in equation.outvars}
+
+
+def has_state(jaxpr: core.Jaxpr) -> bool:
+    """Whether a value may depend on more than its operands, as one read from `jax.new_ref` does.
+
+    Such a program must be taken whole. An effect with no result, such as printing, is harmless.
+    """
+    return any(
+        (equation.effects and equation.outvars and equation.primitive.name != "jit")
+        or any(isinstance(v.aval, AbstractRef) for v in (*equation.invars, *equation.outvars))
+        for equation in jaxpr.eqns
+    )
 
 
 def needed(equations: list[Any], outputs: Any) -> list[Any]:

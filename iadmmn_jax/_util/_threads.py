@@ -1,5 +1,6 @@
 """Share work among the cores of a CPU."""
 
+import contextlib
 import os
 import threading
 from collections.abc import Callable, Iterable
@@ -13,21 +14,35 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def with_these_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For another thread to call: `with jax.enable_x64()` and its like hold in this one alone."""
+    kind = type(jax.enable_x64)
+    values = [(setting, setting.value) for setting in vars(jax).values() if type(setting) is kind]
+
+    def call(*arguments: Any) -> Any:
+        with contextlib.ExitStack() as stack:
+            for setting, value in values:
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            return function(*arguments)
+
+    return call
+
+
 def in_threads(
     task: Callable[[Any], Any],
     items: Iterable[Any],
     workers: int,
     stop: threading.Event | None = None,
 ) -> list[Any]:
-    """`map` in threads that share the caller's float width. An error or Ctrl-C sets `stop`."""
+    """`map` in threads that share the caller's settings of JAX. An error or Ctrl-C sets `stop`."""
     if workers == 1:
         return list(map(task, items))
     stop = stop or threading.Event()
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
+    @with_these_settings
     def guarded(item: Any) -> Any:
-        with jax.enable_x64(x64):
-            return None if stop.is_set() else task(item)
+        return None if stop.is_set() else task(item)
 
     with ThreadPoolExecutor(workers) as pool:
         try:

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._stopping._goal import Goal, Residuals
+from iadmmn_jax._stopping._verdict import Progress
 from iadmmn_jax._util._hardware import branches_are_dear
 from iadmmn_jax._util._trees import Blocks, Tree
 
@@ -43,13 +44,14 @@ class Check(NamedTuple, Generic[Findings]):
     finite: Array
     beta: Array  # for the history
     findings: Findings
+    progress: Progress
     failed: Any = False  # no step can be found
     settled: Any = float("inf")  # the distance from the limit, where that is not stationary
     lyapunov: Any = float("nan")
     infeasible: Any = False  # the violation of the constraints has reached a stationary point
     unbounded: Any = False  # the point is feasible, and the objective falls along a ray from it
-    progress: Any = None  # the `Progress` of an iteration that `watches_gains`
     nudges: Any = False  # the loop sets this: the next step must begin with a `nudge`
+    gained: Any = 0.0  # and this: since the first check
 
 
 class Iteration(abc.ABC, Generic[Iterate, Findings]):
@@ -59,8 +61,6 @@ class Iteration(abc.ABC, Generic[Iterate, Findings]):
     period: int  # the usual number of steps between checks
     patience: int  # checks without progress before a solve counts as stalled
     descends = False  # whether only a lower objective is progress, and not any change in it
-    needs_confirming = False  # whether its own test is a cheap stand-in for the whole one
-    watches_gains = False  # whether its residual is only the first part of a `Verdict`
     finds_rays = False  # whether its checks alone tell that the objective is unbounded
     recovers = False  # whether it can come back from a point that is not finite
 
@@ -78,7 +78,7 @@ class Iteration(abc.ABC, Generic[Iterate, Findings]):
 
     @abc.abstractmethod
     def check(self, iterate: Iterate, goal: Goal) -> Check[Findings]:
-        """Apply the stopping test to the iterate, without changing it."""
+        """Measure the iterate for the stopping test, without changing it."""
 
     def record_like(self, iterate: Iterate, goal: Goal) -> Record:
         """The shapes of a check's record. Overriding this saves tracing the check twice."""
@@ -100,14 +100,6 @@ class Iteration(abc.ABC, Generic[Iterate, Findings]):
         """Those of a record, for each block."""
         return record.steps
 
-    def may_be_saddle(self, iterate: Iterate) -> Any:
-        """False if the objective is known to curve upwards here, or is too large to search."""
-        return not self.watches_gains
-
-    def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
-        """The iterate from which to go on at another point of the `reduced` problem."""
-        return self.start(x, None, None)
-
     @abc.abstractmethod
     def finish(
         self, iterate: Iterate, record: Record, diverged: Array
@@ -116,7 +108,7 @@ class Iteration(abc.ABC, Generic[Iterate, Findings]):
 
 
 class Stepwise(Iteration[Iterate, Findings]):
-    """An iteration whose every step needs what a check works out, such as a local model."""
+    """An iteration whose every step is Newton's, from the local model that a check works out."""
 
     period = 1
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import iadmmn_jax as ia
 from benchmarks.cases import low_rank as models
-from iadmmn_jax._stopping._verdict import Progress, Verdict
+from iadmmn_jax._stopping._verdict import Point, Progress, Verdict
 from iadmmn_jax._tracing.analyses._growth import growth_of
 from iadmmn_jax.methods.adaptive.secant._pairs import PAIRS, Pairs
 
@@ -112,12 +112,12 @@ def test_a_run_that_slows_as_one_over_k_has_not_stopped_gaining():
 
     def after(verdict, steps):
         gain = 1 / steps - 1 / (steps + 12)
-        progress, now = Progress(gain, 1.0, 0.0, False), (1 + 1 / steps, 1e-6)
-        verdict = verdict.after(progress, now, now, steps, 1e-4)[0]
+        progress, now = Progress(1.0, 0.0, gain), Point(1 + 1 / steps, ia.Residuals(1e-6, 0.0, 0.0))
+        verdict = verdict.after(progress, now, now, steps=steps, period=6, stuck=False, tol=1e-4)[0]
         return verdict, verdict.converged
 
     steps = jnp.arange(12, 60_000, 12, dtype=jnp.int32)
-    converged = jax.lax.scan(after, Verdict.first(jnp.float32), steps)[1]
+    converged = jax.lax.scan(after, Verdict.first(jnp.float32, False), steps)[1]
     assert 33_000 < steps[np.argmax(converged)] < 50_000
 
 

@@ -93,11 +93,7 @@ def _advanced(working: Members, before: Run, least: Array) -> Run:
         new = loop.round(run, own[2])  # it leaves the large state of an ended run alone
         return Run(new.state, *select(run.done, run[1:], new[1:]))
 
-    def off_saddle(own: Inputs, loop: Loop, pair: tuple[Array, Run]) -> Run:
-        return loop.off_saddle(pair[1], own[2], wanted=~pair[0])
-
     with jax.named_scope("rounds"):
-        runs = lax.while_loop(
+        return lax.while_loop(
             lambda runs: jnp.sum(~runs.done) > least, lambda r: working.each(one_round, r), before
         )
-    return working.each(off_saddle, (before.done, runs))

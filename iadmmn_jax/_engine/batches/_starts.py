@@ -65,7 +65,7 @@ def solve_batch(
         return members.only(numbers).first_runs()
 
     def finish(numbers: Array, runs: Run) -> Solution:
-        return members.only(numbers).each(lambda _, loop, run: loop.finish(run, limits.tol), runs)
+        return members.only(numbers).each(lambda _, loop, run: loop.result(run, limits.tol), runs)
 
     def leave(results: _Results, numbers: Array, runs: Run) -> _Results:
         ended = finish(numbers, runs)

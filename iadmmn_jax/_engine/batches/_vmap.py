@@ -59,7 +59,7 @@ def _finished(inputs: Inputs, loop: Loop, run: Run | None) -> tuple[Solution, Re
     traced, start, limits = inputs
     run = loop.complete(loop.first_run(start, limits), limits) if run is None else run
     record = run.shown._replace(steps=loop.iteration.proximal_steps(run.shown))
-    return loop.finish(run, limits.tol), record._replace(point=None) if traced.g is None else record
+    return loop.result(run, limits.tol), record._replace(point=None) if traced.g is None else record
 
 
 def _queued(members: Members, lanes: int) -> Run:

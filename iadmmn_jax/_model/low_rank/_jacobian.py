@@ -1,7 +1,6 @@
 """The Jacobian of h in one factor, held as one small table of derivatives for each path."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -105,16 +104,6 @@ class Reach(NamedTuple):
             sums = sums if link.mixer is None else along(link.mixer.T**power, sums, k)
         return sums
 
-    def column_norms(self) -> Array:
-        """The diagonal of J'J, which broadcasts to the factor. For a list, its mean row."""
-        norms = last_axis_sums(self.table**2)
-        if self._list is not None:
-            return norms * (math.prod(self.shape) / self.table.shape[1] / self.rows[0])
-        for link in reversed(self.path.links):
-            rows = 1 if link.mixer is None else jnp.sum(link.mixer**2, 0)
-            norms = jnp.reshape(rows, (-1,) + (1,) * norms.ndim) * norms
-        return norms
-
 
 class Jacobian(NamedTuple):
     """Its products need no pass over h for the biases, as those of autodiff would."""
@@ -136,6 +125,3 @@ class Jacobian(NamedTuple):
         flat = leaves(entries)
         sums = (r.pull(flat[r.output], of_table(r.table), power) for r in self.reaches)
         return functools.reduce(jnp.add, sums)
-
-    def column_norms(self) -> Array:
-        return functools.reduce(jnp.add, (reach.column_norms() for reach in self.reaches))

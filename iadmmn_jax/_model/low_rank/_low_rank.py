@@ -16,7 +16,6 @@ from iadmmn_jax._tracing.analyses._values import UnprovenError
 from iadmmn_jax._tracing.rewrites._products import with_products_in
 from iadmmn_jax._util._trees import Blocks, Tree, fill, leaves, shapes_of
 
-from ._evenness import has_visible_weights
 from ._factors import Factor, find_factors
 
 
@@ -78,18 +77,6 @@ class LowRank:
     @property
     def listed(self) -> bool:
         return any(factor.listed for factor in self.factors)
-
-    @functools.cached_property
-    def even(self) -> bool:
-        """Whether one curvature stands for G, and one for each column of a factor in F.
-
-        That is hinted, or the programs of G and F show it whatever the data.
-        """
-        model = self.model
-        if model.traced.even_curvature is not None:
-            return model.traced.even_curvature
-        quadratic = model.G_quadratic and model.F_is_ridge(self.like)
-        return quadratic and not has_visible_weights(model, self.like)
 
     @functools.cached_property
     def growth(self) -> Growth:

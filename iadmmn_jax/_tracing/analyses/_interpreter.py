@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax.extend import core
 
 from iadmmn_jax._tracing import _jaxprs
@@ -52,9 +53,21 @@ def _as_understood(equation: Any) -> Any:
     if not (unknown := given.difference(_PARAMETERS.get(primitive.name, given), _HARMLESS)):
         return equation
     note_fallback(f"`{primitive.name}` has the unknown parameter {min(unknown)}")
-    stranger = core.Primitive(f"{primitive.name} with {min(unknown)}")
+    return _renamed(equation, f"{primitive.name} with {min(unknown)}")
+
+
+def _renamed(equation: Any, name: str) -> Any:
+    primitive, stranger = equation.primitive, core.Primitive(name)
     stranger.bind, stranger.multiple_results = primitive.bind, primitive.multiple_results  # type: ignore[method-assign]
     return equation.replace(primitive=stranger)
+
+
+def _as_one_equation(jaxpr: core.Jaxpr) -> Any:
+    """Of all its inputs, and under a name for which no analysis has a rule."""
+    note_fallback("a function has effects or mutable arrays, so its structure is not read")
+    call = jax.jit(lambda *inputs: _jaxprs.evaluate(jaxpr, *inputs))
+    traced = jax.make_jaxpr(call)(*(v.aval for v in _jaxprs.inputs(jaxpr)))
+    return _renamed(traced.eqns[-1], "a function with effects")
 
 
 def interpret(
@@ -66,6 +79,8 @@ def interpret(
     """
     jaxpr, constants = _jaxprs.opened(jaxpr)
     given = [*map(of_constant, constants), *inputs]
+    if _jaxprs.has_state(jaxpr):
+        return rule(_as_one_equation(jaxpr), given)
     values = dict(zip(_jaxprs.inputs(jaxpr), given, strict=True))
 
     def read(atom: Any) -> Any:

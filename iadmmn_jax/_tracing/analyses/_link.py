@@ -35,6 +35,8 @@ def split_off_link(function: Function, like: Tree) -> tuple[Function, Function] 
     """The predictor and the link, with function(x) = link(predictor(x)); None without a link."""
     closed, output = jax.make_jaxpr(function, return_shape=True)(shapes_of(like))
     jaxpr, constants = _jaxprs.opened(closed)
+    if _jaxprs.has_state(jaxpr):
+        return None
     origin = {variable: variable for variable in _jaxprs.inputs(jaxpr)[len(constants) :]}
 
     def origins(atoms: list[Any]) -> list[Any]:

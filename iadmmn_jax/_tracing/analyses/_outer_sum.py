@@ -23,6 +23,8 @@ def outer_sum(
     jaxpr: core.Jaxpr, values: list[Any], moves: list[bool]
 ) -> tuple[Callable[[list[Array]], Array], list[Array]]:
     """That sum, and its arguments at these `values` of all the inputs, of which some `moves`."""
+    if _jaxprs.has_state(jaxpr):
+        return lambda arguments: arguments[0], _jaxprs.evaluate(jaxpr, *values)
     given = dict(zip(_jaxprs.inputs(jaxpr), values, strict=True))
     varying = {v for v, moved in zip(given, moves, strict=True) if moved}
     equations = _jaxprs.needed(jaxpr.eqns, jaxpr.outvars)

@@ -86,12 +86,18 @@ def _evaluated_on_demand(equation: Any, operands: list[_Value]) -> list[_Value]:
     return [_Value(None, lambda k=k: results()[k]) for k in range(len(equation.outvars))]  # type: ignore[misc]
 
 
-def _apply(equation: Any, values: list[Any], **changes: Any) -> list[np.ndarray]:
-    if move := _in_numpy.MOVES.get(equation.primitive.name):
+def _apply(equation: Any, values: list[Any], **changes: Any) -> list[Any]:
+    """In NumPy, which cannot hold a random key."""
+    if (move := _in_numpy.MOVES.get(equation.primitive.name)) and not any(map(_is_key, values)):
         results = move(*map(np.asarray, values), **equation.params)
     else:
         results = equation.primitive.bind(*values, **equation.params | changes)
-    return list(map(np.asarray, results if equation.primitive.multiple_results else [results]))
+    results = results if equation.primitive.multiple_results else [results]
+    return [result if _is_key(result) else np.asarray(result) for result in results]
+
+
+def _is_key(value: Any) -> bool:
+    return isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)
 
 
 def _shapes(atoms: Any) -> list[tuple[int, ...]]:

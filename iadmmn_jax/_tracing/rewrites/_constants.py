@@ -19,6 +19,8 @@ def without_constants(jaxpr: core.Jaxpr, unknowns: list[Any]) -> core.Jaxpr:
     The search goes back from the result through linear operations. A value that is used twice ends
     it, as the other use may need the constant. `unknowns` are the inputs that vary.
     """
+    if _jaxprs.has_state(jaxpr):
+        return jaxpr
     varying, uses = set(unknowns), Counter(variables(jaxpr.outvars))
     for equation in jaxpr.eqns:
         uses.update(operands := variables(equation.invars))

@@ -32,6 +32,8 @@ def without_roots(jaxpr: core.Jaxpr) -> core.Jaxpr:
         function, operands = square
         whole = jax.jit(function if power == 2 else lambda *v: function(*v) ** (power // 2))
         call = jax.make_jaxpr(whole)(*(atom.aval for atom in operands)).eqns[-1]
+        if call.outvars[0].aval.dtype != equation.outvars[0].aval.dtype:
+            return equation
         return equation.replace(primitive=call.primitive, params=call.params, invars=operands)
 
     return _jaxprs.with_each(jaxpr, rewritten)
@@ -39,6 +41,27 @@ def without_roots(jaxpr: core.Jaxpr) -> core.Jaxpr:
 
 def _squared_modulus(z: Array) -> Array:
     return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
+
+
+def _inside(v: Array) -> Array:
+    """The root's domain stays."""
+    return jnp.where(v < 0, jnp.nan, v)
+
+
+def _is_a_square(atom: Any, makers: dict[Any, Any]) -> bool:
+    """Or a sum of squares, as far as the usual spellings of a norm show."""
+    maker = None if isinstance(atom, core.Literal) else makers.get(atom)
+    if maker is None:
+        return False
+    name, operands = maker.primitive.name, maker.invars
+    if name in ("reduce_sum", "add", "real", "broadcast_in_dim"):
+        return all(_is_a_square(operand, makers) for operand in operands)
+    conjugates = (makers.get(v) for v in _jaxprs.variables(operands[1:]) if name == "mul")
+    if any(e and e.primitive.name == "conj" and e.invars[0] is operands[0] for e in conjugates):
+        return True
+    real = jnp.issubdtype(atom.aval.dtype, jnp.floating)
+    inner = name == "dot_general" and operands[0] is operands[1] and operands[0].aval.ndim == 1
+    return real and (inner or _even_power(maker) > 0)
 
 
 def _even_power(equation: Any) -> int:
@@ -49,7 +72,7 @@ def _even_power(equation: Any) -> int:
     elif name == "integer_pow":
         power = equation.params["y"]
     elif name == "pow" and isinstance(operands[1], core.Literal) and np.ndim(operands[1].val) == 0:
-        power = np.real(operands[1].val)
+        power = 0 if np.iscomplexobj(operands[1].val) else operands[1].val
     return int(power) if power > 0 and power % 2 == 0 else 0
 
 
@@ -60,14 +83,15 @@ def _square_of(atom: Any, makers: dict[Any, Any]) -> Square | None:
         return None
     name, operands = maker.primitive.name, list(maker.invars)
     if name == "sqrt":
-        return jnp.positive, operands
+        whole = jnp.issubdtype(atom.aval.dtype, jnp.complexfloating)
+        return jnp.positive if whole or _is_a_square(operands[0], makers) else _inside, operands
     if name == "abs":
         return _squared_modulus, operands
     if name != "jit":
         return None
     called, constants = _jaxprs.opened(maker.params["jaxpr"])
     inner = _square_of(called.outvars[maker.outvars.index(atom)], _jaxprs.makers(called))
-    if inner is None or constants:
+    if inner is None or constants or called.effects or _jaxprs.has_state(called):
         return None
     function, results = inner
     head = _jaxprs.rewired(called, called.invars, results, _jaxprs.needed(called.eqns, results))

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from iadmmn_jax._model._convexity import is_convex_at
 from iadmmn_jax._model._model import Reduced
+from iadmmn_jax._stopping._by_products import by_products
 from iadmmn_jax._stopping._goal import Goal, Residuals, still_gaining
-from iadmmn_jax._stopping._whole import whole_test
+from iadmmn_jax._stopping._verdict import Progress
 from iadmmn_jax._util._rounding import magnitude
-from iadmmn_jax._util._trees import Blocks, Tree, all_finite, fill, only_if
+from iadmmn_jax._util._trees import Blocks, Tree, all_finite, when
 from iadmmn_jax.methods._base import Check, Periodic, Record
 from iadmmn_jax.methods._feasible import FeasibleIteration
 
@@ -20,7 +22,7 @@ class Iterate(NamedTuple):
     objective: Array  # at the last check; infinite before the first
 
 
-class Custom(FeasibleIteration[Iterate, None], Periodic[Iterate, None]):
+class Custom(FeasibleIteration[Iterate, Blocks], Periodic[Iterate, Blocks]):
     form = "custom"
     period = 10  # so that the objective adds little to steps that cost one gradient
     patience = 20
@@ -39,32 +41,27 @@ class Custom(FeasibleIteration[Iterate, None], Periodic[Iterate, None]):
         first = self.method.init(self.first_point(x, y), self.args)
         return Iterate(first.x, first.own, self.model.scalar(jnp.inf))
 
-    def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
-        return self.start(x, None, None)
-
     def step(self, iterate: Iterate, steps: Array) -> Iterate:
         x, own = self.method.step((iterate.x, iterate.own), self.args)
         return Iterate(x, own, iterate.objective)
 
-    def adapt(self, iterate: Iterate, check: Check[None], steps: Array) -> Iterate:
+    def adapt(self, iterate: Iterate, check: Check[Blocks], steps: Array) -> Iterate:
+        """A nudged method starts afresh, as its state may hold what it knew of the old point."""
+        iterate = when(check.nudges, lambda _: self.start(check.findings, None, None), iterate)
         return iterate._replace(objective=check.record.objective)
 
-    def check(self, iterate: Iterate, goal: Goal) -> Check[None]:
+    def check(self, iterate: Iterate, goal: Goal) -> Check[Blocks]:
         """The test costs several gradients, so it waits until the objective has settled."""
-        model, x = self.model, iterate.x
+        model, x, zero = self.model, iterate.x, self.model.scalar(0)
         parts = model.F(x), model.f(x), model.G(model.h(x))
-        objective, inf = sum(parts[1:], parts[0]), model.scalar(jnp.inf)
+        objective = sum(parts[1:], parts[0])
         change = jnp.abs(iterate.objective - objective)
         moving = still_gaining(change, magnitude(parts), goal.first_objective, goal.tol)
-        residuals, steps = only_if(
-            goal.wanted & ~(goal.hurried & moving),
-            lambda x: whole_test(model, x, goal),
-            x,
-            (Residuals(inf, inf, inf), fill(x, 1)),
-        )
+        tested = by_products(model, x, goal, due=~(goal.hurried & moving))
         return Check(
-            record=Record(x, objective, residuals, steps),
-            finite=all_finite((objective, x)) & ~jnp.isnan(residuals.worst),
+            record=Record(x, objective, Residuals(tested.residual, zero, zero), tested.steps),
+            finite=all_finite((objective, x)) & ~jnp.isnan(tested.residual),
             beta=model.scalar(jnp.nan),
-            findings=None,
+            findings=tested.nudged,
+            progress=Progress(tested.height, tested.blur, convex=is_convex_at(model, x)),
         )

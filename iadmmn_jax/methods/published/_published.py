@@ -11,9 +11,11 @@ from jax import Array, lax
 from optax import tree as ot
 
 from iadmmn_jax._local._scales import Scales, dual_norm, pooled_extent, pooled_scales
+from iadmmn_jax._model._convexity import is_convex_at
 from iadmmn_jax._model._diagonals import squared_columns
 from iadmmn_jax._model._model import Model, Reduced, TracedProblem
 from iadmmn_jax._model._problem import Problem
+from iadmmn_jax._stopping._by_products import confirmed
 from iadmmn_jax._stopping._goal import Goal, Residuals, floor_weight
 from iadmmn_jax._stopping._gradient import (
     fixed_point_steps,
@@ -22,6 +24,7 @@ from iadmmn_jax._stopping._gradient import (
     typical_size,
     with_subgradient,
 )
+from iadmmn_jax._stopping._verdict import Progress
 from iadmmn_jax._tracing._closure import as_tree
 from iadmmn_jax._util import _checks
 from iadmmn_jax._util._hardware import full_precision
@@ -36,8 +39,10 @@ from iadmmn_jax._util._trees import (
     fill,
     norm,
     ratio,
+    select,
     size,
     tmap,
+    total,
     with_block,
 )
 from iadmmn_jax.methods._base import Check, Periodic, Record
@@ -175,11 +180,10 @@ class Iterate(NamedTuple):
     memory: Array  # the terms of Lhat that depend on the last step
 
 
-class Published(Periodic[Iterate, None]):
+class Published(Periodic[Iterate, Blocks]):
     form = "published"
     period = 50  # a check costs two steps, and a solve takes thousands
     patience = 80
-    needs_confirming = True
 
     def __init__(self, method: IADMMn, model: Model, x: Blocks, recording: bool) -> None:
         self.method, self.model, self.recording = method, model, recording
@@ -247,7 +251,7 @@ class Published(Periodic[Iterate, None]):
     def _scales(
         self, iterate: Iterate, h: Tree, pull_back: Any, F_gradient: Blocks, of_omega: Array
     ) -> Scales:
-        """One curvature for each array, as in the steps. The loop confirms what passes."""
+        """One curvature for each array, as in the steps. What passes is then confirmed."""
         x, beta = iterate.x, self._beta(iterate.L_G)
         # Each block constant holds beta J'J, where the objective has only L_G J'J at the most.
         weight = iterate.L_G / self.model.coupling.spectrum[1]
@@ -261,7 +265,7 @@ class Published(Periodic[Iterate, None]):
         force = of_omega / jnp.sqrt(weight) + dual_norm(F_gradient, curvature)
         return pooled_scales(x, curvature, tuple(steps), force)
 
-    def check(self, iterate: Iterate, goal: Goal) -> Check[None]:
+    def check(self, iterate: Iterate, goal: Goal) -> Check[Blocks]:
         model, x, y, omega = self.model, iterate.x, iterate.y, iterate.multiplier
         B, beta, theta = model.coupling, self._beta(iterate.L_G), floor_weight(model.dtype)
         h, pull_back = jax.vjp(model.h, x)
@@ -295,8 +299,11 @@ class Published(Periodic[Iterate, None]):
         residuals, gradient = measure(omega, gap)
         finite = all_finite((smooth, x, gradient, of_y, of_slope, of_omega))
         point = (x, None, None) if eliminated else (x, y, omega)
+        reduced = self.reduced(point)
+        residuals, tested = confirmed(residuals, *reduced, goal)
         record = Record(point, smooth + f, residuals, steps)
-        seen = Check(record, finite, beta, None, iterate.failed)
+        progress = Progress(tested.height, tested.blur, convex=is_convex_at(*reduced))
+        seen = Check(record, finite, beta, tested.nudged[: len(x)], progress, iterate.failed)
 
         leak = (1 - self.tau1) / (self.tau2 * beta)
         if not self.method._exact_limit:  # Theorem 1: the limit is stationary for L_beta
@@ -317,10 +324,11 @@ class Published(Periodic[Iterate, None]):
         model = Reduced(self.model)
         return model, model.extend(*point[:2])
 
-    def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
-        y, x = Reduced(self.model).h(x), x[: len(iterate.x)]
-        blocks = (s._replace(previous=block) for s, block in zip(iterate.blocks, x, strict=True))
-        return iterate._replace(x=x, y=y, blocks=tuple(blocks))
+    def adapt(self, iterate: Iterate, check: Check[Blocks], steps: Array) -> Iterate:
+        """A nudge gives the blocks no momentum."""
+        pairs = zip(iterate.blocks, check.findings, strict=True)
+        blocks = tuple(s._replace(previous=select(check.nudges, to, s.previous)) for s, to in pairs)
+        return iterate._replace(x=select(check.nudges, check.findings, iterate.x), blocks=blocks)
 
     def finish(
         self, iterate: Iterate, record: Record, diverged: Array
@@ -329,13 +337,13 @@ class Published(Periodic[Iterate, None]):
         if y is not None:
             return x, y, multiplier, record.residuals
 
-        def rebuild() -> Any:  # keeping two more arrays like y for this case would not pay
+        def rebuild() -> tuple[Tree, Tree]:  # keeping two more arrays like y would not pay
             y = self.model.h(x)
-            return y, self.model.multiplier_at(y), fill(record.residuals, jnp.inf)
+            return y, self.model.multiplier_at(y)
 
-        return x, *lax.cond(
-            diverged, rebuild, lambda: (iterate.y, iterate.multiplier, record.residuals)
-        )
+        earlier = diverged | (total(tmap(jnp.not_equal, x, iterate.x)) > 0)
+        y, multiplier = lax.cond(earlier, rebuild, lambda: (iterate.y, iterate.multiplier))
+        return x, y, multiplier, select(diverged, fill(record.residuals, jnp.inf), record.residuals)
 
 
 def _norms_in_turn(first: Array, *trees: Tree) -> list[Array]:

@@ -16,6 +16,7 @@ from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._model._program import NonlinearProgram
 from iadmmn_jax._stopping import _optimality
 from iadmmn_jax._stopping._goal import Goal, default_tolerance
+from iadmmn_jax._stopping._verdict import Progress, nudge
 from iadmmn_jax._tracing.analyses._structure import degree
 from iadmmn_jax._util._trees import Blocks, Tree, all_finite, fill, only_if, ratio, select, stored
 from iadmmn_jax._util._vectors import greatest, summed, sums
@@ -38,6 +39,7 @@ _BEYOND = 1e-3  # of the gap that the stopping test allows; no step aims lower
 _LONGEST = 1e4  # a step, over the way so far; along a ray, Newton's has no limit
 _SHORT = 0.2  # a search that ends under this share of its step raises the caution
 _LEAST_CAUTION, _CAUTION_FACTOR = 1e-6, 10
+_NUDGE_CAUTION = 1e-2  # it keeps the steps back from wandering along a valley of minima
 _RUNAWAY = 1e6  # the worth of the violation, over the objective's first scale
 _INSISTING = 4  # checks near the end at which a point must pass with its active entries exact
 
@@ -46,8 +48,7 @@ class Iterate(NamedTuple):
     x: Blocks
     point: Point
     units: Units
-    curved_down: Array  # whether the last step had to be made convex
-    convexifying: Array  # the last share of damping that did so
+    convexifying: Array  # the last share of damping that made a step convex
     caution: Array  # the damping after short searches, in the program's units
     singular: Array  # whether a step has come out as NaN
     funnel: Array
@@ -108,11 +109,6 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         usable = all_finite(multipliers) & ~iterate.restoration.active
         return self._first_iterate(self.first_point(x, None), multipliers, usable)
 
-    def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
-        barrier, program = self._barrier(iterate), self.program
-        values = program.evaluate(program.of_unknowns(x))[1]
-        return self._at(iterate, self._centred(barrier, values))
-
     def _first_iterate(self, x: Blocks, multipliers: Array | None, warm: Any = True) -> Iterate:
         """Of the `multipliers`, only those of the rows are read."""
         program, zero = self.program, self.model.scalar(0)
@@ -130,7 +126,6 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
             x=x,
             point=point,
             units=units,
-            curved_down=jnp.bool_(False),
             convexifying=zero,
             caution=zero,
             singular=jnp.bool_(False),
@@ -206,6 +201,13 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
             record=record,
             finite=finite,
             beta=local.gap / local.barrier.pairs,
+            progress=Progress(
+                height=local.objective,
+                blur=local.noise + local.gap,
+                gain=outlook.decrement,
+                bought=summed(jnp.abs(local.multipliers * local.violation)),
+                convex=self.quadratic and share == 0,
+            ),
             failed=~finite | lost | (closing > self.patience),
             infeasible=stationary & dwarfed & telling & (residuals.feasibility > tol**0.5),
             unbounded=has_ray & (residuals.feasibility < tol),
@@ -250,7 +252,8 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
     def _next_mu(self, found: Findings) -> Array:
         """A gap that closes ahead of the other residuals would jam the steps against the bounds.
 
-        A quadratic program's residuals fall with its gap by themselves.
+        A quadratic program's residuals fall with its gap by themselves. In any other, a poor
+        step can widen the gap, and a mu that followed it would run away.
         """
         local = found.local
         gaps = (
@@ -259,7 +262,9 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
             _DAMPED * local.gap * (found.convexifying > 0),
             _BEYOND * found.allowed_gap,
         )
-        return functools.reduce(jnp.maximum, gaps) / local.barrier.pairs
+        mu = functools.reduce(jnp.maximum, gaps) / local.barrier.pairs
+        most = jnp.where(greatest(local.give) > 0, jnp.inf, local.barrier.units.cost)
+        return mu if self.quadratic else jnp.minimum(mu, most)
 
     def _moved(self, iterate: Iterate, found: Findings) -> tuple[Point, _search.Found, Array]:
         """With the share of the violation that the move removes, by the linearisation."""
@@ -298,29 +303,40 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
             runaway = found.outlook.worth > _RUNAWAY * self._first_scale(iterate)
             restarts |= runaway & before.is_blocked(violation, progress)
         gap = before.raised(local.penalty)
-        afresh = self._centred(self._barrier(iterate), local.evaluated, gap)
-        point = select(restarts, afresh, select(usable, point, local.point))
+        # A nudge off a likely saddle has far to go, for which it needs that room too.
+        aside = jnp.where(check.nudges, self._nudge(local, check.gained), 0)
+        restarts |= check.nudges & (found.convexifying > 0)
+        afresh = self._centred(self._barrier(iterate), local.evaluated + aside, gap)
+        point = select(usable & ~check.nudges, point, local.barrier.shifted(local.point, aside))
+        point = select(restarts, afresh, point)
 
         # Damping cannot shorten a step towards feasibility; that is left to the restoration.
         short = ~usable | (search.share < _SHORT) & (search.for_objective | found.feasible)
+        caution = jnp.where(check.nudges, _NUDGE_CAUTION, _next_caution(iterate.caution, short))
         curved_down, funnel = found.convexifying > 0, search.funnel
         moved = self._at(iterate, point)._replace(
-            curved_down=curved_down,
             convexifying=jnp.where(curved_down, found.convexifying, iterate.convexifying),
-            caution=jnp.where(restarts, 0, _next_caution(iterate.caution, short)),
+            caution=jnp.where(restarts, 0, caution),
             funnel=jnp.where(before.active, jnp.maximum(funnel, 2 * violation), funnel),
             singular=iterate.singular | ~usable,
             restoration=after,
-            closing=found.closing,
+            closing=jnp.where(check.nudges, 0, found.closing),
             room=iterate.room.settled(),
         )
         return self._or_begun_again(iterate, found, moved) if self.quadratic else moved
+
+    def _nudge(self, local: Local, gained: Array) -> Array:
+        """Of the unknowns. Their lengths keep an offset from making it large."""
+        units = local.barrier.units
+        sizes = jnp.minimum(jnp.abs(local.values), units.lengths)
+        move = nudge(sizes, units.scaling, local.objective, gained)
+        return jnp.where(self.program.is_row, 0, move)
 
     def _or_begun_again(self, iterate: Iterate, found: Findings, moved: Iterate) -> Iterate:
         """With more room after a cramped start; or after a ray, to look for a feasible point."""
         local, room, zero = found.local, iterate.room, self.model.scalar(0)
         shares = local.barrier.longest_steps(local.point, found.predictor.move, 1)
-        cramped = room.is_cramped(*shares) & ~moved.curved_down
+        cramped = room.is_cramped(*shares) & (found.convexifying == 0)
         new_ray = found.has_ray & ~iterate.has_ray
 
         def begun(room: Room) -> Iterate:
@@ -348,9 +364,6 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         near = default_tolerance(self.model.dtype) ** 0.5
         lower = new.objective < old.objective - near * jnp.abs(old.objective)
         return (new.residuals.worst <= old.residuals.worst) | ~(old.residuals.worst < near) | lower
-
-    def may_be_saddle(self, iterate: Iterate) -> Array:
-        return iterate.curved_down
 
 
 def _outlook(local: Local, move: Point) -> Outlook:

@@ -75,6 +75,10 @@ class Damping(NamedTuple):
         )
         return Damping(jnp.clip(mu, Dense.least_damping(mu), _MOST), growth, self.scale)
 
+    def eased(self, wanted: Array) -> "Damping":
+        """Without what noise has added near a minimum."""
+        return self._replace(mu=jnp.where(wanted, jnp.minimum(self.mu, _FIRST), self.mu))
+
     def restarted(self) -> "Damping":
         return self._replace(mu=jnp.maximum(self.mu, _FIRST), scale=fill(self.scale, 0))
 

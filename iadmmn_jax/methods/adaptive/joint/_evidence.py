@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from iadmmn_jax._stopping._whole import Evidence
 from iadmmn_jax._util._rounding import rounding
 from iadmmn_jax._util._trees import Blocks, dot, eps_of, ratio, tmap, total
 
+from ._test import Evidence
 from ._trial import RESOLVED, Trial
 
 _NOISE_MARGIN = 4  # on one sample of the objective's noise

@@ -14,13 +14,14 @@ from optax import tree as ot
 from iadmmn_jax._local._quadratic import Hessian, Memory, Quadratic, Step, Subproblem
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._stopping._goal import Goal, default_tolerance
-from iadmmn_jax._stopping._whole import Evidence, WholeTest
-from iadmmn_jax._util._trees import Blocks, Tree, all_finite, dot, fill, largest, select
+from iadmmn_jax._stopping._verdict import Progress, nudge, nudged
+from iadmmn_jax._util._trees import Blocks, Tree, all_finite, dot, fill, largest, select, stored
 from iadmmn_jax.methods._base import Check, Record, Stepwise
 from iadmmn_jax.methods._feasible import FeasibleIteration
 
 from . import _evidence, _hessian
 from ._damping import Damping
+from ._test import Evidence, ModelTest
 from ._trial import Trial
 
 _MOST_DAMPED = 0.3  # of a step's decrease; with more, the step says little of what is left
@@ -42,7 +43,7 @@ class Proposal(NamedTuple):
     """The local model at a checked point, and its minimiser."""
 
     iterate: Iterate  # with what that model shows of the curvature
-    test: WholeTest
+    test: ModelTest
     problem: Subproblem
     step: Step
     remaining: Array
@@ -84,7 +85,7 @@ class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
         local, iterate = self._local_model(iterate)
         damped = iterate.damping.subproblem(local, iterate.hessian)
         steps = ot.scale(1 / iterate.lipschitz, damped.steps)
-        test = WholeTest(local, steps, iterate.evidence, goal)
+        test = ModelTest(local, steps, iterate.evidence, goal)
 
         due = test.passes_first & (iterate.refuted < 0)
         problem = select(due, test.undamped(newton), damped)
@@ -98,6 +99,12 @@ class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
             finite=all_finite((objective, iterate.x, local.gradient)),
             beta=model.plain(local.mean_weight(iterate.hessian)),
             findings=Proposal(iterate, test, problem, step, remaining),
+            progress=Progress(
+                height=model.plain(test.second.height),
+                blur=model.plain(test.second.blur + iterate.evidence.noise),
+                gain=model.plain(local.predicted_decrease(step)),
+                convex=local.is_convex(),
+            ),
             failed=iterate.damping.exhausted,
         )
 
@@ -117,21 +124,27 @@ class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
         if local.constrained:
             point = _evidence.short_of_bounds(step.point, local.x, iterate.evidence)
             step = step._replace(point=point)
+        second, steps = test.second, test.first.steps
+        aside = nudge(local.x, second.curvature, second.height, local.model.magnify(check.gained))
+        aside = nudged(local.model, local.x, aside, local.gradient, steps)
+        step = step._replace(point=stored(select(check.nudges, aside, step.point)))
         trial = Trial(local, problem, step, test.scales, iterate.evidence.noise)
         adapted = iterate._replace(
             damping=iterate.damping.after(trial),
             hessian=_hessian.after(trial),
             mistrust=trial.mistrust,
         )
-        # An undamped step says nothing about the damped ones.
-        iterate = select(problem.undamped, iterate._replace(refuted=remaining), adapted)
+        # An undamped step says nothing about the damped ones, and nor does a nudge.
+        unadapted = iterate._replace(refuted=remaining, damping=iterate.damping.eased(check.nudges))
+        iterate = select(problem.undamped | check.nudges, unadapted, adapted)
+        taken = jnp.where(check.nudges, trial.finite, trial.accepted)
         wandering = residual > iterate.residual
         return iterate._replace(
-            x=select(trial.accepted, step.point, iterate.x),
+            x=select(taken, step.point, iterate.x),
             evidence=_evidence.after(iterate.evidence, trial, test.goal.start, wandering),
             lipschitz=self.model.scalar(jnp.where(jnp.isfinite(step.lipschitz), step.lipschitz, 1)),
             residual=residual,
-            refuted=jnp.where(trial.accepted, -1, iterate.refuted),
+            refuted=jnp.where(taken, -1, iterate.refuted),
         )
 
     def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:

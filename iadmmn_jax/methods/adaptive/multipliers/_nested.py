@@ -5,7 +5,7 @@ solved the subproblem, the multiplier becomes the envelope's gradient, and the p
 rows whose violation has not fallen enough. Near the end that happens after every step.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -36,7 +36,6 @@ from iadmmn_jax.methods.adaptive.joint import _joint
 from ._penalties import first_penalty, resolving_penalty, sharpened
 
 _RAISE = 10
-_STIFFER = 100  # than a record's penalty, under which a minimum may still be a saddle
 _MOST_NOISE = 10  # tolerances on the objective; a short step across a kink of g looks like more
 _RUNAWAY = 100  # times the penalty at the subproblem's start: it is probably unbounded
 
@@ -137,6 +136,11 @@ class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
             record=record,
             finite=inner.finite,
             beta=total(penalty) / size(penalty),
+            progress=inner.progress._replace(
+                height=objective,
+                blur=inner.progress.blur + scales.excused(subgradient),
+                bought=dot(*tmap(jnp.abs, (subgradient, violation))),
+            ),
             failed=inner.failed & (residuals.feasibility < goal.tol),
             infeasible=iterate.violations.show_infeasibility(
                 work, objective + iterate.cost, residuals
@@ -146,7 +150,9 @@ class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
 
     def step(self, iterate: Iterate, check: Check[Findings]) -> Iterate:
         findings, subproblem = check.findings, self._subproblem(iterate.multiplier, iterate.penalty)
-        inner = subproblem.step(iterate.inner, findings.inner)
+        inner = subproblem.step(
+            iterate.inner, findings.inner._replace(nudges=check.nudges, gained=check.gained)
+        )
         inner = subproblem.with_noise_under(findings.most_noise, findings.inner, inner)
         iterate = iterate._replace(inner=inner, seen=findings.seen)
 
@@ -155,17 +161,15 @@ class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         violation = ot.sub(y, z)
         energy = _energy(iterate.penalty, violation)
         solved = subproblem.leaves_under(self.demands.nearly_solved * energy, findings.inner, inner)
+        solved &= ~check.nudges
         runs_away = energy > _RUNAWAY * (_energy(iterate.penalty, iterate.violation) + iterate.cost)
-        runs_away &= ~solved & self._may_rise(iterate)
+        runs_away &= ~solved & ~check.nudges & self._may_rise(iterate)
         updated = self._updated(iterate, subgradient, violation, findings)
         return select(runs_away, self._restarted(iterate), select(solved, updated, iterate))
 
     def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
         subproblem = self._subproblem(iterate.multiplier, iterate.penalty)
         return iterate._replace(inner=subproblem.moved_to(iterate.inner, x), anchor=x)
-
-    def reduced(self, point: Any) -> tuple[Reduced, Blocks]:
-        return super().reduced(point._replace(penalty=ot.scale(_STIFFER, point.penalty)))
 
     def _may_rise(self, iterate: Iterate) -> Array:
         return largest(ot.div(iterate.penalty, iterate.first_penalty)) < _most_growth(iterate.x)

@@ -119,7 +119,6 @@ class Secant(FeasibleIteration[Iterate, Findings], Periodic[Iterate, Findings]):
     form = "secant"
     period = 6
     patience = 40
-    watches_gains = True
 
     def __init__(self, model: Reduced, x: Blocks) -> None:
         super().__init__(model)
@@ -195,7 +194,7 @@ class Secant(FeasibleIteration[Iterate, Findings], Periodic[Iterate, Findings]):
             beta=zero,
             findings=findings,
             failed=stuck,
-            progress=Progress(search.gain, survey.height, blur, stuck),
+            progress=Progress(survey.height, blur, search.gain),
         )
 
     def adapt(self, iterate: Iterate, check: Check[Findings], steps: Array) -> Iterate:
@@ -204,7 +203,7 @@ class Secant(FeasibleIteration[Iterate, Findings], Periodic[Iterate, Findings]):
     def begun(self, iterate: Iterate, check: Check[Findings], steps: Array, aim: Blocks) -> Iterate:
         """A round whose first trial also leaps to `aim`, unless another leap is due."""
         (x, survey, _), search = check.findings, Search(*iterate.search)
-        nudged = nudge(survey.point, survey.diagonal, survey.height)
+        nudged = nudge(survey.point, survey.diagonal, survey.height, check.gained)
         # Far out, the objective grows as a power of x, and a loss is too flat to show the way in.
         far = dot(survey.gradient, survey.point) > jnp.abs(survey.objective)
         leap = ot.sub(self.pack(aim), survey.point)

@@ -1,4 +1,4 @@
-"""Both conditions of the stopping test, applied to a local model."""
+"""The residual of the joint form: the gradient, and the decrease that its local model predicts."""
 
 from typing import Any, NamedTuple
 
@@ -6,21 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
-from iadmmn_jax._local._kinds import kind_of_model
-from iadmmn_jax._local._quadratic import Hessian, Quadratic, Step, Subproblem
+from iadmmn_jax._local._quadratic import Quadratic, Step, Subproblem
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._model._stakes import entry_height
-from iadmmn_jax._model.low_rank._low_rank import LowRank
-from iadmmn_jax._tracing.analyses._values import UnprovenError
-from iadmmn_jax._util._fallbacks import note_fallback
+from iadmmn_jax._stopping._decrease import SecondCondition, undamped_problem
+from iadmmn_jax._stopping._goal import Goal, Residuals, default_tolerance
+from iadmmn_jax._stopping._gradient import first_condition, typical_size
+from iadmmn_jax._stopping._infinity import runs_away
 from iadmmn_jax._util._rounding import magnitude
-from iadmmn_jax._util._trees import Blocks, eps_of, fill, only_if, tmap, total
-
-from ._by_factors import Known, by_factors
-from ._decrease import SecondCondition, is_exact_fit, undamped_problem
-from ._goal import Goal, Residuals, default_tolerance
-from ._gradient import first_condition, typical_size
-from ._infinity import runs_away
+from iadmmn_jax._util._trees import Blocks, eps_of, fill, tmap, total
 
 _COLLAPSE = 3  # Newton's last steps are fast, so this test can afford to tell tiny from 0
 
@@ -44,7 +38,7 @@ class Evidence(NamedTuple):
         return self._replace(most_curvature=tmap(jnp.maximum, diagonal, self.most_curvature))
 
 
-class WholeTest:
+class ModelTest:
     """The first condition is applied at once. The second needs the minimiser of `undamped()`.
 
     `steps` are the lengths at which a nonconvex term must leave x alone.
@@ -115,44 +109,3 @@ def _height(local: Quadratic) -> Array:
     )
     of_G = total(tmap(entry_height, reached, local.G_weights, local.h))
     return jnp.fmin(local.stakes.height, of_G + magnitude((local.F, local.f)))
-
-
-def confirmed(residuals: Residuals, model: Reduced, x: Blocks, goal: Goal) -> Residuals:
-    """Put a point whose `residuals` pass a method's own cheap test to the whole one."""
-
-    def confirm(x: Blocks) -> Residuals:
-        return residuals.with_failure(whole_test(model, x, goal)[0].worst)
-
-    return only_if(goal.wanted & (residuals.worst < goal.tol), confirm, x, residuals)
-
-
-def _hinted_low_rank(model: Reduced, x: Blocks) -> LowRank | None:
-    """Under a hint of even curvature the test goes factor by factor, in half the memory."""
-    plain = model.traced.g is None and model.terms_convex
-    if not (model.traced.even_curvature and plain and model.F_is_ridge(x)):
-        return None
-    try:
-        view = LowRank(model, x)
-    except UnprovenError as error:
-        note_fallback(f"the stopping test takes Newton's whole model, as {error}")
-        return None
-    return None if view.listed else view  # its tables do not know what a gather does with padding
-
-
-def whole_test(model: Reduced, x: Blocks, goal: Goal) -> tuple[Residuals, Blocks]:
-    """The residuals, and the proximal steps that they were measured with."""
-    if (view := _hinted_low_rank(model, x)) is not None:
-        measured = by_factors(view, Known.at(view, x), fill(x, 1), goal).measured
-        return measured.residuals, measured.steps
-    kind = kind_of_model(model, x)
-    hessian = Hessian(irls=model.scalar(1), newton=jnp.bool_(True))
-    local = kind(model, x, hessian, kind.first_memory(model, x))
-    evidence = Evidence.none(model, x).with_curvature(local.diagonal(hessian))
-    test = WholeTest(local, tmap(jnp.reciprocal, local.metric), evidence, goal)
-
-    def second(problem: Subproblem) -> Array:
-        return test.remaining(local.minimise(problem, model.scalar(1)))
-
-    exact = is_exact_fit(test.second.height, local.h, local.G_weights, goal.tol)
-    remaining = only_if(test.passes_first & ~exact, second, test.undamped(), model.scalar(0))
-    return test.residuals(remaining), test.first.steps
