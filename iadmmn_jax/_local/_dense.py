@@ -11,7 +11,8 @@ from optax import tree as ot
 
 from iadmmn_jax._model._curvature import as_matrix, hessian_product
 from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._util._trees import Blocks, LinearMap, Tree, eps_of, ravelled, stored
+from iadmmn_jax._util._linalg import is_definite
+from iadmmn_jax._util._trees import Blocks, LinearMap, Tree, eps_of, only_if, ravelled, stored
 
 from ._evaluation import PullBack
 from ._quadratic import Hessian, Quadratic, Step, Subproblem
@@ -74,16 +75,14 @@ class Dense(Quadratic):
         sensitivity = slopes @ in_h + (jnp.abs(self.rest) + jnp.abs(self.second)) @ x
         return Scales(curvature, self.unravel(cancelling), self.unravel(sensitivity), steps)
 
-    def is_convex(self) -> Any:
+    def is_convex(self, wanted: Array) -> Any:
         """It is if the whole Hessian is definite, by more than its rounding."""
         model = self.model
         if not (model.terms_convex and (model.traced.g is None or model.traced.g.convex)):
             return False
         whole = (self.rows * ravelled(self.G_curvatures)) @ self.rows.T + self.rest + self.second
         margin = eps_of(whole) ** _DEFINITE * ravelled(self.metric)
-        return jnp.isfinite(
-            lax.linalg.cholesky(whole - jnp.diag(margin), symmetrize_input=False)[-1, -1]
-        )
+        return only_if(wanted, is_definite, whole - jnp.diag(margin), jnp.bool_(False))
 
     def reach(self, sizes: Blocks) -> Tree:
         return ravel_pytree(self.h)[1](jnp.abs(ravelled(sizes)) @ jnp.abs(self.rows))

@@ -159,7 +159,7 @@ class Quadratic(Evaluation, abc.ABC):
     def positive(self, diagonal: Blocks) -> Blocks:
         return stand_in(diagonal, self.gradient, self.stakes.size)
 
-    def is_convex(self) -> Any:
+    def is_convex(self, wanted: Array) -> Any:
         """Whether the objective is proved so around x, which is then a minimum if stationary."""
         return is_convex_at(self.plain, self.x)
 

@@ -64,3 +64,13 @@ def along(matrix: Array, array: Array, axis: int) -> Array:
 def last_axis_sums(array: Array) -> Array:
     """As a product, which on a CPU takes a fraction of the time that `jnp.sum` does."""
     return array @ jnp.ones(array.shape[-1], array.dtype)
+
+
+def is_definite(matrix: Array) -> Array:
+    """By elimination. For a batch of tiny matrices, the library's Cholesky takes far longer."""
+
+    def eliminate(k: Array, rest: Array) -> Array:
+        row = rest[k]
+        return rest - row[:, None] * (row / jnp.where(row[k] > 0, row[k], jnp.nan))
+
+    return ~jnp.isnan(lax.fori_loop(0, len(matrix), eliminate, matrix)[-1, -1])

@@ -103,7 +103,7 @@ class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
                 height=model.plain(test.second.height),
                 blur=model.plain(test.second.blur + iterate.evidence.noise),
                 gain=model.plain(local.predicted_decrease(step)),
-                convex=local.is_convex(),
+                convex=local.is_convex(wanted=residuals.worst < goal.tol),
             ),
             failed=iterate.damping.exhausted,
         )
