@@ -11,6 +11,7 @@ from optax import tree as ot
 
 from iadmmn_jax._model._curvature import as_matrix, hessian_product
 from iadmmn_jax._model._model import Reduced
+from iadmmn_jax._tracing.analyses._structure import has_diagonal_hessian
 from iadmmn_jax._util._linalg import is_definite
 from iadmmn_jax._util._trees import Blocks, LinearMap, Tree, eps_of, only_if, ravelled, stored
 
@@ -80,6 +81,8 @@ class Dense(Quadratic):
         model = self.model
         if not (model.terms_convex and (model.traced.g is None or model.traced.g.convex)):
             return False
+        if model.traced.G_elementwise and not has_diagonal_hessian(self.plain.G, self.h):
+            return False  # a hint is no proof
         whole = (self.rows * ravelled(self.G_curvatures)) @ self.rows.T + self.rest + self.second
         margin = eps_of(whole) ** _DEFINITE * ravelled(self.metric)
         return only_if(wanted, is_definite, whole - jnp.diag(margin), jnp.bool_(False))

@@ -29,8 +29,7 @@ class Hints:
         affine: Whether h is affine in each block: one flag, or one a block. None detects it.
         G_elementwise: Whether G is a sum of functions of one entry each. None detects it.
         even_curvature: Whether G's curvature is of one size over its entries, and F's within each
-            block. On a low-rank model, True lets `IADMMn` and a method of your own be tested factor
-            by factor, in half the memory. False rules out the forms for factorizations.
+            block. It only steers the choice of form: False rules out those for factorizations.
     """
 
     L_G: Any = None

@@ -30,7 +30,6 @@ class Progress(NamedTuple):
     blur: Array  # the gain that rounding would bring or lose
     # Since the last due check, if slopes tell it better than values. For Newton steps, the next's.
     gain: Array | None = None
-    bought: Any = 0.0  # what the violation of the constraints may take off the objective
     convex: Any = False  # the objective is proved so around the point, which then needs no nudge
 
 
@@ -99,7 +98,8 @@ class Verdict(NamedTuple):
 
         noise, fall = rounding(before.objective), before.objective - now.objective
         negligible, blind = tol * unit + noise, noise > _BLIND * tol * unit
-        lower = (fall > negligible + 2 * progress.bought) | blind & stuck & ~(residual < tol)
+        bought = now.residuals.feasibility * progress.height  # at most, by violating constraints
+        lower = (fall > negligible + 2 * bought) | blind & stuck & ~(residual < tol)
         kept = following & ~(lower & jnp.isfinite(fall))
         level_again = (residual < jnp.where(blind, tol, jnp.maximum(tol, _UNDONE))) & slowed
         waited = steps - self.nudged_at >= wait

@@ -94,8 +94,8 @@ def _ends_with_its_search(program: Any, results: Any, parameters: Tree) -> bool:
 
     def is_its_step(update: Any) -> bool:
         maker = None if isinstance(update, core.Literal) else makers.get(update)
-        scaled = maker is not None and maker.primitive.name == "mul"
-        return scaled and any(factor is searches[0].learning_rate for factor in maker.invars)
+        factors = maker.invars if maker is not None and maker.primitive.name == "mul" else ()
+        return any(factor is searches[0].learning_rate for factor in factors)
 
     whole = len(searches) == 1 and structure_of(searches[0].grad) == structure_of(parameters)
     if not (found := whole and all(map(is_its_step, leaves(updates)))):

@@ -133,6 +133,38 @@ def test_robust_pca_with_two_blocks_and_an_equality():
     np.testing.assert_allclose(solution.x[0], low, atol=1e-6)
 
 
+@pytest.mark.long
+def test_a_path_round_a_disc_from_a_line_through_it():
+    def F(x, _):
+        return jnp.sum(
+            jnp.diff(jnp.r_[jnp.array([[-2.0, 0]]), x, jnp.array([[2.0, 0]])], axis=0) ** 2
+        )
+
+    for radius, height in (0.5, 0.05), (1.0, 0.001), (1.8, 0.0):
+        path = ia.Problem(lambda x, r: (x**2).sum(1) - r**2, F=F, g=prox.nonnegative(), args=radius)
+        solution = ia.solve(path, np.c_[np.linspace(-2, 2, 32)[1:-1], np.full(30, height)])
+        length = 2 * np.sqrt(4 - radius**2) + 2 * radius * np.arcsin(radius / 2)
+        assert solution.converged and solution.objective == close_to(length**2 / 31, 5e-3)
+
+
+@pytest.mark.parametrize("weight", [10.0, 0.1])
+def test_a_group_lasso_in_uneven_units_meets_its_dual(weight):
+    rng = np.random.default_rng(1)
+    A = rng.normal(size=(80, 300)) * 10 ** rng.uniform(0, 3, 300)
+    b = A[:, :9] @ rng.normal(size=9) + rng.normal(size=80)
+    problem = ia.Problem(
+        lambda x, _: x.reshape(-1, 3),
+        F=lambda x, a: jnp.sum((a[0] @ x - a[1]) ** 2) / 2,
+        g=prox.group_l2(weight),
+        args=(A, b),
+    )
+    solution = ia.solve(problem, np.zeros(300))
+    dual = b - A @ solution.x
+    dual *= weight / np.linalg.norm((dual @ A).reshape(-1, 3), axis=1).max()
+    assert solution.converged and solution.form == "splitting"
+    assert solution.objective == close_to(dual @ b - dual @ dual / 2, 1e-4)
+
+
 def test_bad_terms_name_the_argument():
     with pytest.raises(ValueError, match="g must be one term, or have the structure of y"):
         ia.solve(ia.Problem(h=lambda x, _: x, g=(prox.l1(), prox.l1())), X0)

@@ -1,4 +1,4 @@
-"""Saddles by symmetry are left, and an objective without a floor is named."""
+"""Saddles are left, and a kink or an objective without a floor is named."""
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import iadmmn_jax as ia
+from benchmarks.verdicts import changes, claims_traps
 
-from ..common import METHODS, RANK, SHAPE, Y, close_to, half_squares, start
+from ..common import METHODS, RANK, SHAPE, Y, assert_same, close_to, half_squares, start
 
 ZEROS = np.zeros((SHAPE[0], RANK), np.float32), np.zeros((RANK, SHAPE[1]), np.float32)
 DATA = np.random.default_rng(0).normal(size=SHAPE).astype(np.float32)
@@ -24,12 +25,12 @@ def test_zero_factors_are_left(method):
     assert result.converged and result.objective == close_to(BEST_FIT, 1e-3)
 
 
-def test_a_direct_call_compiles_the_search_only_when_it_is_needed(compilations):
+def test_a_saddle_is_left_by_the_same_program_and_alike_under_jit(compilations):
     problem = ia.Problem(lambda x, _: x[0] * x[1] * x[2] ** 2 - 3, half_squares)
     assert ia.solve(problem, np.ones(3)).converged
     compilations.clear()
     direct = ia.solve(problem, np.array([0.0, 0.0, 1.0]))
-    assert len(compilations) == 1
+    assert not compilations
     whole = jax.jit(lambda x0: ia.solve(problem, x0))(np.array([0.0, 0.0, 1.0]))
     assert direct.converged and direct.steps == whole.steps > 0
     np.testing.assert_allclose(direct.x, whole.x, rtol=1e-5)
@@ -77,9 +78,76 @@ def test_a_saddle_under_a_constraint_is_left():
 
 
 @pytest.mark.long
+def test_three_zero_factors_are_left_under_a_constraint():
+    problem = ia.Problem(
+        lambda x, _: x[3], F=lambda x, _: (jnp.prod(x[:3]) - 8) ** 2 + x[3], g=ia.prox.box(0, 1)
+    )
+    result = ia.solve(problem, np.zeros(4))
+    assert result.converged and np.prod(result.x[:3]) == close_to(8, 1e-2)
+
+
+@pytest.mark.long
 def test_a_multistart_leaves_a_saddle():
     runs = ia.multistart(LOW_RANK, lambda key: ZEROS, jax.random.key(0), 4, batch_size=2)
     assert np.all(runs.all.converged) and np.allclose(runs.all.objective, BEST_FIT, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        "two exponentials",
+        "symmetric factors, optax.lbfgs",
+        *(
+            pytest.param(name, marks=pytest.mark.long)
+            for name in (
+                "sphere",
+                "sphere, nested",
+                "symmetric NMF, joint",
+                "symmetric NMF, IADMMn",
+            )
+        ),
+    ],
+)
+def test_a_symmetric_start_ends_at_a_minimum(family):
+    counts = claims_traps.tally(family, "float32", range(5), change=changes.changed)
+    assert counts["solved and converged"] == 5
+
+
+def test_a_saddle_whose_objective_vanishes_is_left_under_vmap_and_grad():
+    def depth(weight):
+        problem = ia.Problem(F=lambda x, w: x[0] ** 2 - w * x[1] ** 2 + x[1] ** 4, args=weight)
+        return ia.solve(problem, np.array([1.0, 0.0])).objective
+
+    weights = jnp.array([0.5, 2.0])
+    assert_same(
+        jax.vmap(jax.value_and_grad(depth))(weights), (-(weights**2) / 4, -weights / 2), atol=1e-3
+    )
+
+
+def test_a_point_is_nudged_unless_it_is_proved_a_minimum_or_tol_is_0():
+    product = ia.Problem(lambda x, _: jnp.prod(x) - 8, half_squares)
+    assert not np.any(ia.solve(product, np.zeros(3), tol=0, max_steps=20).x)
+    valley = ia.solve(product, np.full(3, 2.0))
+    assert valley.converged and valley.steps >= 3 and np.all(valley.x == 2)
+    assert ia.solve(ia.Problem(lambda x, _: x**3 - 8, half_squares), 2.0).steps == 0
+
+
+def test_a_run_that_is_cut_during_its_nudge_resumes_exactly():
+    product, x0 = ia.Problem(lambda x, _: jnp.prod(x) - 8, half_squares), np.zeros(3)
+    whole = ia.solve(product, x0)
+    for cut in range(1, 5):
+        assert_same(ia.solve(product, ia.solve(product, x0, max_steps=cut)).x, whole.x)
+
+
+def test_a_kink_in_G_makes_no_false_claim_and_is_named():
+    for _, result, error in claims_traps.outcomes("quantile loss in G", "float32", range(12)):
+        assert result.status in (ia.Status.STALLED, ia.Status.LINE_SEARCH_FAILED) and error < 300
+        assert "kink" in result.message and " g" in result.message
+
+
+def test_another_failure_blames_no_kink():
+    result = ia.solve(ia.Problem(lambda x, _: x**2 - 2, half_squares), 1.0, tol=1e-30)
+    assert result.status == ia.Status.STALLED and "kink" not in result.message
 
 
 @given(st.sampled_from([1, 2, 3, 4]), st.integers(-3, 3), st.floats(0.5, 3))

@@ -71,7 +71,7 @@ def test_a_narrow_valley_is_not_a_minimum(method):
     problem = ia.Problem(lambda x, _: A @ x[0] - A @ truth + 0.001, half_squares)
     result = ia.solve(problem, (np.array([0.5, 0.5]),), method=method, max_steps=500)
     assert result.converged == isinstance(method, ia.Adaptive)
-    assert not result.converged or np.allclose(result.x[0], truth, rtol=0.01)
+    assert result.converged == np.allclose(result.x[0], truth, rtol=0.01)
 
 
 @pytest.mark.parametrize("guess", [3e-22, 1.0])

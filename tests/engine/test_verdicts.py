@@ -74,20 +74,14 @@ def test_an_ill_conditioned_sum_of_squares_is_not_unbounded():
         assert ia.solve(problem, np.zeros(8), max_steps=200).status != ia.Status.UNBOUNDED
 
 
-@pytest.mark.parametrize(
-    ("method", "even"),
-    [(None, None), *(pytest.param(ia.IADMMn(), e, marks=pytest.mark.long) for e in (None, True))],
-)
-def test_a_factorization_with_an_offset_makes_no_false_claim(method, even):
+@pytest.mark.parametrize("method", [None, pytest.param(ia.IADMMn(), marks=pytest.mark.long)])
+def test_a_factorization_with_an_offset_is_solved_or_makes_no_claim(method):
     X = np.float32(SIGNAL + 0.1 * np.cos(np.arange(600).reshape(30, 20) ** 2) + 3e4)
-    hints = ia.Hints(even_curvature=even)
-    problem = ia.Problem(
-        lambda x, _: x[0] @ x[1], lambda y, X: jnp.sum((y - X) ** 2), args=X, hints=hints
-    )
+    problem = ia.Problem(lambda x, _: x[0] @ x[1], lambda y, X: jnp.sum((y - X) ** 2), args=X)
     result = ia.solve(problem, START, method=method, max_steps=2000)
     least = np.sum(np.linalg.svd(X.astype(float), compute_uv=False)[3:] ** 2)
     U, V = (np.asarray(v, float) for v in result.x)
-    assert not result.converged or np.sum((U @ V - X) ** 2) < 1.05 * least
+    assert result.converged == (method is None) == (np.sum((U @ V - X) ** 2) < 1.05 * least)
 
 
 @pytest.mark.parametrize("wrap", [lambda F: F, pytest.param(jax.jit, marks=pytest.mark.long)])

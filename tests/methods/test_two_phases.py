@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import iadmmn_jax as ia
 from benchmarks.cases import low_rank as models
+from iadmmn_jax._stopping._goal import Residuals
 from iadmmn_jax._stopping._verdict import Point, Progress, Verdict
 from iadmmn_jax._tracing.analyses._growth import growth_of
 from iadmmn_jax.methods.adaptive.secant._pairs import PAIRS, Pairs
@@ -112,7 +113,7 @@ def test_a_run_that_slows_as_one_over_k_has_not_stopped_gaining():
 
     def after(verdict, steps):
         gain = 1 / steps - 1 / (steps + 12)
-        progress, now = Progress(1.0, 0.0, gain), Point(1 + 1 / steps, ia.Residuals(1e-6, 0.0, 0.0))
+        progress, now = Progress(1.0, 0.0, gain), Point(1 + 1 / steps, Residuals(1e-6, 0.0, 0.0))
         verdict = verdict.after(progress, now, now, steps=steps, period=6, stuck=False, tol=1e-4)[0]
         return verdict, verdict.converged
 

@@ -31,7 +31,7 @@ def without_roots(jaxpr: core.Jaxpr) -> core.Jaxpr:
             return equation
         function, operands = square
         whole = jax.jit(function if power == 2 else lambda *v: function(*v) ** (power // 2))
-        call = jax.make_jaxpr(whole)(*(atom.aval for atom in operands)).eqns[-1]
+        call: Any = jax.make_jaxpr(whole)(*(atom.aval for atom in operands)).eqns[-1]
         if call.outvars[0].aval.dtype != equation.outvars[0].aval.dtype:
             return equation
         return equation.replace(primitive=call.primitive, params=call.params, invars=operands)

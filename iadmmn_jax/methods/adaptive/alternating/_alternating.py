@@ -12,7 +12,7 @@ from iadmmn_jax._stopping._goal import Goal
 from iadmmn_jax._util._rounding import rounding
 from iadmmn_jax._util._trees import Blocks, Tree, leaves, only_if, select, stored, when
 from iadmmn_jax.methods._base import Check
-from iadmmn_jax.methods.adaptive.secant._secant import Findings, Iterate
+from iadmmn_jax.methods.adaptive.secant._secant import Findings, Iterate, Search
 
 from ._row_secant import RowSecant
 from ._sweeps import Penalty, Split, Sweeper
@@ -99,7 +99,9 @@ class Alternating(RowSecant):
         survey = only_if(wanted, lambda x: self.survey(x, goal.steps), x, blank)
         check = self.tested(iterate, Findings(x, survey, stacked), goal)
         residuals = check.record.residuals.with_failure(jnp.where(wanted, 0, jnp.inf))
-        gain = jnp.where(swept, jnp.abs(now.gain) + rounding(now.objective), check.progress.gain)
+        gain = jnp.where(
+            swept, jnp.abs(now.gain) + rounding(now.objective), Search(*iterate.search).gain
+        )
         return check._replace(
             record=check.record._replace(residuals=residuals),
             beta=jnp.where(goal.steps == 0, now.beta, last.going * last.beta),

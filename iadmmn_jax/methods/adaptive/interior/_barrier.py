@@ -165,16 +165,6 @@ class Barrier:
     def moved(self, point: Point, move: Point) -> Point:
         return self._consistent(ot.add(point, move))
 
-    def shifted(self, point: Point, change: Array) -> Point:
-        """With this `change` in the values, but no more than keeps the point near the centre."""
-        primal = jnp.where(self.kinked, point.forces, jnp.where(self.has_end, point.gaps, jnp.inf))
-        room = jnp.where(self.kinked, jnp.maximum(*primal), jnp.minimum(*primal)) / 2
-        change = jnp.where(self.pinned, 0, jnp.clip(change, -room, room))
-        inner, outer = self.swapped(change, 0)
-        larger = point.forces >= point.forces[::-1]
-        gaps, forces = self.has_end * self.signs * inner, -(larger * self.signs) * outer
-        return ot.add(point, Point(inner, outer, gaps, forces))
-
     def surplus(self, violation: Array) -> Array:
         """That part of it by which a one-sided row is further from its bound than its slack is."""
         one_sided = self.has_end & ~self.has_end[::-1] & ~self.kinked

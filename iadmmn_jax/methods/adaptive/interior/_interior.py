@@ -39,7 +39,6 @@ _BEYOND = 1e-3  # of the gap that the stopping test allows; no step aims lower
 _LONGEST = 1e4  # a step, over the way so far; along a ray, Newton's has no limit
 _SHORT = 0.2  # a search that ends under this share of its step raises the caution
 _LEAST_CAUTION, _CAUTION_FACTOR = 1e-6, 10
-_NUDGE_CAUTION = 1e-2  # it keeps the steps back from wandering along a valley of minima
 _RUNAWAY = 1e6  # the worth of the violation, over the objective's first scale
 _INSISTING = 4  # checks near the end at which a point must pass with its active entries exact
 
@@ -205,8 +204,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
                 height=local.objective,
                 blur=local.noise + local.gap,
                 gain=outlook.decrement,
-                bought=summed(jnp.abs(local.multipliers * local.violation)),
-                convex=self.quadratic and share == 0,
+                convex=(share == 0) & (self.quadratic or ~local.has_idle_unknown),
             ),
             failed=~finite | lost | (closing > self.patience),
             infeasible=stationary & dwarfed & telling & (residuals.feasibility > tol**0.5),
@@ -303,20 +301,17 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
             runaway = found.outlook.worth > _RUNAWAY * self._first_scale(iterate)
             restarts |= runaway & before.is_blocked(violation, progress)
         gap = before.raised(local.penalty)
-        # A nudge off a likely saddle has far to go, for which it needs that room too.
-        aside = jnp.where(check.nudges, self._nudge(local, check.gained), 0)
-        restarts |= check.nudges & (found.convexifying > 0)
-        afresh = self._centred(self._barrier(iterate), local.evaluated + aside, gap)
-        point = select(usable & ~check.nudges, point, local.barrier.shifted(local.point, aside))
-        point = select(restarts, afresh, point)
+        afresh = self._centred(self._barrier(iterate), local.evaluated, gap)
+        point = select(restarts, afresh, select(usable, point, local.point))
+        if not self.linear:
+            point = select(check.nudges, self._nudged(local, check.gained), point)
 
         # Damping cannot shorten a step towards feasibility; that is left to the restoration.
         short = ~usable | (search.share < _SHORT) & (search.for_objective | found.feasible)
-        caution = jnp.where(check.nudges, _NUDGE_CAUTION, _next_caution(iterate.caution, short))
         curved_down, funnel = found.convexifying > 0, search.funnel
         moved = self._at(iterate, point)._replace(
             convexifying=jnp.where(curved_down, found.convexifying, iterate.convexifying),
-            caution=jnp.where(restarts, 0, caution),
+            caution=jnp.where(restarts | check.nudges, 0, _next_caution(iterate.caution, short)),
             funnel=jnp.where(before.active, jnp.maximum(funnel, 2 * violation), funnel),
             singular=iterate.singular | ~usable,
             restoration=after,
@@ -325,12 +320,14 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         )
         return self._or_begun_again(iterate, found, moved) if self.quadratic else moved
 
-    def _nudge(self, local: Local, gained: Array) -> Array:
-        """Of the unknowns. Their lengths keep an offset from making it large."""
+    def _nudged(self, local: Local, gained: Array) -> Point:
+        """A warm start, as the way off a saddle needs room. Lengths keep an offset out of the nudge."""
         units = local.barrier.units
         sizes = jnp.minimum(jnp.abs(local.values), units.lengths)
-        move = nudge(sizes, units.scaling, local.objective, gained)
-        return jnp.where(self.program.is_row, 0, move)
+        move = jnp.where(
+            self.program.is_row, 0, nudge(sizes, units.scaling, local.objective, gained)
+        )
+        return local.barrier.start(local.values + move, local.multipliers, _WARM * local.cost)
 
     def _or_begun_again(self, iterate: Iterate, found: Findings, moved: Iterate) -> Iterate:
         """With more room after a cramped start; or after a ray, to look for a feasible point."""

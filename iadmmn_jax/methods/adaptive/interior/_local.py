@@ -93,6 +93,12 @@ class Local:
         of_barrier = barrier.slopes_along(self.point, move, mu)
         return self.gradient * barrier.values(move) + of_penalty + of_barrier
 
+    @property
+    def has_idle_unknown(self) -> Array:
+        """One with no curvature, no bound and no row to hold it, as at 0 in a product of three."""
+        held = (self.curvatures + self.pull > 0) | self.barrier.has_end.any(0) | self.barrier.pinned
+        return jnp.any(~(held | self.program.is_row))
+
     def extents(self, *changes: Array) -> list[Array]:
         """The most that each moves an unknown, in that one's length."""
         rows, lengths = self.program.is_row, self.barrier.units.lengths

@@ -139,7 +139,6 @@ class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
             progress=inner.progress._replace(
                 height=objective,
                 blur=inner.progress.blur + scales.excused(subgradient),
-                bought=dot(*tmap(jnp.abs, (subgradient, violation))),
             ),
             failed=inner.failed & (residuals.feasibility < goal.tol),
             infeasible=iterate.violations.show_infeasibility(

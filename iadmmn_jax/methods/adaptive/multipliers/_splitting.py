@@ -214,7 +214,7 @@ class Splitting(Constrained[Iterate, Findings], Periodic[Iterate, Findings]):
         blur = tested.blur + scales.excused(multiplier)
         return Check(
             record=Record(point, value, residuals, measured.steps),
-            progress=Progress(objective, blur, None, jnp.abs(work), is_convex_at(model, x)),
+            progress=Progress(objective, blur, convex=is_convex_at(model, x)),
             finite=all_finite((value, x, gradient)),
             beta=mean(penalty),
             infeasible=iterate.violations.show_infeasibility(
