@@ -99,7 +99,9 @@ class Verdict(NamedTuple):
         noise, fall = rounding(before.objective), before.objective - now.objective
         negligible, blind = tol * unit + noise, noise > _BLIND * tol * unit
         bought = now.residuals.feasibility * progress.height  # at most, by violating constraints
-        lower = (fall > negligible + 2 * bought) | blind & stuck & ~(residual < tol)
+        lower = (fall > negligible + jnp.where(stuck, 0, 2 * bought)) | blind & stuck & ~(
+            residual < tol
+        )
         kept = following & ~(lower & jnp.isfinite(fall))
         level_again = (residual < jnp.where(blind, tol, jnp.maximum(tol, _UNDONE))) & slowed
         waited = steps - self.nudged_at >= wait

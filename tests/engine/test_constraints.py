@@ -140,7 +140,7 @@ def test_a_path_round_a_disc_from_a_line_through_it():
             jnp.diff(jnp.r_[jnp.array([[-2.0, 0]]), x, jnp.array([[2.0, 0]])], axis=0) ** 2
         )
 
-    for radius, height in (0.5, 0.05), (1.0, 0.001), (1.8, 0.0):
+    for radius, height in (0.5, 0.05), (1.0, 1e-5), (1.8, 0.0):
         path = ia.Problem(lambda x, r: (x**2).sum(1) - r**2, F=F, g=prox.nonnegative(), args=radius)
         solution = ia.solve(path, np.c_[np.linspace(-2, 2, 32)[1:-1], np.full(30, height)])
         length = 2 * np.sqrt(4 - radius**2) + 2 * radius * np.arcsin(radius / 2)

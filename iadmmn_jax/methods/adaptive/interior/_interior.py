@@ -40,6 +40,7 @@ _LONGEST = 1e4  # a step, over the way so far; along a ray, Newton's has no limi
 _SHORT = 0.2  # a search that ends under this share of its step raises the caution
 _LEAST_CAUTION, _CAUTION_FACTOR = 1e-6, 10
 _RUNAWAY = 1e6  # the worth of the violation, over the objective's first scale
+_OVERSTATED = 1e4  # the most that the test takes that scale for, over the first objective
 _INSISTING = 4  # checks near the end at which a point must pass with its active entries exact
 
 
@@ -181,7 +182,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         # The last digits of the active entries are asked for only while they may come cheaply.
         exact = (share == 0) & (iterate.closing < _INSISTING)
         record, closing, allowed_gap = self._tested(
-            iterate, local, outlook.decrement + unresolved, exact, tol
+            iterate, local, outlook.decrement + unresolved, exact, goal._replace(tol=tol)
         )
         residuals = record.residuals
 
@@ -226,13 +227,16 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         )
 
     def _tested(
-        self, iterate: Iterate, local: Local, decrease: Array, exact: Array, tol: Array
+        self, iterate: Iterate, local: Local, decrease: Array, exact: Array, goal: Goal
     ) -> tuple[Record, Array, Array]:
         """The stopping test, where Newton's step predicts this `decrease`.
 
         With its record come the count of checks whose gap has passed, and the gap that would.
         """
-        first = self._first_scale(iterate)
+        first, tol = self._first_scale(iterate), goal.tol
+        if not self.affine:  # a row that is flat at the start overstates that scale without limit
+            seen = _OVERSTATED * jnp.abs(goal.first_objective)
+            first = jnp.where(seen > 0, jnp.minimum(first, seen), first)
         scale = _optimality.objective_scale(local.objective, local.terms, first)
         remaining = _optimality.remaining(local.gap, decrease, scale, exact)
         closing = iterate.closing + (remaining < tol)
@@ -321,7 +325,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         return self._or_begun_again(iterate, found, moved) if self.quadratic else moved
 
     def _nudged(self, local: Local, gained: Array) -> Point:
-        """A warm start, as the way off a saddle needs room. Lengths keep an offset out of the nudge."""
+        """A warm start, as the way off a saddle needs room. Lengths keep offsets out of it."""
         units = local.barrier.units
         sizes = jnp.minimum(jnp.abs(local.values), units.lengths)
         move = jnp.where(

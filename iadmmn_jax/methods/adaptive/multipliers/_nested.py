@@ -160,11 +160,15 @@ class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         violation = ot.sub(y, z)
         energy = _energy(iterate.penalty, violation)
         solved = subproblem.leaves_under(self.demands.nearly_solved * energy, findings.inner, inner)
-        solved &= ~check.nudges
         runs_away = energy > _RUNAWAY * (_energy(iterate.penalty, iterate.violation) + iterate.cost)
-        runs_away &= ~solved & ~check.nudges & self._may_rise(iterate)
+        runs_away &= ~solved & self._may_rise(iterate)
         updated = self._updated(iterate, subgradient, violation, findings)
-        return select(runs_away, self._restarted(iterate), select(solved, updated, iterate))
+        moved = select(runs_away, self._restarted(iterate), select(solved, updated, iterate))
+        # Under a stiff penalty, the way off a saddle would creep along the constraints.
+        softened = iterate._replace(
+            penalty=iterate.first_penalty, violation=violation, anchor=inner.x
+        )
+        return select(check.nudges, softened, moved)
 
     def moved_to(self, iterate: Iterate, x: Blocks) -> Iterate:
         subproblem = self._subproblem(iterate.multiplier, iterate.penalty)
