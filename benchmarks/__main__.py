@@ -26,6 +26,7 @@ SUITES = {
     "device": "gpu.timed:run",
     "paper": "factorization.paper:run",
     "applications": "applications.smooth:run",
+    "analysis": "applications.analysis:run",
     "claims": "verdicts.claims:run",
     "cutest": "verdicts.cutest:run",
     "constrained": "verdicts.constrained:run",

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ._engine._solve import init, solve, step
     from ._engine._status import Status
     from ._engine.derivatives._covariance import covariance
+    from ._engine.derivatives._standard_errors import standard_errors
     from ._model._objective import objective
     from ._model._problem import Hints, Problem
     from .lmf._estimator import LogisticMF
@@ -41,12 +42,14 @@ __all__ = [
     "prox",
     "read_interactions",
     "solve",
+    "standard_errors",
     "step",
 ]
 
 # A name is imported at its first use, so that the command's help and `top` need no JAX.
 _HOMES = {
     "_engine.derivatives._covariance": ("covariance",),
+    "_engine.derivatives._standard_errors": ("standard_errors",),
     "_engine._explain": ("explain",),
     "_engine._multistart": ("Runs", "multistart"),
     "_engine._solution": ("Solution", "State"),

@@ -12,7 +12,7 @@ import iadmmn_jax as ia
 from benchmarks.estimator.ranking import als
 from benchmarks.factorization.scale import apart, resident_gb
 from benchmarks.tools.timing import report
-from iadmmn_jax.lmf.fitting import _representations
+from iadmmn_jax._model.low_rank import _tiles
 
 GIB = 1e9 / 2**30
 
@@ -47,12 +47,12 @@ def _timed_fit(Y, rank, steps, tol):
 
 
 def fit(m, n, count, rank, steps, dense):
-    _representations.LARGE = np.inf if dense else 0
+    _tiles.LARGE = np.inf if dense else 0
     return _timed_fit(table(m, n, count), rank, steps, 0) | {"GiB": GIB * resident_gb()}
 
 
 def largest(m, n, count, rank):
-    _representations.LARGE, Y = 0, table(m, n, count)
+    _tiles.LARGE, Y = 0, table(m, n, count)
     row = _timed_fit(Y, rank, 10_000, 1e-2) | {"GiB": GIB * resident_gb()}
     steps, _, seconds = row.pop("curve")[-1]
     with threadpool_limits(1, "blas"):

@@ -16,7 +16,7 @@ from benchmarks.gpu import compiler
 from benchmarks.gpu.counts import Program
 from benchmarks.tools import peers
 from benchmarks.tools.timing import report
-from iadmmn_jax.lmf._objective import method_for, problem_for
+from iadmmn_jax.lmf._objective import problem_for
 from iadmmn_jax.lmf.fitting import _representations
 from iadmmn_jax.lmf.fitting._placement import Placement
 from iadmmn_jax.lmf.fitting._task import Task
@@ -99,7 +99,7 @@ def _estimator(form):
     )
 
     def solve(problem, x):
-        return ia.solve(problem, x, method=method_for(problem)).x
+        return ia.solve(problem, x).x
 
     return Case(solve, (problem, task.first_factors(0)), math.prod(task.table.shape))
 

@@ -146,9 +146,9 @@ def _run(history: int, *inputs: Any) -> Solution:
     return compiled_solve(history, *inputs) if whole else Driver(history, *inputs).solution()
 
 
-def driver_for(problem: Problem, x: Blocks, method: Method | None, tol: Any) -> Driver:
+def driver_for(problem: Problem, x: Blocks, tol: Any) -> Driver:
     """For a caller that acts between the calls, and needs no y and no multiplier."""
-    return Driver(0, *prepare(problem, x, method), limits_for(dtype_of(x), tol, 0))
+    return Driver(0, *prepare(problem, x, None), limits_for(dtype_of(x), tol, 0))
 
 
 def solve(

@@ -60,6 +60,7 @@ class TracedProblem:
     G_elementwise: bool | None = dataclasses.field(metadata=_STATIC)
     even_curvature: bool | None = dataclasses.field(metadata=_STATIC)
     sparsity: Layout | None = dataclasses.field(default=None, metadata=_STATIC)  # of the Hessian
+    tiled: bool = dataclasses.field(default=False, metadata=_STATIC)  # whether G is `tiled_loss`
     method: Any = None  # a user's own, traced on this problem
 
 
@@ -67,6 +68,7 @@ class Model:
     """The functions of a `TracedProblem`, with B factored. It lives for one trace."""
 
     _F_is_ridge: bool | None = None
+    _F_is_centred_ridge: bool | None = None
     _F_elementwise: bool | None = None
     envelope: Envelope | None = None  # of g, added to G in a subproblem
 
@@ -157,6 +159,16 @@ class Model:
         if self._F_is_ridge is None:
             self._F_is_ridge = _structure.degree(self.F, x).high <= 2 and self.F_elementwise(x)
         return self._F_is_ridge
+
+    def F_is_centred_ridge(self, x: Blocks) -> bool:
+        """Whether it is a ridge, but for what it does with the means of arrays."""
+        if self._F_is_centred_ridge is None:
+            quadratic = _structure.degree(self.F, x).high <= 2
+            self._F_is_centred_ridge = quadratic and (
+                self.F_elementwise(x)
+                or _structure.has_diagonal_hessian(self.F, x, but_for_sums=True)
+            )
+        return self._F_is_centred_ridge
 
     @functools.cached_property
     def G_elementwise(self) -> bool:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._util._trees import Blocks, Tree, probe, tmap, total
+from iadmmn_jax._util._trees import Blocks, Tree, largest, probe, tmap, total
 
 LEAST_STEPS = 1000  # a run that is cut sooner has not been held up
 _NEAR = 1e-3  # of x: how far to look
@@ -32,7 +32,7 @@ def is_on_a_kink(model: Reduced, x: Blocks) -> Array:
         return tmap(kept, points, slopes), tmap(kept, slopes, slopes)
 
     def jumps(wide: Array, narrow: Array) -> Array:
-        return jnp.abs(narrow[1] - narrow[0]) > _JUMP * jnp.max(jnp.abs(wide))
+        return jnp.abs(narrow[1] - narrow[0]) > _JUMP * largest(wide)
 
     first = slopes_at(ends)
     return total(tmap(jumps, first, lax.fori_loop(0, _HALVINGS, halved, (ends, first))[1])) > 0

@@ -181,7 +181,7 @@ class LogisticMF(Settings):
 
         With `frame`, a labelled data frame. They rank well, but `c` above 1 inflates them.
         """
-        from .fitting import _memory
+        from iadmmn_jax._util import _memory
 
         chosen = selection("rows", rows, self._labels(0))
         needed = 12 * len(chosen) * self.n_features_in_

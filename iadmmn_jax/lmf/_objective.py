@@ -11,15 +11,13 @@ import numpy as np
 from jax import Array
 
 from iadmmn_jax._model._problem import Hints, Problem
-from iadmmn_jax._util._trees import Blocks
-from iadmmn_jax.methods._method import Method
+from iadmmn_jax._model.low_rank._tiles import Tiles, tiled_loss
+from iadmmn_jax._util._trees import Blocks, ratio
 from iadmmn_jax.problems._logistic_entries import listed_products
-from iadmmn_jax.problems._logistic_mf import logistic_loss, ridge
+from iadmmn_jax.problems._logistic_mf import WeightedOnes, logistic_loss, ridge
 
 from ._graph import Graph
 from ._predictor import with_ones
-from .tiles._secant import Tiled
-from .tiles._sums import Tiles, tiled_loss
 
 
 class Ridges(NamedTuple):
@@ -40,6 +38,30 @@ class Data(NamedTuple):
     entries: tuple[Any, Any] | None = None
     trained: tuple[Any, Any] | None = None  # the fitted U and V, when new rows are folded in
     ridges: Ridges | None = None  # None for an even ridge
+
+    # What the tiled form asks for.
+
+    @property
+    def tiles(self) -> Tiles:
+        return self.labels
+
+    @property
+    def entry_loss(self) -> WeightedOnes:
+        return WeightedOnes(self.c)
+
+    @property
+    def axes(self) -> tuple[Any, ...]:
+        return {0: (0,)}, {1: (1,)}
+
+    def ridges_of(self, side: int, width: int) -> tuple[Array, Array]:
+        assert self.ridges is not None
+        strength = (self.lambda_d, self.lambda_t)[side]
+        rows, columns = strength * self.ridges[side], jnp.ones(width)
+        if (graph := (self.row_graph, self.column_graph)[side]) is not None:
+            rows += graph.weights.sum(1)
+        if self.ridges.of_biases is not None:
+            columns = columns.at[-1].set(ratio(self.ridges.of_biases[side], strength, 1))
+        return rows, columns
 
 
 def _both(x: Blocks, data: Data) -> Blocks:
@@ -80,17 +102,9 @@ def _sides(x: Blocks, data: Data) -> Blocks:
     return x if data.ridges.of_biases is None else with_ones(*x)
 
 
-def _tiled_loss(sides: Blocks, data: Data) -> Array:
-    return tiled_loss(sides[0], sides[1], data.labels, data.c)
-
-
-def method_for(problem: Problem) -> Method | None:
-    return Tiled() if isinstance(problem.args.labels, Tiles) else None
-
-
 def problem_for(data: Data, biases: bool, mostly_observed: bool = True) -> Problem:
     if isinstance(data.labels, Tiles):
-        return Problem(h=_sides, G=_tiled_loss, F=_penalty, args=data)
+        return Problem(h=_sides, G=tiled_loss, F=_penalty, args=data)
     xp: Any = np if isinstance(data.c, float | np.ndarray) else jnp
     even = mostly_observed and data.ridges is None and np.ndim(data.c) == 0
     L_G = xp.maximum(xp.max(data.c), 1) / 4

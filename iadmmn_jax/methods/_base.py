@@ -12,7 +12,7 @@ from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._stopping._goal import Goal, Residuals
 from iadmmn_jax._stopping._verdict import Progress
 from iadmmn_jax._util._hardware import branches_are_dear
-from iadmmn_jax._util._trees import Blocks, Tree
+from iadmmn_jax._util._trees import Blocks, LinearMap, Tree
 
 Iterate = TypeVar("Iterate")  # what a method carries: a pytree with an `x`
 Findings = TypeVar("Findings")  # what its check has worked out that its steps can use
@@ -99,6 +99,10 @@ class Iteration(abc.ABC, Generic[Iterate, Findings]):
     def proximal_steps(self, record: Record) -> Blocks:
         """Those of a record, for each block."""
         return record.steps
+
+    def inverse_metric(self, x: Blocks) -> LinearMap | None:
+        """About the inverse of the Hessian at x, where the method has a cheap one."""
+        return None
 
     @abc.abstractmethod
     def finish(

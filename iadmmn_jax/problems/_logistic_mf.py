@@ -10,6 +10,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from iadmmn_jax._model._problem import Hints, Problem
+from iadmmn_jax._model.low_rank._tiles import Terms
 from iadmmn_jax._util import _arrays, _checks
 from iadmmn_jax._util._trees import Blocks, drawn
 
@@ -78,6 +79,28 @@ _define_jvp(_slopes, _curvatures)
 def logistic_loss(logits: Array, data: Any) -> Array:
     """c log(1 + exp(-w)) for each 1, and log(1 + exp(w)) for each 0."""
     return jnp.sum(_losses(logits, data.labels, data.c))
+
+
+class WeightedOnes(NamedTuple):
+    """That loss in tiles. A listed value is a 1's weight, 0 if missing, or negative for a 0."""
+
+    c: Any
+
+    @property
+    def exponential(self) -> bool:
+        return True
+
+    def differs(self, values: Array) -> Array:
+        return values >= 0
+
+    def of_zeros(self, h: Array) -> Terms:
+        """The loss is softplus, from the sigmoid that is already there."""
+        slopes = 1 / (1 + jnp.exp(-h))
+        return Terms(jnp.maximum(h, 0) - jnp.log(jnp.maximum(slopes, 1 - slopes)), slopes, None)
+
+    def of_listed(self, h: Array, values: Array) -> Terms:
+        ones = jnp.ones(h.shape, np.int8)
+        return Terms(*(part(h, ones, self.c * values) for part in (_losses, _slopes, _curvatures)))
 
 
 def check_factors(x: Blocks, shape: tuple[int, ...]) -> None:

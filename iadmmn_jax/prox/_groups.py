@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from iadmmn_jax._util import _checks
 from iadmmn_jax._util._trees import Tree, ratio, tmap, total
 
+from ._sets import along_axis
 from ._term import Term, each_leaf, indicator, slack, squared, weight_of
 
 
@@ -63,11 +64,22 @@ def _ball_prox(radius: Any, v: Tree, step: Any) -> Tree:
     return tmap(lambda leaf: factor * leaf, v)
 
 
-def l2_ball(radius: Any = 1.0) -> Term:
-    """The constraint |x| <= radius, over the whole block. Convex."""
+def _ball_slice_value(radius: Array, x: Array) -> Array:
+    return _ball_value(radius[0], x)
+
+
+def _ball_slice_prox(radius: Array, v: Array, step: Any) -> Tree:
+    return _ball_prox(radius[0], v, step)
+
+
+def l2_ball(radius: Any = 1.0, axis: int | None = None) -> Term:
+    """The constraint |x| <= radius: on the whole block, or on each slice along `axis`. Convex."""
     _checks.scalar("radius", radius)
     radius = weight_of("radius", radius)
-    return Term(Partial(_ball_value, radius), Partial(_ball_prox, radius), True)
+    value, prox = _ball_value, _ball_prox
+    if axis is not None:
+        value, prox = along_axis(_ball_slice_value, _ball_slice_prox, axis)
+    return Term(Partial(value, radius), Partial(prox, radius), True)
 
 
 def _need_matrix(name: str, v: Array) -> Array:

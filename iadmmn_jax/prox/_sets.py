@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,7 +14,7 @@ from optax import tree as ot
 
 from iadmmn_jax._tracing._closure import as_tree
 from iadmmn_jax._util import _checks
-from iadmmn_jax._util._trees import Tree, norm, ratio, tmap
+from iadmmn_jax._util._trees import Tree, norm, ratio, tmap, total
 
 from ._term import Term, indicator, parameter, real_only, slack
 
@@ -104,19 +105,63 @@ def check_simplex(total: Any, lower: Any, upper: Any, entries: int | None) -> No
         )
 
 
-def simplex(total: Any = 1.0, lower: Any = 0.0, upper: Any = np.inf) -> Term:
-    """The constraints sum(x) = total and lower <= x <= upper, over the whole block. Convex."""
-    settings = parameter(total), parameter(lower), parameter(upper)
-    entries = max(np.size(settings[1]), np.size(settings[2]))
-    check_simplex(*settings, entries if entries > 1 else None)
-    if not _checks.is_traced(settings) and np.all(np.equal(lower, 0)):
-        _checks.nonnegative("total", total)
-    return Term(Partial(_simplex_value, *settings), Partial(_simplex_prox, *settings), True)
+def _on_slices(function: Callable[..., Array], axis: int, *arrays: Any) -> Array:
+    """Of the slices along `axis` of the last array, to which the others broadcast."""
+    v = arrays[-1]
+    if not -v.ndim <= axis < v.ndim:
+        raise ValueError(f"axis is {axis}, but the block has shape {v.shape}")
+    moved = [jnp.moveaxis(jnp.broadcast_to(a, v.shape), axis, -1) for a in arrays]
+    result = jax.vmap(function)(*(a.reshape(-1, v.shape[axis]) for a in moved))
+    return result if result.ndim == 1 else jnp.moveaxis(result.reshape(moved[-1].shape), -1, axis)
 
 
 @functools.cache
-def top_k(k: int) -> Term:
-    """The constraint that at most k entries of the block are nonzero. Not convex."""
+def along_axis(value: Any, prox: Any, axis: int) -> tuple[Any, Any]:
+    """The functions of one constraint for each slice. A parameter may differ by slice."""
+    if not isinstance(axis, int | np.integer):
+        raise TypeError(f"axis must be a whole number or None, got {axis!r}")
+
+    def of_all(*inputs: Any) -> Array:
+        *settings, x = inputs
+        return total(tmap(lambda v: _on_slices(value, axis, *settings, v), x))
+
+    def project(*inputs: Any) -> Tree:
+        *settings, x, _ = inputs
+        return tmap(lambda v: _on_slices(lambda *own: prox(*own, 1.0), axis, *settings, v), x)
+
+    return of_all, project
+
+
+def _simplex_slice_value(total: Array, *rest: Array) -> Array:
+    return _simplex_value(total[0], *rest)
+
+
+def _simplex_slice_prox(total: Array, *rest: Any) -> Tree:
+    return _simplex_prox(total[0], *rest)
+
+
+def simplex(
+    total: Any = 1.0, lower: Any = 0.0, upper: Any = np.inf, axis: int | None = None
+) -> Term:
+    """The constraints sum(x) = total and lower <= x <= upper. Convex.
+
+    The sum is over the whole block; or along `axis`, so that with 1 each row has that total.
+    """
+    _checks.scalar("total", total)
+    settings = parameter(total), parameter(lower), parameter(upper)
+    entries = max(np.size(settings[1]), np.size(settings[2])) if axis is None else 1
+    check_simplex(*settings, entries if entries > 1 else None)
+    if not _checks.is_traced(settings) and np.all(np.equal(lower, 0)):
+        _checks.nonnegative("total", total)
+    value, prox = _simplex_value, _simplex_prox
+    if axis is not None:
+        value, prox = along_axis(_simplex_slice_value, _simplex_slice_prox, axis)
+    return Term(Partial(value, *settings), Partial(prox, *settings), True)
+
+
+@functools.cache
+def top_k(k: int, axis: int | None = None) -> Term:
+    """At most k entries are nonzero: of the block, or of each slice along `axis`. Not convex."""
     _checks.count("k", k)
 
     def value(x: Tree) -> Array:
@@ -127,4 +172,4 @@ def top_k(k: int) -> Term:
         kept = lax.top_k(jnp.abs(flat), min(k, flat.size))[1]
         return unravel(jnp.zeros_like(flat).at[kept].set(flat[kept]))
 
-    return Term(value, prox)
+    return Term(value, prox) if axis is None else Term(*along_axis(value, prox, axis))

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import iadmmn_jax as ia
-from iadmmn_jax.lmf.tiles._sums import Tiling
+from iadmmn_jax._model.low_rank._tiles import Tiling
 
 from ..common import METHODS, half_squares
 

@@ -5,8 +5,9 @@ import os
 import jax
 import pytest
 
+from iadmmn_jax._util import _memory
 from iadmmn_jax.cli import _runtime
-from iadmmn_jax.lmf.fitting import _memory, _placement
+from iadmmn_jax.lmf.fitting import _placement
 
 
 @pytest.mark.parametrize("version", [0, 1])

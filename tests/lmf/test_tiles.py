@@ -11,15 +11,15 @@ from sklearn import metrics
 
 import iadmmn_jax as ia
 from benchmarks.factorization.scale import collectives
+from iadmmn_jax._model.low_rank import _tiles
 from iadmmn_jax._util import _hardware
-from iadmmn_jax.lmf._objective import method_for, problem_for
+from iadmmn_jax.lmf._objective import problem_for
 from iadmmn_jax.lmf._predictor import Predictor
 from iadmmn_jax.lmf._settings import DEFAULTS
 from iadmmn_jax.lmf.fitting import _driver, _fit, _representations
 from iadmmn_jax.lmf.fitting._placement import Placement
 from iadmmn_jax.lmf.fitting._task import Task
 from iadmmn_jax.lmf.selection import _large_folds
-from iadmmn_jax.lmf.tiles import _sums
 
 from .test_estimator import MASK, Y
 
@@ -60,14 +60,14 @@ def test_value_and_gradient_are_the_dense_form_s(distribute, uneven, x64):
 
 @pytest.mark.parametrize("full", [0, np.inf], ids=["dense products", "sparse products"])
 def test_the_metric_has_each_row_s_own_mean_and_the_average_hessian(full, x64, monkeypatch):
-    monkeypatch.setattr(_sums, "_FULL", full)
+    monkeypatch.setattr(_tiles, "_FULL", full)
     task = task_of(Y, reg=1.0, c=1.0, count_power=0.0)
     problem = problem_for(
         _representations.data_of(task, _representations.Representation.TILED, Placement.of(None)),
         biases=False,
     )
     (U, V), slopes = task.first_factors(0), np.random.default_rng(0).normal(size=(30, 3))
-    first = ia.init(problem, (U, V), method_for(problem))
+    first = ia.init(problem, (U, V))
     state = ia.solve(problem, first, tol=0, max_steps=1).state
     side, (U, V) = state._iterate.survey.metric.rows, state.x
     weights = expit(U @ V) * np.where(Y, expit(-U @ V), 1)  # a zero's slope stands in
@@ -81,12 +81,12 @@ def test_the_metric_has_each_row_s_own_mean_and_the_average_hessian(full, x64, m
 def test_a_large_sparse_table_takes_tiles_and_meets_the_dense_fit(monkeypatch, capsys):
     dense = ia.LogisticMF(rank=3).fit(Y)
     for module, name in (
-        (_representations, "LARGE"),
+        (_tiles, "LARGE"),
         (_fit, "_LEAST_WORK"),
         (_driver, "_LEAST_SECONDS"),
     ):
         monkeypatch.setattr(module, name, 0)
-    monkeypatch.setattr(_representations, "_SPARSE", 0.5)
+    monkeypatch.setattr(_tiles, "SPARSE", 0.5)
     monkeypatch.setattr(type(task_of(Y).table), "dense", None)
     tiled = ia.LogisticMF(rank=3, distribute="rows").fit(sparse.csr_array(Y))
     assert tiled.status_ is ia.Status.CONVERGED and "expect" in capsys.readouterr().err

@@ -3,6 +3,7 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -121,3 +122,16 @@ def test_pytree_blocks_take_shared_or_matching_weights():
 def test_bad_terms(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("axis", [0, 1, -1])
+@pytest.mark.parametrize("make", [prox.simplex, prox.l2_ball, prox.top_k])
+def test_a_constraint_along_an_axis_acts_on_each_slice(make, axis):
+    v = jnp.asarray(2 * np.random.default_rng(0).normal(size=(4, 3, 5)))
+    term, whole = make(2, axis=axis), make(2)
+    point = term.prox(v, 1.0)
+    expected = np.apply_along_axis(lambda one: whole.prox(jnp.asarray(one), 1.0), axis, v)
+    np.testing.assert_allclose(point, expected, atol=1e-5)
+    assert term.value(point) == 0 and term.value(v) == np.inf
+    with pytest.raises(ValueError, match="axis is 3"):
+        make(2, axis=3).prox(v, 1.0)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from optax import tree as ot
 
-from iadmmn_jax._engine._loop import Limits, Start
+from iadmmn_jax._engine._loop import Limits, Loop, Start
 from iadmmn_jax._engine._solution import Solution, State
 from iadmmn_jax._engine.batches._vmap import solve_in_turn
 from iadmmn_jax._model._model import Model, Reduced, TracedProblem
@@ -28,7 +28,7 @@ from iadmmn_jax._util._trees import (
     tmap,
     total,
 )
-from iadmmn_jax.methods._base import PrimalDual, Record
+from iadmmn_jax.methods._base import Iteration, PrimalDual, Record
 
 from . import _least_norm, _sparse, _symmetric
 
@@ -62,7 +62,8 @@ def _solve_jvp(history: int, primals: Any, tangents: Any) -> Any:
         reached |= solution.converged
         # Transposed, this keeps a failed solve's NaN out of the parameters shared in a batch.
         masked = tmap(lambda d: jnp.where(reached, d, 0), directions)
-        found = _tangents(model_at, parameters, masked, solution, record)
+        iteration = Loop(lax.stop_gradient(traced), primals[1]).iteration
+        found = _tangents(model_at, parameters, masked, solution, record, iteration)
         x, y, multiplier, objective = _nan_unless(reached, found, directions)
     tangent = dataclasses.replace(blank[0], x=x, y=y, multiplier=multiplier, objective=objective)
     return result, (tangent, blank[1])
@@ -72,7 +73,7 @@ differentiable_solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
 def _solver_for(
-    model: Reduced, solution: Solution, record: Record
+    model: Reduced, solution: Solution, record: Record, iteration: Iteration
 ) -> tuple[Callable[..., tuple[Blocks, Tree]], PrimalDual, Blocks]:
     """What gives the moves of x and of g's subgradient; with the point and its proximal steps."""
     steps = lax.stop_gradient(record.steps)
@@ -81,16 +82,25 @@ def _solver_for(
         return (_sparse if factored else _least_norm).moves, lax.stop_gradient(record.point), steps
     x = model.extend(solution.x, solution.y)
     steps = tmap(lambda t, v: jnp.broadcast_to(t, v.shape), (*steps, fill(x[-1], 1))[: len(x)], x)
-    moves = functools.partial(_symmetric.moves, residual=solution.residuals.worst)
+    moves = functools.partial(
+        _symmetric.moves,
+        residual=solution.residuals.worst,
+        metric=iteration.inverse_metric(lax.stop_gradient(x)),
+    )
     return moves, PrimalDual(x, None, None, None), steps
 
 
 def _tangents(
-    model_at: Any, parameters: Any, directions: Any, solution: Solution, record: Record
+    model_at: Any,
+    parameters: Any,
+    directions: Any,
+    solution: Solution,
+    record: Record,
+    iteration: Iteration,
 ) -> tuple[Blocks, Tree, Tree, Array]:
     """Of x, y, the multiplier and the objective."""
     model = model_at(parameters)
-    moves, point, steps = _solver_for(model, solution, record)
+    moves, point, steps = _solver_for(model, solution, record, iteration)
     dx, du = moves(model_at, parameters, directions, point, steps)
     x, z, u, penalty = point[:4]
     steps = tuple(model.steps_for(i, block) for i, block in enumerate(steps))
@@ -111,6 +121,8 @@ def _tangents(
         return of_x + g.value(held) + dot(u, ot.sub(other.h(x), held))
 
     dy, d_multiplier = jax.jvp(outputs, (x, u, parameters), (dx, du, directions))[1]
+    if model.traced.tiled and solution.y is None:
+        dy = d_multiplier = None
     return dx[: model.blocks], dy, d_multiplier, jax.jvp(objective, (parameters,), (directions,))[1]
 
 

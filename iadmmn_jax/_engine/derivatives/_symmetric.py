@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.sparse.linalg import cg
 from optax import tree as ot
 
+from iadmmn_jax._local.solvers._conjugate_gradients import solve_to
 from iadmmn_jax._model._curvature import fixed_point_system, hessian_product
 from iadmmn_jax._stopping._gradient import with_subgradient
 from iadmmn_jax._util._trees import (
@@ -30,14 +30,25 @@ from iadmmn_jax.methods._base import PrimalDual
 # Of the regularisation over the uncertainty in the eigenvalues. float32 has no room for more.
 _MARGIN, _MARGIN_IN_FLOAT32 = 1000, 20
 _LEAK = 5  # times that uncertainty: so much of a right side falls into a valley by error alone
+_ROUNDINGS = 64  # of a right side, which the products with the Hessian leave
 _MOST_PASSES = 12
+_LATER_SHARE = 0.1  # of its own residual, which a pass after the first may leave
 _MOST_DRIFT = 0.01  # of the solution, in the last pass
 
 
 def moves(
-    model_at: Any, parameters: Any, directions: Any, at: PrimalDual, steps: Blocks, residual: Array
+    model_at: Any,
+    parameters: Any,
+    directions: Any,
+    at: PrimalDual,
+    steps: Blocks,
+    residual: Array,
+    metric: LinearMap | None,
 ) -> tuple[Blocks, None]:
-    """Of x, at a point that is stationary up to this scaled `residual`."""
+    """Of x, at a point that is stationary up to this scaled `residual`.
+
+    `metric` is about the inverse of the Hessian.
+    """
     model, x = model_at(parameters), at.x
     gradient = jax.grad(model.smooth)(x)
     forward = ot.sub(x, ot.mul(steps, gradient))
@@ -53,19 +64,26 @@ def moves(
     slope = with_subgradient(model, x, gradient, steps)
     uncertainty = ratio(norm(ot.mul(root, slope)), norm(ot.div(x, root)), 1)
     uncertainty = lax.stop_gradient(jnp.minimum(uncertainty, residual))
-    solver = functools.partial(_solve_or_nan, uncertainty=uncertainty)
+
+    def precondition(u: Blocks) -> Blocks:
+        return u if metric is None else ot.div(metric(ot.div(u, root)), root)
+
+    solver = functools.partial(_solve_or_nan, uncertainty=uncertainty, precondition=precondition)
     u = lax.custom_linear_solve(symmetric, right, solver, symmetric=True)
     return ot.add(shift, ot.mul(root, P(u))), None
 
 
 class _Refinement(NamedTuple):
     solution: Blocks
+    residual: Blocks
     drift: Array  # the last pass's change, over the solution
     passes: Array
     going: Array
 
 
-def _solve_or_nan(symmetric: LinearMap, right: Blocks, uncertainty: Array) -> Blocks:
+def _solve_or_nan(
+    symmetric: LinearMap, right: Blocks, uncertainty: Array, precondition: LinearMap
+) -> Blocks:
     """The solution of least norm, or NaN if there is none.
 
     The point is only nearly stationary, so tiny eigenvalues cannot be told from 0. Iterated
@@ -80,20 +98,20 @@ def _solve_or_nan(symmetric: LinearMap, right: Blocks, uncertainty: Array) -> Bl
     def shifted(u: Blocks) -> Blocks:
         return ot.add_scale(symmetric(u), noise_floor, u)
 
-    def refine(state: _Refinement) -> _Refinement:
-        change = cg(shifted, ot.sub(right, symmetric(state.solution)), tol=eps**0.7, maxiter=limit)[
-            0
-        ]
-        solution = ot.add(state.solution, change)
-        drift = ratio(norm(change), norm(solution))
-        settling = (drift > eps**0.5) & ((drift > _MOST_DRIFT) | (drift < 0.7 * state.drift))
-        return _Refinement(
-            solution, drift, state.passes + 1, settling & (state.passes < _MOST_PASSES)
-        )
+    def explained(residual: Blocks) -> Array:
+        return norm(residual) <= (_LEAK * uncertainty + _ROUNDINGS * eps) * norm(right)
 
-    start = _Refinement(fill(right, 0), 0 * noise_floor + jnp.inf, jnp.int32(1), jnp.bool_(True))
-    u, drift, _, _ = lax.while_loop(lambda state: state.going, refine, start)
+    def refine(state: _Refinement) -> _Refinement:
+        share = jnp.where(state.passes == 1, eps**0.6, _LATER_SHARE)
+        end = solve_to(shifted, state.residual, share, limit, precondition)
+        solution = ot.add(state.solution, end.move)
+        residual, drift = ot.sub(right, symmetric(solution)), ratio(norm(end.move), norm(solution))
+        settling = (drift > eps**0.5) & ((drift > _MOST_DRIFT) | (drift < 0.7 * state.drift))
+        going = settling & ~explained(residual) & (state.passes < _MOST_PASSES)
+        return _Refinement(solution, residual, drift, state.passes + 1, going)
+
+    start = _Refinement(fill(right, 0), right, noise_floor + jnp.inf, jnp.int32(1), jnp.bool_(True))
+    u, residual, drift, _, _ = lax.while_loop(lambda state: state.going, refine, start)
     # The residual is large where conjugate gradients broke down.
-    left = ratio(norm(ot.sub(symmetric(u), right)), norm(right))
-    solved = (drift <= _MOST_DRIFT) & (left <= 0.1) | (left <= _LEAK * uncertainty)
+    solved = (drift <= _MOST_DRIFT) & (norm(residual) <= 0.1 * norm(right)) | explained(residual)
     return tmap(lambda leaf: jnp.where(solved, leaf, jnp.nan), u)

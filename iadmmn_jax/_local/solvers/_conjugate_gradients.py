@@ -53,6 +53,19 @@ def fixed_cg(product: LinearMap, gradient: Tree, precondition: LinearMap, count:
     return lax.fori_loop(0, count, lambda _, s: s.iterate(product, precondition), start).move
 
 
+def solve_to(
+    product: LinearMap, right: Tree, share: Any, limit: int, precondition: LinearMap = lambda v: v
+) -> Krylov:
+    """Until the residual is this `share` of the right side, or the curvature is not positive."""
+    start = Krylov.start(ot.scale(-1, right), precondition)
+
+    def going(s: Krylov) -> Array:
+        curved = (s.taken == 0) | (s.curvature > 0)
+        return curved & (s.energy > share**2 * start.energy) & (s.taken < limit)
+
+    return lax.while_loop(going, lambda s: s.iterate(product, precondition), start)
+
+
 class Negligible(NamedTuple):
     """What the stopping test may excuse."""
 

@@ -15,6 +15,7 @@ from iadmmn_jax._model._model import TracedProblem
 from iadmmn_jax._model._packing import Packing, Packings, cast, cast_floats, packing_for, through
 from iadmmn_jax._model._problem import Hints, Problem, is_term
 from iadmmn_jax._model._y_terms import TermsOnY
+from iadmmn_jax._model.low_rank._tiles import tiled_loss
 from iadmmn_jax._tracing._closure import (
     TracedFunction,
     Traces,
@@ -216,6 +217,7 @@ def trace_problem(
         args=args,
         g=_bind_g(trace, problem.g, y_given),
         packings=packings,
+        tiled=getattr(problem.G, "func", None) is tiled_loss,
         y_layout=(y_structure, tuple(y_leaves)),
         **_hints(trace, problem.hints, packing, x, unknowns, args),
     )

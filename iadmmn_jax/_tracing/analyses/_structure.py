@@ -141,13 +141,24 @@ def _follows(equation: Any, operands: list[Any]) -> _Follows:
     return _MIXED
 
 
-def has_diagonal_hessian(function: Callable[[Tree], Array], like: Tree) -> bool:
-    """Whether the scalar `function` is a sum of functions of one entry each."""
+def has_diagonal_hessian(
+    function: Callable[[Tree], Array], like: Tree, but_for_sums: bool = False
+) -> bool:
+    """Whether the scalar `function` is a sum of functions of one entry each.
+
+    `but_for_sums`, it may also depend on the sums of whole arrays.
+    """
     product = jax.linearize(jax.grad(function), fill(like, 0))[1]
 
     def rule(equation: Any, operands: list[Any]) -> list[Any]:
         if all(isinstance(operand, Value) for operand in operands):
             return Value.results(equation, operands)
+        if (
+            but_for_sums
+            and equation.primitive.name == "reduce_sum"
+            and not equation.outvars[0].aval.shape
+        ):
+            return [Value((), id(equation), None)]
         return [_follows(equation, operands)] * len(equation.outvars)
 
     inputs = [_Follows(number) for number in range(len(leaves(like)))]

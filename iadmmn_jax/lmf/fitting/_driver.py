@@ -21,7 +21,6 @@ from iadmmn_jax._util import _hardware
 from iadmmn_jax._util._notes import tell
 from iadmmn_jax._util._threads import in_threads
 from iadmmn_jax._util._trees import Blocks, tmap
-from iadmmn_jax.lmf._objective import method_for
 from iadmmn_jax.lmf.storage._checkpoint import Checkpoint, StartRecord
 
 from ._deadline import Deadline
@@ -66,7 +65,7 @@ class Driver:
         record, problem = self.checkpoint.starts[start], self.problems[start % len(self.problems)]
         placement = self.checkpoint.placement
         x = placement.factors(record.factors or self.first_factors(start))
-        driver = driver_for(problem, x, method_for(problem), self.tol)
+        driver = driver_for(problem, x, self.tol)
         length, curve, taken = self._length_of_leg(record.steps), list(record.curve), 0
         for call in itertools.count():
             count = min(self._length_of_call(record.steps + taken), length - taken)

@@ -1,28 +1,26 @@
 """The three representations of a fit's data: which one a task takes, its memory, and its arrays."""
 
 import enum
-import functools
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
+from iadmmn_jax._model.low_rank import _tiles
+from iadmmn_jax._model.low_rank._tiles import Tiles, Tiling
+from iadmmn_jax._util import _memory
 from iadmmn_jax._util._trees import tmap
 from iadmmn_jax.lmf._objective import Data, Ridges
 from iadmmn_jax.lmf._weights import confidences, ridge_scales
-from iadmmn_jax.lmf.tiles._sums import MISSING_WEIGHT, NO_FOLD, PADDING, ZERO_WEIGHT, Tiles, Tiling
 from iadmmn_jax.problems._logistic_entries import sample_unlisted
 from iadmmn_jax.problems._logistic_mf import settings
 from iadmmn_jax.tables._table import MISSING
 
-from . import _memory
 from ._placement import Placement
 from ._task import Task
 
-LARGE = 2**24  # entries; the dense one would take 0.6 GiB
-_SPARSE = 0.1  # the share of ones and missing entries, above which tiles save little
+_MISSING_WEIGHT, _ZERO_WEIGHT = 0.0, -1.0  # as `WeightedOnes` reads them
 _MOST_MISSING = 0.5  # of the entries; beyond, one number no longer stands for the loss's curvature
-_SIZES_AN_OCTAVE, _LEAST_WINDOW = 4, 1024
 
 
 class Representation(enum.Enum):
@@ -38,8 +36,7 @@ def _not_zero(task: Task) -> int:
 
 
 def is_large(task: Task) -> bool:
-    cells = task.table.shape[0] * task.table.shape[1]
-    return cells > LARGE and _not_zero(task) < _SPARSE * cells
+    return _tiles.are_worth_it(task.table.shape, _not_zero(task))
 
 
 def representation_of(task: Task, placement: Placement) -> Representation:
@@ -96,50 +93,16 @@ def bias_ridges(params: dict[str, Any]) -> Any:
     return settings(1, own)[1:] if params["biases"] else None
 
 
-def _rounded_up(count: int) -> int:
-    """To one of few sizes, so that the folds of a table share a compiled program."""
-    step = max(2 ** count.bit_length() // _SIZES_AN_OCTAVE // 2, _LEAST_WINDOW)
-    return (count // step + 1) * step
-
-
 def tiles_of(task: Task, placement: Placement, hidden: np.ndarray | None = None) -> Tiles:
-    """Each process builds its own shards. The listed entries marked `hidden` count as zeros."""
-    table, shards, dtype = task.table.without_zeros(), placement.shards, jnp.result_type(float)
-    (m, n), weights = table.shape, confidences(table, task.params["confidence"])
-    weights = np.where(table.values == 1, weights, MISSING_WEIGHT).astype(dtype, copy=False)
+    """The listed entries marked `hidden` count as zeros."""
+    table, dtype = task.table.without_zeros(), jnp.result_type(float)
+    weights = confidences(table, task.params["confidence"])
+    weights = np.where(table.values == 1, weights, _MISSING_WEIGHT).astype(dtype, copy=False)
     if hidden is not None:
-        weights[hidden] = ZERO_WEIGHT
-    row_keys, column_keys = task.fold_keys or (np.full(m, NO_FOLD), np.zeros(n))
-    height = placement.padded(m) // shards
-    tiling, firsts = Tiling.of(height, n), height * np.arange(shards + 1)
-    parts = list(map(slice, (ends := np.searchsorted(table.rows, firsts))[:-1], ends[1:]))
-
-    def entries(k: int) -> tuple[np.ndarray, np.ndarray]:
-        return table.rows[parts[k]] - np.int32(firsts[k]), table.columns[parts[k]]
-
-    starts = np.stack([tiling.starts(*entries(k)) for k in range(shards)])
-    most = _rounded_up(int(np.diff(starts).max()))
-    length = _rounded_up(int(starts.max()) + most)  # so that the last tile's window stays inside
-
-    @functools.cache
-    def shard(k: int) -> tuple[np.ndarray, ...]:
-        order = np.argsort(tiling.tile_of(*entries(k)), kind="stable")
-        keys = tiling.groups.dealt(row_keys[firsts[k] : firsts[k + 1]].astype(np.int32), PADDING)
-        listed = tiling.places(*entries(k)), weights[parts[k]]
-        return *(np.pad(v[order], (0, length - len(v))) for v in listed), starts[k], keys
-
-    def stacked(field: int, *shape: int) -> Any:
-        return placement.by_rows(
-            (shards, *shape), lambda a, b: np.stack([shard(k)[field] for k in range(a, b)])
-        )
-
-    return Tiles(
-        places=stacked(0, length),
-        weights=stacked(1, length),
-        starts=stacked(2, tiling.tiles + 1),
-        row_keys=stacked(3, *tiling.groups),
-        column_keys=tiling.strips.dealt(column_keys.astype(np.int32), PADDING),
-        frame=np.zeros((0, most), bool),
+        weights[hidden] = _ZERO_WEIGHT
+    entries = table.rows, table.columns, weights
+    return _tiles.tiles_of(
+        *entries, table.shape, task.fold_keys, placement.shards, placement.by_rows
     )
 
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from iadmmn_jax._util import _memory
 from iadmmn_jax._util._notes import tell
 from iadmmn_jax._util._trees import Blocks
 from iadmmn_jax.lmf._settings import DEFAULTS, left_open
-from iadmmn_jax.lmf.fitting import _memory
 from iadmmn_jax.lmf.fitting._deadline import NEVER, Deadline
 from iadmmn_jax.lmf.fitting._representations import Representation, bytes_needed, require_memory
 from iadmmn_jax.lmf.fitting._task import Task

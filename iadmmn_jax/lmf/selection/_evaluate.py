@@ -14,14 +14,14 @@ from tqdm import tqdm
 
 from iadmmn_jax._engine._solve import solve
 from iadmmn_jax._tracing._compile import tuned_jit
-from iadmmn_jax._util import _checks
+from iadmmn_jax._util import _checks, _memory
 from iadmmn_jax._util._hardware import on_cpu
 from iadmmn_jax._util._threads import cores, in_threads
 from iadmmn_jax._util._trees import Blocks, tmap
 from iadmmn_jax.lmf._objective import Data, problem_for
 from iadmmn_jax.lmf._predictor import Predictor
 from iadmmn_jax.lmf._settings import left_open
-from iadmmn_jax.lmf.fitting import _fit, _memory
+from iadmmn_jax.lmf.fitting import _fit
 from iadmmn_jax.lmf.fitting._placement import Placement
 from iadmmn_jax.lmf.fitting._representations import is_large
 from iadmmn_jax.lmf.fitting._task import Task, check_settings

@@ -12,7 +12,7 @@ from tqdm import tqdm
 from iadmmn_jax._engine._solve import driver_for
 from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._util._trees import Blocks
-from iadmmn_jax.lmf._objective import method_for, problem_for
+from iadmmn_jax.lmf._objective import problem_for
 from iadmmn_jax.lmf.fitting._deadline import Deadline
 from iadmmn_jax.lmf.fitting._representations import (
     Representation,
@@ -130,7 +130,7 @@ class Trials:
             task = self.task._replace(table=holdout.training, params=params)
             problem = self._problem(task, k)
             x = self.placement.factors(self._start(task, near and self.factors(near, k), k))
-            run = driver_for(problem, x, method_for(problem), TOL).advance(steps)
+            run = driver_for(problem, x, TOL).advance(steps)
             U, V = self.placement.fetch(run.shown.point)
             x = arrays[f"trial{number}_U{k}"], arrays[f"trial{number}_V{k}"] = U[:m], V
             gains.append(holdout.gains(task.filled_in(x, holdout.training)))

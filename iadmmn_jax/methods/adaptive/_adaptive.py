@@ -21,6 +21,7 @@ from .joint._joint import Joint
 from .multipliers._nested import Nested
 from .multipliers._splitting import Splitting
 from .secant._diagonal import DiagonalSecant
+from .secant._tiled import TiledSecant
 
 
 @jax.tree_util.register_dataclass
@@ -62,6 +63,8 @@ class Adaptive(Method):
                 return Splitting(reduced)
             case "nested":
                 return Nested(reduced, facts.kind)
+            case "secant" if model.traced.tiled:
+                return TiledSecant(reduced, x)
             case "alternating" if not reason_not_to_sweep(facts.low_rank):
                 return Alternating(facts.low_rank, x)
             case "alternating" | "secant" as form if not isinstance(facts.structure, str):

@@ -123,6 +123,8 @@ def _obstacle_to_joint(facts: Facts) -> str | None:
 def _obstacle_to_alternating(facts: Facts) -> str | None:
     if reason := _obstacle_to_joint(facts):
         return reason
+    if facts.model.traced.tiled:
+        return "the table is in tiles"
     return facts.structure if isinstance(facts.structure, str) else None
 
 
@@ -130,7 +132,8 @@ def _drawback_of_alternating(facts: Facts) -> str | None:
     model, x, view = facts.model, facts.x, facts.low_rank
     if model.traced.even_curvature is False:
         return _UNEVEN
-    if facts.few_unknowns and (len(view.factors) == 1 or not model.F_elementwise(x)):
+    plain = model.F_elementwise(x) or model.F_is_centred_ridge(x)
+    if facts.few_unknowns and (len(view.factors) == 1 or not plain):
         return _SMALL
     if view.multilinear or model.traced.even_curvature:
         return None
@@ -147,11 +150,15 @@ def _obstacle_to_secant(facts: Facts) -> str | None:
         return "there is a term f_i"
     if model.original.coupling.wide:
         return "B is wide"
+    if model.traced.tiled:
+        return None if model.traced.B is None else "there is a B"
     return None if model.G_elementwise else "G is not a sum of functions of one entry each"
 
 
 def _drawback_of_secant(facts: Facts) -> str | None:
     model, even = facts.model, facts.model.traced.even_curvature
+    if model.traced.tiled:
+        return None
     if size(facts.x) < _LEAST_FOR_SECANTS:
         return f"there are under {_LEAST_FOR_SECANTS:,} unknowns"
     if not facts.multilinear:

@@ -34,7 +34,9 @@ def _of_program(traced: TracedProblem, x: Blocks) -> Layout | None:
 
 def _of_fit(traced: TracedProblem, x: Blocks, wanted: Wanted) -> Layout | None:
     """The first tests cost nothing, so that a dense problem compiles no later for the search."""
-    plain = traced.B is None and not any(traced.terms) and not traced.even_curvature
+    plain = (
+        traced.B is None and not any(traced.terms) and not (traced.even_curvature or traced.tiled)
+    )
     if not plain or size(x) <= FEW_UNKNOWNS or has_dense_product(traced.h.body.jaxpr):
         return None
     if (layout := layout_of(traced, x, wanted)) is None:

@@ -1,5 +1,6 @@
 """A table with missing entries, from any of the forms in which users hold one."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -7,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from iadmmn_jax._util import _arrays, _checks
+from iadmmn_jax._util import _arrays, _checks, _memory
 
 from ._families import Family
+
+_HUGE = 1e15  # under a weight of 0, a larger value counts as missing, as its loss might overflow
+_ARRAYS = 12  # like the table, that a solve holds with its data
 
 
 class Observations(NamedTuple):
@@ -17,7 +21,7 @@ class Observations(NamedTuple):
     weights: Array | None  # 0 where an entry is missing; a mask, or None, if none were given
 
 
-def _floats(name: str, table: Any) -> Any:
+def floats(name: str, table: Any) -> Any:
     """A dense array, with NaN for what is masked. It is in NumPy unless it is traced."""
     array = _arrays.unwrapped(name, table, holes=True)
     if jnp.iscomplexobj(array):
@@ -29,31 +33,48 @@ def _on_device(name: str, array: Any) -> Array:
     return jnp.asarray(_arrays.take(name, array, jax.dtypes.canonicalize_dtype(float)))
 
 
-def _weights(weights: Any, shape: tuple[int, ...]) -> Any:
-    weights = _floats("weights", weights)
-    lengths = zip(reversed(weights.shape), reversed(shape), strict=False)
-    if weights.ndim > len(shape) or any(own not in (1, length) for own, length in lengths):
-        raise ValueError(f"weights has shape {weights.shape}, but data has shape {shape}")
-    return weights
+def broadcastable(name: str, values: Any, shape: tuple[int, ...]) -> Any:
+    values = floats(name, values)
+    lengths = zip(reversed(values.shape), reversed(shape), strict=False)
+    if values.ndim > len(shape) or any(own not in (1, length) for own, length in lengths):
+        advice = "; one number for each row has shape (m, 1)" * (values.shape == shape[:1])
+        raise ValueError(f"{name} has shape {values.shape}, but the data has shape {shape}{advice}")
+    return values
 
 
-def observations(data: Any, weights: Any, family: Family) -> Observations:
-    """Traced values cannot raise, so an invalid one turns NaN, and the start is not finite."""
-    values = _floats("data", data)
-    _checks.matrix("data", values)
-    given = None if weights is None else _weights(weights, values.shape)
+def dense_bytes(shape: tuple[int, ...]) -> int:
+    return _ARRAYS * math.prod(shape) * jnp.result_type(float).itemsize
+
+
+def observations(name: str, data: Any, weights: Any, family: Family, axes: int) -> Observations:
+    """Of a matrix, or for `axes` = 3 of a tensor.
+
+    Traced values cannot raise, so an invalid one turns NaN, and the start is not finite.
+    """
+    if hasattr(data, "shape") and not isinstance(data, jax.Array):
+        job = f"a dense model of {' by '.join(f'{n:,}' for n in data.shape)}"
+        remedy = (
+            "low_rank keeps a SciPy matrix sparse, if it has no weights and no offset per entry"
+        )
+        _memory.require(dense_bytes(data.shape), _memory.available(), job, remedy)
+    values = floats(name, data)
+    if axes == 2:
+        _checks.matrix(name, values)
+    elif values.ndim < axes or not values.size:
+        raise ValueError(f"{name} must have {axes} axes or more, none empty; got {values.shape}")
+    given = None if weights is None else broadcastable("weights", weights, values.shape)
     traced = _checks.is_traced((values, given))
     xp: Any = jnp if traced else np
     shares = xp.where(xp.isnan(values), 0.0, 1.0 if given is None else given)
-    seen = shares != 0
-    valid = ~seen | xp.isfinite(values) & (values >= family.least) & (values <= family.most)
+    seen, usable = shares != 0, family.takes(values)
     if not traced:
         _checks.nonnegative("weights", shares)
-        _checks.require("data", values, valid, family.wanted)
+        _checks.require(name, values, ~seen | usable, family.wanted)
         if not seen.any():
-            raise ValueError("data has no observed entry: all are NaN, masked or of weight 0")
-    filled = xp.where(seen, values, values.ravel()[xp.argmax(seen)])
-    filled = _on_device("data", xp.where(xp.all(valid & (shares >= 0)), filled, np.nan))
+            raise ValueError(f"{name} has no observed entry: all are NaN, masked or of weight 0")
+    kept = seen if given is None else seen | usable & (xp.abs(values) < _HUGE)
+    filled = xp.where(kept, values, xp.take(values, xp.argmax(seen)))
+    filled = _on_device(name, xp.where(xp.all((~seen | usable) & (shares >= 0)), filled, np.nan))
     if given is not None:
-        return Observations(filled, _on_device("weights", shares))
+        return Observations(filled, _on_device("weights", xp.where(kept, shares, 0)))
     return Observations(filled, None if not traced and seen.all() else jnp.asarray(seen))

@@ -44,7 +44,7 @@ def reason_not_to_sweep(view: LowRank) -> str | None:
         return "the entries are listed"
     if not all(factor.has_separate_rows for factor in view.factors):
         return "an entry of h depends on several rows of a factor"
-    if not model.F_is_ridge(view.like):
+    if not model.F_is_centred_ridge(view.like):
         return "F is not a ridge"
     if model.G_curvature:
         return None

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from iadmmn_jax._local.solvers._conjugate_gradients import fixed_cg
-from iadmmn_jax._model._curvature import gradient_and_diagonal
 from iadmmn_jax._model.low_rank._low_rank import LowRank
 from iadmmn_jax._util._linalg import diagonal_of
 from iadmmn_jax._util._trees import Blocks, ratio
+from iadmmn_jax.methods.adaptive.secant._local import F_curvature
 
 _ITERATIONS = 8  # of conjugate gradients for E
 _ROWS_A_COLUMN = 4  # with fewer, those iterations cost as much as the steps that they save
@@ -28,7 +28,7 @@ def has_gauge(view: LowRank) -> bool:
         return False
     if any(view.terms(f) or f.mixed or len(f.rows) != 1 or len(f.routes) != 1 for f in pair):
         return False
-    if not view.model.F_elementwise(view.like):
+    if not (view.model.F_elementwise(view.like) or view.model.F_is_centred_ridge(view.like)):
         return False
     tables = [
         jax.eval_shape(lambda x, f=f: f.jacobian(x).reaches[0].table, view.like) for f in pair
@@ -44,7 +44,7 @@ def balanced(view: LowRank, x: Blocks) -> Blocks:
     It takes them by the midpoint rule, as what they do to h in second order can outweigh the ridge.
     """
     left, right = pair = view.factors[-2:]
-    slope, ridge = gradient_and_diagonal(view.model.F, x)
+    slope, ridge = jax.grad(view.model.F)(x), F_curvature(view.model, x)
 
     def tables(x: Blocks) -> list[Array]:
         return [factor.jacobian(x).reaches[0].table for factor in pair]

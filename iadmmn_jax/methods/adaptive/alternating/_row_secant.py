@@ -80,7 +80,9 @@ class RowSecant(Secant):
     def _slopes_suffice(self) -> bool:
         """Whether no short step can leave the objective's domain, or jump in a term."""
         model = self.view.model
-        return model.F_is_ridge(self.like) and not (model.has_terms or self.view.growth.pole)
+        return model.F_is_centred_ridge(self.like) and not (
+            model.has_terms or self.view.growth.pole
+        )
 
     def fixed_point_steps(self, survey: Survey, search: Search) -> Vector:
         """A term that is not convex leaves x alone only at the lengths that the steps take."""

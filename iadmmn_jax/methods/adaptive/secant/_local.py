@@ -47,6 +47,9 @@ def F_curvature(model: Reduced, x: Blocks) -> Blocks:
     """The diagonal of F's Hessian; or, where that has other entries too, its mean in each leaf."""
     if model.F_elementwise(x):
         return gradient_and_diagonal(model.F, x)[1]
+    if model.F_is_centred_ridge(x):  # signs that alternate leave the means alone
+        signs = tmap(lambda v: (1 - 2 * (sum(jnp.indices(v.shape, sparse=True)) % 2)) + 0 * v, x)
+        return ot.mul(signs, hessian_product(model.F, x)(signs))
     return tmap(jnp.full_like, x, mean_diagonal(hessian_product(model.F, x), x))
 
 

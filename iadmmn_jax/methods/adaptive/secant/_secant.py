@@ -22,6 +22,7 @@ from iadmmn_jax._tracing._sharding import is_on_a_mesh
 from iadmmn_jax._util._rounding import relative, rounding
 from iadmmn_jax._util._trees import (
     Blocks,
+    LinearMap,
     Tree,
     dot,
     eps_of,
@@ -169,6 +170,12 @@ class Secant(FeasibleIteration[Iterate, Findings], Periodic[Iterate, Findings]):
 
     def proximal_steps(self, record: Record) -> Blocks:
         return self.unpack(record.steps)
+
+    def inverse_metric(self, x: Blocks) -> LinearMap | None:
+        if self.model.has_terms:
+            return None
+        metric = self.survey(x, jnp.int32(0)).metric
+        return lambda slope: self.assembled(metric.solve(self.parts(slope)))
 
     def check(self, iterate: Iterate, goal: Goal) -> Check[Findings]:
         return self.tested(iterate, Findings(iterate.x, self.survey(iterate.x, goal.steps)), goal)

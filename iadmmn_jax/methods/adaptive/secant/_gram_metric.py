@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from iadmmn_jax._util._trees import Blocks, ratio
+from iadmmn_jax._util._trees import ratio
 
 _LEAST_EIGENVALUE = 1e-5  # of their sum; without a ridge, the covariance may be singular
 _TAIL = 4  # a row's largest change in a logit, over its typical one; 2.5 to 6 serve alike
@@ -70,12 +70,8 @@ class GramMetric(NamedTuple):
     rows: Side
     columns: Side
 
-    @property
-    def diagonal(self) -> Blocks:
-        return self.rows.diagonal, self.columns.diagonal.T
-
     def solve(self, gradient: list[Array]) -> list[Array]:
-        return [self.rows.solve(gradient[0]), self.columns.solve(gradient[1].T).T]
+        return list(map(Side.solve, self, gradient))
 
     def damped(self, move: list[Array]) -> list[Array]:
-        return [self.rows.damped(move[0]), self.columns.damped(move[1].T).T]
+        return list(map(Side.damped, self, move))

@@ -1,1 +1,0 @@
-"""The objective of a table that is too large to hold: its sums tile by tile, and its metric."""
