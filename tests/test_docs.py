@@ -9,8 +9,7 @@ import jax
 import pytest
 
 import iadmmn_jax as ia
-
-from .release.surface import flags
+from iadmmn_jax.cli._arguments import parser
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -71,7 +70,10 @@ def test_the_reference_lists_every_setting_attribute_and_flag():
     text = (ROOT / "docs" / "reference.md").read_text()
     fitted = ia.LogisticMF(rank=1).fit([[1, 0, 1], [0, 1, 1]])
     names = [name for name in (*vars(fitted), "settings_") if not name.startswith("_")]
-    names += [flag.split()[-1] for flag in flags() if "--" in flag]
+    commands = parser()._subparsers._group_actions[0].choices.values()
+    names += [
+        flag for c in (parser(), *commands) for flag in c._option_string_actions if "--" in flag
+    ]
     assert [name for name in names if f"`{name}`" not in text] == []
 
 

@@ -152,7 +152,7 @@ class Loop:
         state = state if self._is_of_this_form(state) else self.resume(state)
         due = state.steps % self.iteration.period_at(state.steps) == 0
         # The tolerance only decides when to nudge, as a solve with the default would.
-        goal = state._monitor.goal(default_tolerance(self.model.dtype))._replace(hurried=True)
+        goal = state._monitor.goal(default_tolerance(self.model.dtype))._replace(unread=True)
         state = when(due, lambda s: self._answer(s, *self._check(s, goal)), state)
         return self._unchecked_steps(state, jnp.int32(1))
 
@@ -213,7 +213,7 @@ class Loop:
 
     def _goal(self, monitor: Monitor, limits: Limits, ending: Array) -> Goal:
         watched = self.history > 0 or limits.progress is not None
-        return monitor.goal(limits.tol)._replace(hurried=~ending & (not watched))
+        return monitor.goal(limits.tol)._replace(unread=~ending & (not watched))
 
     @phase("finish")
     def finish(self, run: Run, tol: Any) -> Solution:

@@ -11,6 +11,7 @@ from optax import tree as ot
 from iadmmn_jax._model._curvature import gradient_and_diagonal, hessian_product
 from iadmmn_jax._model._diagonals import FIRST_SWEEPS, equilibrate, squared_columns
 from iadmmn_jax._model._model import Reduced
+from iadmmn_jax._util._conjugate_gradients import truncated_cg
 from iadmmn_jax._util._trees import (
     Blocks,
     LinearMap,
@@ -27,7 +28,6 @@ from iadmmn_jax._util._trees import (
 
 from ._quadratic import Hessian, Memory, Quadratic, Step, Subproblem
 from ._scales import Scales, pooled_scales
-from .solvers._conjugate_gradients import truncated_cg
 
 _PROBES = 4  # for the first model; each later one adds one more
 _SAMPLES = 8  # about how many of them the diagonal is averaged over

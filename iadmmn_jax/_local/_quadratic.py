@@ -13,8 +13,9 @@ from optax import tree as ot
 from iadmmn_jax._model._convexity import is_convex_at
 from iadmmn_jax._model._curvature import gradient_and_diagonal, hessian_product
 from iadmmn_jax._model._diagonals import row_reach
+from iadmmn_jax._model._magnitudes import Magnitudes, magnitudes_at
 from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._model._stakes import Stakes, stakes_at
+from iadmmn_jax._util._conjugate_gradients import Negligible
 from iadmmn_jax._util._trees import (
     Blocks,
     LinearMap,
@@ -32,7 +33,6 @@ from ._evaluation import Evaluation, PullBack
 from ._scales import Scales
 from ._underflow import Magnified
 from .solvers._active_set import ActiveSet, FreeSolver
-from .solvers._conjugate_gradients import Negligible
 from .solvers._proximal_descent import proximal_descent
 
 _FLAT_SHARE = 1e-3  # of the objective, which a step along an entry with no curvature may gain
@@ -144,8 +144,8 @@ class Quadratic(Evaluation, abc.ABC):
         return self.F + self.f + self.G
 
     @functools.cached_property
-    def stakes(self) -> Stakes:
-        return stakes_at(self.model, self.x, self.h, self.parts)
+    def magnitudes(self) -> Magnitudes:
+        return magnitudes_at(self.model, self.x, self.h, self.parts)
 
     def diagonal(self, hessian: Hessian) -> Blocks:
         share = hessian.newton.astype(self.model.dtype)
@@ -157,7 +157,7 @@ class Quadratic(Evaluation, abc.ABC):
         return self.positive(ot.add(self.gauss_newton, self.second_order))
 
     def positive(self, diagonal: Blocks) -> Blocks:
-        return stand_in(diagonal, self.gradient, self.stakes.size)
+        return stand_in(diagonal, self.gradient, self.magnitudes.size)
 
     def is_convex(self, wanted: Array) -> Any:
         """Whether the objective is proved so around x, which is then a minimum if stationary."""

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from optax import tree as ot
 
+from iadmmn_jax._model._magnitudes import bare_sizes
 from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._model._stakes import bare_sizes
 from iadmmn_jax._util._rounding import magnitude, trapezoid
 from iadmmn_jax._util._trees import Blocks, Tree, dtype_of, largest, ratio, tmap, total
 

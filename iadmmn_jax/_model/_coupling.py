@@ -1,7 +1,6 @@
 """The linear map B of the constraint, in each form that a user can give it."""
 
 import abc
-import functools
 from typing import Any
 
 import jax
@@ -9,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.sparse.linalg import cg
 from optax import tree as ot
 
+from iadmmn_jax._util._conjugate_gradients import solve_to
 from iadmmn_jax._util._trees import LinearMap, Tree, dtype_of, eps_of, fill, size, tmap
 
 from ._curvature import as_matrix, spectral_norm
 
 LARGEST_FACTORED = 4_000_000  # entries of B; a larger linear function is inverted by CG
+
+_MOST_ITERATIONS = 2000  # of conjugate gradients
 
 
 class Coupling(abc.ABC):
@@ -126,19 +127,25 @@ class Factored(Coupling):
         return self.values[-1] ** 2, self.values[0] ** 2
 
 
+def _solved(product: LinearMap, right: Tree) -> Tree:
+    def solve(product: LinearMap, right: Tree) -> Tree:
+        return solve_to(product, right, 10 * eps_of(right), _MOST_ITERATIONS).move
+
+    return lax.custom_linear_solve(product, right, solve, symmetric=True)
+
+
 class MatrixFree(Coupling):
     """A linear function too large to factor."""
 
     def __init__(self, function: LinearMap, y_like: Tree, h_like: Tree) -> None:
         self.function, self.y_like, self.h_like = function, y_like, h_like
         self.wide = size(y_like) > size(h_like)
-        self._cg = functools.partial(cg, tol=10 * eps_of(y_like), maxiter=2000)
         greatest = spectral_norm(self._normal, h_like)
         flipped = spectral_norm(lambda w: ot.sub(ot.scale(greatest, w), self._normal(w)), h_like)
         self._spectrum = lax.stop_gradient((greatest - flipped, greatest))
 
     def _solve_normal(self, right: Tree) -> Tree:
-        return self._cg(self._normal, right)[0]
+        return _solved(self._normal, right)
 
     def _normal(self, multiplier: Tree) -> Tree:
         return self.apply(self.transpose(multiplier))
@@ -159,7 +166,7 @@ class MatrixFree(Coupling):
         def shifted(y: Tree) -> Tree:
             return ot.add_scale(ot.scale(shift, y), beta, self.transpose(self.apply(y)))
 
-        return self._cg(shifted, right)[0]
+        return _solved(shifted, right)
 
     @property
     def spectrum(self) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ _WITH_PIVOTING, _WITHOUT_PIVOTING = 0.9, 0.65
 # Nor is there pivoting between a band and its border. Refinement then gains this factor a pass, but
 # cannot make up for a shift over the least singular value, which falls fast with the horizon.
 _ROUNDINGS_WITH_BORDER = 256
-_BOLD_SHIFT = 1e-9  # under the least singular value of a long horizon, but lost in float32's sums
+_LEAST_SHIFT = 1e-9  # under the least singular value of a long horizon, but lost in float32's sums
 _LEAST_ROW = 0.25  # a power of the rounding unit; in a smaller row, all the unknowns are held fast
 
 
@@ -36,13 +36,13 @@ class SaddlePoint:
     def for_inertia(self) -> Matrix:
         return self.matrix.plus_diagonal(self.signs * self.eps**_WITHOUT_PIVOTING)
 
-    def solver(self, bold: Any = False) -> Callable[[Array], Array]:
+    def solver(self, least_shift: Any = False) -> Callable[[Array], Array]:
         """Factor the matrix. The result solves for each vector along a last axis.
 
-        If `bold`, redundant rows may give a zero pivot in float32, and so NaN.
+        If `least_shift`, redundant rows may give a zero pivot in float32, and so NaN.
         """
         ordering, safe = self.matrix.layout.ordering, self.eps**_WITH_PIVOTING
-        shift = jnp.where(bold, min(safe, _BOLD_SHIFT), safe).astype(self.signs.dtype)
+        shift = jnp.where(least_shift, min(safe, _LEAST_SHIFT), safe).astype(self.signs.dtype)
         if ordering.banded and ordering.border:
             shift = jnp.full_like(shift, _ROUNDINGS_WITH_BORDER * self.eps)
         factor = Factor(self.matrix, self.signs * shift)

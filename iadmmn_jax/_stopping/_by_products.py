@@ -12,11 +12,11 @@ from jax import Array
 from optax import tree as ot
 
 from iadmmn_jax._local._quadratic import stand_in
-from iadmmn_jax._local.solvers._conjugate_gradients import truncated_cg
 from iadmmn_jax._model._curvature import fixed_point_system, gradient_and_diagonal
 from iadmmn_jax._model._diagonals import FIRST_SWEEPS, equilibrate
+from iadmmn_jax._model._magnitudes import magnitudes_at
 from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._model._stakes import stakes_at
+from iadmmn_jax._util._conjugate_gradients import truncated_cg
 from iadmmn_jax._util._rounding import relative, rounding
 from iadmmn_jax._util._trees import Blocks, dot, eps_of, fill, only_if, stored, tmap
 
@@ -57,10 +57,10 @@ def confirmed(
 def _test(model: Reduced, x: Blocks, goal: Goal) -> Tested:
     h, eps, zeros = model.h(x), eps_of(x), fill(x, 0)
     parts = model.F(x), model.f(x), model.G(h)
-    objective, stakes = sum(parts[1:], parts[0]), stakes_at(model, x, h, parts)
+    objective, magnitudes = sum(parts[1:], parts[0]), magnitudes_at(model, x, h, parts)
     gradient, hessian = jax.linearize(jax.grad(model.smooth), x)
     curvature = equilibrate(hessian, zeros, zeros, jnp.int32(FIRST_SWEEPS), jnp.int32(0))
-    natural = tmap(jnp.reciprocal, stand_in(curvature, gradient, stakes.size))
+    natural = tmap(jnp.reciprocal, stand_in(curvature, gradient, magnitudes.size))
     steps = tuple(
         model.steps_for(i, ot.scale(1 if term is None or term.convex else _SHORT, natural[i]))
         for i, term in enumerate(model.terms)
@@ -68,12 +68,12 @@ def _test(model: Reduced, x: Blocks, goal: Goal) -> Tested:
     steps = stored(tmap(lambda t, v: jnp.broadcast_to(t, v.shape), steps, x))
     slope = stored(with_subgradient(model, x, gradient, steps))
 
-    second = SecondCondition(stakes.height, typical_size(x, goal.start, eps), curvature)
-    scale = 2 * stakes.height + floor_weight(model.dtype) ** 2 * second.extent
+    second = SecondCondition(magnitudes.height, typical_size(x, goal.start, eps), curvature)
+    scale = 2 * magnitudes.height + floor_weight(model.dtype) ** 2 * second.extent
     first = jnp.sqrt(relative(dot(slope, ot.mul(steps, slope)), scale))
     tol = jnp.maximum(goal.tol, default_tolerance(model.dtype))
     underflows = (scale * tol**2 < jnp.finfo(model.dtype).tiny) & (second.extent > 0)
-    exact = is_exact_fit(stakes.height, h, gradient_and_diagonal(model.G, h)[1], tol)
+    exact = is_exact_fit(magnitudes.height, h, gradient_and_diagonal(model.G, h)[1], tol)
 
     # Newton's move, along what the terms leave free and in units where the Hessian's rows are 1.
     aim, roots = ot.sub(x, ot.mul(steps, gradient)), tmap(jnp.sqrt, steps)
@@ -90,11 +90,11 @@ def _test(model: Reduced, x: Blocks, goal: Goal) -> Tested:
     )
     left = second.remaining(-dot(right, move) / 2, ot.mul(roots, move), eps)
 
-    blur = rounding(objective) + second.blur + jnp.where(exact, stakes.height, 0)
-    aside = nudge(x, curvature, stakes.height, goal.first_objective - objective)
+    blur = rounding(objective) + second.blur + jnp.where(exact, magnitudes.height, 0)
+    aside = nudge(x, curvature, magnitudes.height, goal.first_objective - objective)
     return Tested(
         residual=jnp.where(underflows, jnp.inf, jnp.maximum(first, second.residual(left))),
-        height=stakes.height,
+        height=magnitudes.height,
         blur=blur,
         steps=steps,
         nudged=nudged(model, x, aside, gradient, steps),

@@ -11,7 +11,7 @@ from jax import Array
 from optax import tree as ot
 
 from iadmmn_jax._local._quadratic import Hessian, Quadratic, Subproblem
-from iadmmn_jax._local.solvers._conjugate_gradients import Negligible
+from iadmmn_jax._util._conjugate_gradients import Negligible
 from iadmmn_jax._util._linalg import along
 from iadmmn_jax._util._rounding import relative
 from iadmmn_jax._util._trees import Blocks, Tree, eps_of, ratio, size, tmap, total
@@ -28,7 +28,7 @@ _MOST_NOISE = 0.85  # a power of the default tol: 4e-4 of the height in float32,
 class SecondCondition(NamedTuple):
     """At one point. None of its allowances grows with a constant in the objective."""
 
-    height: Array  # of `Stakes`
+    height: Array  # of `Magnitudes`
     sizes: Blocks  # a `typical_size` of x
     curvature: Blocks  # the Hessian's diagonal
 

@@ -28,7 +28,7 @@ class Goal(NamedTuple):
     tol: Any
     start: Blocks
     first_objective: Array  # NaN at the first check
-    hurried: Any = False  # nobody reads this check, so a point that is still gaining needs no test
+    unread: Any = False  # nobody reads this check, so a point that is still gaining needs no test
     steps: Any = 0  # that the run has taken
     # False for a member of a batch that has ended, and only waits for the others.
     wanted: Any = True

@@ -3,19 +3,20 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from optax import tree as ot
 
 from iadmmn_jax._model._model import Model, Reduced
 from iadmmn_jax._util._trees import Blocks, eps_of
 
 from ._goal import Goal
-from ._ray import along, lowest_on_ray
 
 LEAST_STEPS = 100  # a run that is cut sooner may be on its way to a distant minimum
 _NEARLY_FEASIBLE = 1e-2  # the scaled violation of g
 _LENGTHS = 520  # on the ray: enough to overflow float64
 _POLE = 0.1  # the share of the whole fall that lies within the path's last rounding error
+
+_GROWTH = 4  # of the length, from one point to the next
 
 
 class Descent(NamedTuple):
@@ -51,3 +52,42 @@ def is_unbounded(model: Reduced, x: Blocks, descent: Descent, goal: Goal) -> Arr
     deep = ((length > 0) | overflows) & (eps * lowest < -descent.early)
     before = model.objective(along(model, x, path, -eps * one))
     return deep | jnp.isfinite(before) & (before - at_x > _POLE * (goal.first_objective - at_x))
+
+
+class _Search(NamedTuple):
+    at_x: Array
+    lowest: Array
+    best: Array  # the length at which the objective was lowest
+    length: Array  # the next one
+    tried: Array
+    going: Array
+
+
+def along(model: Reduced, x: Blocks, direction: Blocks, length: Array) -> Blocks:
+    return model.into_domain(ot.add_scale(x, length, direction))
+
+
+def lowest_on_ray(
+    model: Reduced, x: Blocks, direction: Blocks, first: Array, slack: Array, most: int
+) -> tuple[Array, Array, Array]:
+    """The objective at x, its lowest value on the ray, and the length at which it has that.
+
+    The lengths grow from `first`, until the objective has risen by more than `slack`, or `most`
+    have been tried. So the search crosses no hill.
+    """
+
+    def visit(last: _Search) -> _Search:
+        value = model.objective(along(model, x, direction, last.length))
+        return _Search(
+            at_x=jnp.where(last.tried == 0, value, last.at_x),
+            lowest=jnp.fmin(value, last.lowest),
+            best=jnp.where(value < last.lowest, last.length, last.best),
+            length=jnp.where(last.tried == 0, first, _GROWTH * last.length),
+            tried=last.tried + 1,
+            going=(value <= last.lowest + slack) & jnp.isfinite(value) & (last.tried < most),
+        )
+
+    zero, inf = model.scalar(0), model.scalar(jnp.inf)
+    start = _Search(inf, inf, zero, zero, jnp.int32(0), jnp.bool_(True))
+    end = lax.while_loop(lambda search: search.going, visit, start)
+    return end.at_x, end.lowest, end.best

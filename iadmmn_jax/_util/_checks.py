@@ -2,13 +2,13 @@
 
 from typing import Any
 
+import chex
 import jax
 import numpy as np
 
 from ._arrays import is_array, is_scipy_sparse, unwrapped
 from ._plain_checks import choice as choice
 from ._plain_checks import count as count
-from ._trees import structure_of
 
 
 def is_traced(tree: Any) -> bool:
@@ -70,6 +70,7 @@ def as_number(value: Any) -> Any:
 
 def same_shape(name: str, tree: Any, like: Any, other: str) -> None:
     got, wanted = (jax.tree.map(np.shape, t) for t in (tree, like))
-    shapes = [[np.shape(leaf) for leaf in jax.tree.leaves(t)] for t in (tree, like)]
-    if shapes[0] != shapes[1] or structure_of(tree) != structure_of(like):
-        raise ValueError(f"{name} has shape {got}, but {other} has {wanted}")
+    message = f"{name} has shape {got}, but {other} has {wanted}"
+    chex.assert_trees_all_equal_shapes(
+        tree, like, exception_type=ValueError, custom_message=message, include_default_message=False
+    )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from optax import tree as ot
 
 from ._hardware import branches_are_dear
 
@@ -18,26 +19,20 @@ LinearMap = Callable[[Tree], Tree]
 
 tmap = jax.tree.map
 leaves = jax.tree.leaves
+total: Callable[[Tree], Array] = ot.sum
+size, select = ot.size, ot.where
 # JAX's own annotations of these two name a class that mypy cannot see.
 flatten: Callable[..., tuple[list[Any], Any]] = jax.tree.flatten
 structure_of: Callable[..., Any] = jax.tree.structure
 
 
-def total(tree: Tree) -> Array:
-    first, *rest = [jnp.sum(leaf) for leaf in leaves(tree)]
-    return sum(rest, first)
-
-
 def dot(a: Tree, b: Tree) -> Array:
-    return total(tmap(jnp.multiply, a, b))
+    """`ot.vdot` and `ot.norm` would flatten, and so gather, a sharded array."""
+    return total(ot.mul(a, b))
 
 
 def norm(tree: Tree) -> Array:
     return jnp.sqrt(dot(tree, tree))
-
-
-def size(tree: Tree) -> int:
-    return sum(leaf.size for leaf in leaves(tree))
 
 
 def nbytes(tree: Tree) -> int:
@@ -75,10 +70,6 @@ def shapes_of(tree: Tree) -> Tree:
 
 def fill(like: Tree, value: Any) -> Tree:
     return tmap(lambda leaf: jnp.full(leaf.shape, value, leaf.dtype), like)
-
-
-def select(condition: Any, yes: Tree, no: Tree) -> Tree:
-    return tmap(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
 def member(tree: Tree, k: Any) -> Tree:

@@ -81,6 +81,13 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--row-column", metavar="COLUMN", help="in a list of pairs: a name, or a number from 1")
     add("--item-column", metavar="COLUMN", help="the same, for the items")
     add("--value-column", metavar="COLUMN", help="the same, for the values; or none")
+    add(
+        "--drop-column",
+        action="append",
+        dest="drop_columns",
+        metavar="COLUMN",
+        help="leave it out; may be repeated",
+    )
     add("--member", metavar="NAME", help="the file to read in a zip or tar archive")
     add("--sheet", help="the sheet of a workbook, or the array of an .npz or .mat file")
 

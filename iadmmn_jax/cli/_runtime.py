@@ -1,6 +1,5 @@
 """The process-wide JAX settings that a command, unlike the library, may choose."""
 
-import contextlib
 import os
 import sys
 import time
@@ -34,32 +33,16 @@ def choose_device(device: str | None) -> None:
         ) from None
 
 
-def _trim(folder: Path) -> None:
-    """Drop the programs that were used longest ago.
-
-    JAX's own limit needs another package, to lock the folder at each use.
-    """
-    entries, kept = [], 0
-    for path in folder.glob("*-cache"):
-        with contextlib.suppress(FileNotFoundError):  # another command is trimming too
-            facts = path.stat()
-            entries.append((max(facts.st_atime, facts.st_mtime), facts.st_size, path))
-    for _, size, path in sorted(entries, reverse=True):
-        kept += size
-        if kept > _CACHE_BYTES:
-            path.unlink(missing_ok=True)
-
-
 def _keep_compilations() -> None:
     if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         return
     try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "iadmmn_jax"
-        folder.mkdir(parents=True, exist_ok=True)
-        _trim(folder)
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        (folder := home / "iadmmn_jax" / "programs").mkdir(parents=True, exist_ok=True)
     except (OSError, RuntimeError):  # no home to write to: compile each time
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 

@@ -11,7 +11,8 @@ from scipy import sparse
 
 from iadmmn_jax._util._notes import tell
 from iadmmn_jax.tables._cells import plain_label
-from iadmmn_jax.tables._read import read_interactions
+from iadmmn_jax.tables._names import names_an_id
+from iadmmn_jax.tables._read import holds_pairs, read_interactions
 from iadmmn_jax.tables._table import (
     NOT_BINARY,
     Interactions,
@@ -21,7 +22,6 @@ from iadmmn_jax.tables._table import (
     with_keywords,
 )
 from iadmmn_jax.tables.formats._arrays import from_array
-from iadmmn_jax.tables.formats._records import holds_pairs, is_grouped, labels_of, values_of
 
 _NOT_BINARY = (
     "set confidence='log' (or 'linear') to weigh each pair by its count, or apply a threshold, as "
@@ -72,6 +72,19 @@ def selection(name: str, wanted: Any, labels: Sequence[Any]) -> np.ndarray:
     return np.flatnonzero(given)
 
 
+def labels_of(name: str, index: pd.Index) -> list[Any]:
+    if index.has_duplicates:
+        raise TableError(f"{name}: the label {index[index.duplicated()][0]!r} is repeated")
+    return index.tolist()
+
+
+def values_of(name: str, frame: pd.DataFrame) -> np.ndarray:
+    try:
+        return frame.to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise TableError(f"{name} must hold numbers: {error}") from None
+
+
 def aligned(name: str, frame: pd.DataFrame, rows: Labels, columns: Labels) -> np.ndarray:
     """The frame's values in the order of the labels; in its own order where there are none."""
     values = values_of(name, frame)
@@ -89,19 +102,26 @@ def as_interactions(
     if isinstance(Y, pd.Series) and Y.index.nlevels == 2:
         Y = Y.to_frame(Y.name or "value")
     try:
-        if isinstance(Y, pd.DataFrame) and (is_grouped(Y) or holds_pairs(Y, Options())):
+        if isinstance(Y, pd.DataFrame) and _holds_pairs(Y):
             Y = read_interactions(Y, confidence=confidence)
         if not isinstance(Y, Interactions):
             return _from_matrix(Y, mask, confidence, width)
     except TableError as error:
         message = with_keywords(str(error)).replace(with_keywords(NOT_BINARY), _NOT_BINARY)
         message = re.sub(
-            r"pass (row_column=|layout=)", r"call read_interactions(Y) with \1", message
+            r"[Pp]ass (row_column=|layout=)", r"call read_interactions(Y) with \1", message
         )
         raise ValueError(message) from None
     if mask is not None:
         raise ValueError("mask goes with a matrix; in a list of pairs, give a missing pair NaN")
     return Y
+
+
+def _holds_pairs(Y: pd.DataFrame) -> bool:
+    """Y stands for a matrix, so numbers alone do not make it pairs."""
+    numeric = all(dtype.kind in "biuf" for dtype in Y.dtypes) and Y.index.nlevels == 1
+    named = sum(names_an_id(str(name)) for name in Y.columns) > 1
+    return (named or not numeric) and holds_pairs(Y)
 
 
 def _from_matrix(Y: Any, mask: Any, confidence: str | None, width: int | None) -> Interactions:

@@ -1,5 +1,6 @@
 """From fitted factors to logits, with care for rows and columns that have no known 1."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,12 @@ from scipy.special import expit
 
 _LARGEST_LIFT = 10.0
 _CELLS_AT_ONCE = 2**22
+
+
+def in_parts(count: int, width: int) -> Iterator[slice]:
+    """Of `count` rows of `width` scores, so that few scores are held at once."""
+    height = max(1, _CELLS_AT_ONCE // max(width, 1))
+    return (slice(at, at + height) for at in range(0, count, height))
 
 
 def with_ones(U: Any, V: Any) -> tuple[Any, Any]:
@@ -35,8 +42,8 @@ class Predictor(NamedTuple):
 
     def pair_logits(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         left, right = with_ones(self.U, self.V) if self.biases else (self.U, self.V)
-        logits, step = self.row_lift[rows] + self.col_lift[columns], _CELLS_AT_ONCE // len(right)
-        for part in (slice(at, at + step) for at in range(0, len(rows), step)):
+        logits = self.row_lift[rows] + self.col_lift[columns]
+        for part in in_parts(len(rows), len(right)):
             logits[part] += np.einsum("kr,rk->k", left[rows[part]], right[:, columns[part]])
         return logits
 
@@ -62,8 +69,8 @@ def _lift(labels: Any, logits_of: Any) -> np.ndarray:
     ones, missing = (labels == 1).sum(1), (labels < 0).sum(1)
     observed, lift = labels.shape[1] - missing, np.zeros(labels.shape[0])
     empty = (ones == 0) & (observed > 0)
-    raised, height = np.flatnonzero(empty & (missing > 0)), _CELLS_AT_ONCE // labels.shape[1] + 1
-    for rows in (raised[at : at + height] for at in range(0, len(raised), height)):
+    raised = np.flatnonzero(empty & (missing > 0))
+    for rows in (raised[part] for part in in_parts(len(raised), labels.shape[1])):
         hidden = np.minimum(np.sum(ones == 1) / empty.sum() * missing[rows] / observed[rows], 1)
         block = labels[rows].toarray() if sparse.issparse(labels) else labels[rows]
         logits = np.where(block < 0, logits_of(rows), -np.inf)

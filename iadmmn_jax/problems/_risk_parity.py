@@ -10,6 +10,7 @@ from jax import Array, lax
 from iadmmn_jax import prox
 from iadmmn_jax._model._problem import Hints, Problem
 from iadmmn_jax._util import _arrays, _checks
+from iadmmn_jax._util._conjugate_gradients import solve_to
 from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Blocks
 from iadmmn_jax.prox._sets import check_simplex
@@ -97,12 +98,12 @@ def _barrier_descent(covariance: Array, budgets: Array) -> Array:
         w, count = carry
         root = jnp.sqrt(budgets)
         scale = w / root
-        move = jax.scipy.sparse.linalg.cg(
+        move = solve_to(
             lambda v: v + scale * (covariance @ (scale * v)),
             root * imbalance(w),
-            tol=1e-2,
-            maxiter=50,
-        )[0]
+            share=1e-2,
+            limit=50,
+        ).move
         relative = move / root
         return w * (1 - relative / jnp.maximum(1, jnp.max(relative) / 0.7)), count + 1
 

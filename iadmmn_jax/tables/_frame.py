@@ -1,171 +1,226 @@
-"""Find the table on a sheet: skip titles and empty margins, and tell a matrix from pairs."""
+"""A frame: the rectangle of cells in a text file, a workbook or a data frame.
 
-import dataclasses
+All that follows judges a frame by its first rows as text, and so does not depend on its source.
+"""
+
+import abc
+import functools
+import io
 import itertools
-from collections import Counter
+import warnings
 from collections.abc import Iterator
+from typing import Any
 
-from ._cells import is_binary, is_word, number, share
-from ._names import names_a_row, names_an_id, names_an_item
-from ._table import Options, TableError
-from ._unlike import has_other_separator
+import numpy as np
+import pandas as pd
+
+from ._cells import is_word
+from ._columns import Column, as_text, column_of, typed_column
+from ._table import Labels, Options, TableError
+from ._titles import margins, without_pivot_rows, without_titles
 from .formats._sheet import SAMPLE_ROWS, Row, Sheet
 
+HEADER = -1  # as the index of a row
 WIDEST_PAIRS = 12  # a wider table of nothing but numbers is a matrix
 
 
-@dataclasses.dataclass
-class Frame:
-    sheet: Sheet
-    head: list[Row]  # the first rows of the table, without the margins
-    left: int  # empty columns before the table
-    width: int
+class Frame(abc.ABC):
+    """A column's number k counts those that `--drop-column` has left."""
 
-    def rows(self) -> Iterator[Row]:
-        """All rows of the table. Each has `width` cells, but the first may lack the corner."""
-        for line, cells in self.sheet.rows():
-            if line < self.head[0].line:
-                continue
-            inside = cells[self.left : self.left + self.width]
-            short = len(inside) < self.width - (line == self.head[0].line)
-            if short or any(cells[: self.left]) or any(cells[self.left + self.width :]):
-                raise TableError(
-                    f"{self.sheet.place(line)}: this row has {len(cells) - self.left} cells, but "
-                    f"the others have {self.width}"
-                )
-            yield self.head[0] if line == self.head[0].line else Row(line, inside)
+    header: bool | None = None  # whether its first row holds names, where the source tells
+    index: Labels = None  # of the rows, where the source keeps them apart from its cells
+    indexed = False  # whether those are more than a numbering
+    levels = 0  # of that index, which its first columns repeat
+
+    def __init__(self, name: str, head: list[list[str]], options: Options) -> None:
+        self.name, self.head, self.numbers = name, head, list(range(len(head[0])))
+        dropped = {self.find("--drop-column", wanted) for wanted in options.drop_columns or ()}
+        self.numbers = [k for k in self.numbers if k not in dropped]
+        if not self.numbers:
+            raise TableError(f"{name}: --drop-column leaves no column")
+        if dropped:
+            self.head = [[cells[k] for k in self.numbers] for cells in head]
+
+    @property
+    def width(self) -> int:
+        return len(self.numbers)
+
+    def find(self, flag: str, wanted: str) -> int:
+        """By its name, or by its number from 1 in the source."""
+        for names in (
+            self.head[0] if self.has_name(wanted) else [],
+            [str(k + 1) for k in self.numbers],
+        ):
+            if wanted in names:
+                return names.index(wanted)
+        shown = zip(self.numbers, self.head[0][: 2 * WIDEST_PAIRS], strict=False)
+        known = ", ".join(f"column {k + 1} ({cell[:20]})" for k, cell in shown)
+        raise TableError(f"{self.name}: {flag} {wanted} is none of {known}")
+
+    def has_name(self, wanted: str) -> bool:
+        return self.header is not False and not wanted.isdecimal()
+
+    def label(self, k: int) -> Any:
+        """Of a column, under a header."""
+        return self.head[0][k]
+
+    def numeric(self, wanted: list[int]) -> pd.DataFrame | None:
+        """Those of these columns that the source holds as numbers, each under its k."""
+        return None
+
+    @abc.abstractmethod
+    def load(self, wanted: list[int], header: bool) -> list[Column]:
+        """Whole columns, without the header and its repeats."""
+
+    @abc.abstractmethod
+    def line(self, index: int, header: bool) -> str:
+        """Where a row stands, such as "line 7"."""
+
+    def place(self, index: int, k: int, header: bool) -> str:
+        return f"{self.name}, {self.line(index, header)}, column {self.numbers[k] + 1}"
 
 
-def _indent(row: Row) -> int:
-    return next(k for k, cell in enumerate(row.cells) if cell)
+class TextFrame(Frame):
+    """Without its titles and its empty margins."""
 
+    def __init__(self, sheet: Sheet, options: Options) -> None:
+        self.sheet = sheet = without_pivot_rows(sheet, options)
+        head, common = without_titles(sheet, options)
+        self.left, self.right = margins(sheet, head, common)
+        self.first_line, first = head[0].line, head[0].cells[self.left : self.right]
+        if len(head[0].cells) == common - 1 and not first[-1]:
+            first.pop()  # a header with no corner, and a trailing delimiter
+        # R writes no name for its column of row names.
+        self.lacks_corner = len(first) == self.right - self.left - 1
+        self.first = [""] * self.lacks_corner + first
+        self.header = options.header
+        sample = itertools.islice(self._rows(header=False), SAMPLE_ROWS)
+        super().__init__(sheet.name, [row.cells for row in sample], options)
 
-def _is_title(row: Row, following: Row, last: Row, width: int, spaced: bool) -> bool:
-    cells = [cell for cell in row.cells if cell]
-    if cells[0].startswith(("#", "%", "//")) and len(row.cells) != width:
-        return True
-    if not is_word(cells[0]) or width == 1 or _indent(row) > _indent(last):
-        return False
-    if len(cells) == 1:
-        return True
-    if share(is_word, cells) < 0.5 or any(map(is_binary, cells[1:])):
-        return False
-    if len(row.cells) not in (width, width - 1):
-        return spaced or len(cells) <= max(2, width // 4)
-    # It is as wide as a header, so it is a title only if the real header follows.
-    wordier = share(is_word, following.cells[1:]) - share(is_word, last.cells[1:])
-    return wordier > 0.3 and (spaced or len(cells) < width - 1 or len(cells) == 2)
-
-
-def find(sheet: Sheet, options: Options) -> Frame:
-    head = list(itertools.islice(sheet.rows(), SAMPLE_ROWS))
-    if not head:
-        raise TableError(f"{sheet.name}: the file is empty")
-    body = head[len(head) // 2 :]
-    common = Counter(len(row.cells) for row in body).most_common(1)[0][0]
-    if len(head) == 2 and len(head[0].cells) > common:
-        common = len(head[0].cells)
-    alike = [row.cells for row in head if len(row.cells) == common]
-    while len(head) > 2:
-        if has_other_separator(head[0].cells, alike) and head[0].cells[0][:1] not in "#%":
-            raise TableError(
-                f"{sheet.place(head[0].line)}: this line has another separator than the others; "
-                "give it theirs, or put # before it if it is a title"
-            )
-        if not _is_title(head[0], head[1], head[-1], common, sheet.delimiter == " "):
-            break
-        options.note(f"{sheet.place(head[0].line)}: skipped as a title")
-        head = head[1:]
-    regular = [row.cells for row in head if len(row.cells) == common] or [head[0].cells]
-    used = [k for k in range(len(regular[0])) if any(cells[k] for cells in regular)]
-    left, right = used[0], used[-1] + 1
-    if len(head[0].cells) > right and len(head[0].cells) == common + 1:
-        right += bool(head[0].cells[right])
-    if any(cells[right:] for cells in regular) and len(head) == SAMPLE_ROWS:
-        # Past the sample, a column that looks like a margin may yet hold a value.
-        ends = (
-            k + 1 for row in sheet.rows() for k in range(right, common) if any(row.cells[k : k + 1])
+    def fault(self, line: int, cells: int) -> TableError:
+        return TableError(
+            f"{self.sheet.place(line)}: this row has {cells} cells, but the others have "
+            f"{self.right - self.left}"
         )
-        right = max(ends, default=right)
-    trimmed = [Row(row.line, row.cells[left:right]) for row in head]
-    if len(head[0].cells) == common - 1 and not trimmed[0].cells[-1]:
-        trimmed[0].cells.pop()  # a header with no corner, and a trailing delimiter
-    return Frame(sheet, trimmed, left, right - left)
+
+    def _rows(self, header: bool) -> Iterator[Row]:
+        """Joined files repeat their header. One of numbers may also be a row."""
+        repeated = self.first[self.lacks_corner :] if header and self._header_has_words else None
+        for line, cells in self.sheet.rows():
+            inside = self.first if line == self.first_line else cells[self.left : self.right]
+            if line < self.first_line + header or inside == repeated:
+                continue
+            if len(inside) < self.right - self.left or any(
+                cells[: self.left] + cells[self.right :]
+            ):
+                raise self.fault(line, len(cells) - self.left)
+            yield Row(line, inside)
+
+    @functools.cached_property
+    def _header_has_words(self) -> bool:
+        return any(map(is_word, self.first)) or not self.first[0]
+
+    def load(self, wanted: list[int], header: bool) -> list[Column]:
+        numbers = [self.numbers[k] for k in wanted]
+        if (columns := self._regular(numbers, header)) is not None:
+            return columns
+        cells = np.array([[row.cells[k] for k in numbers] for row in self._rows(header)], object)
+        return [column_of(column) for column in cells.reshape(-1, len(numbers)).T]
+
+    def _regular(self, numbers: list[int], header: bool) -> list[Column] | None:
+        """By pandas' C parser, which is far faster; or None where the rows may not be alike."""
+        text, delimiter, width = self.sheet.text, self.sheet.delimiter, self.right
+        if text is None or delimiter is None or self.left or not delimiter.isascii():
+            return None
+        raw = text.split("\n", self.first_line - 1)[-1].encode()
+        if header:
+            names, _, raw = raw.partition(b"\n")
+            if self._header_has_words and names in raw:
+                raw = (b"\n" + raw + b"\n").replace(b"\n" + names + b"\n", b"\n")
+        if (table := _parsed(raw, delimiter, numbers, width)) is None:
+            return None
+        columns = [column_of(table[k]) for k in numbers]
+        pairs = list(zip(numbers, columns, strict=True))
+        names_left = header and all(self.first[k] in column.labels for k, column in pairs)
+        return None if names_left or all("" in column.labels for column in columns) else columns
+
+    def line(self, index: int, header: bool) -> str:
+        rows = itertools.islice(self._rows(header), max(index, 0), None)
+        return f"line {self.first_line if index == HEADER else next(rows).line}"
+
+    def place(self, index: int, k: int, header: bool) -> str:
+        return f"{self.name}, {self.line(index, header)}, column {self.left + self.numbers[k] + 1}"
 
 
-def without_pivot_rows(sheet: Sheet, options: Options) -> Sheet:
-    """pandas heads a pivot table with the name of its values, the labels, and the index's name."""
-    head = list(itertools.islice(sheet.rows(), 4))
-    if len(head) < 4 or len(head[0].cells) < 3 or head[0].cells[0]:
-        return sheet
-    over = set(filter(None, head[0].cells))
-    if len(over) > 1 or not is_word(over.pop()) or not all(head[1].cells[1:]):
-        return sheet
-    skipped = {head[0].line, *([] if any(head[2].cells[1:]) else [head[2].line])}
-    options.note(f"{sheet.place(head[0].line)}: skipped as a pivot table's heading")
+class TypedFrame(Frame):
+    """Of a data frame. Where its index may hold a pair, as after a `groupby`, that comes first."""
 
-    def rows() -> Iterator[Row]:
-        for row in sheet.rows():
-            if row.line not in skipped:
-                yield Row(row.line, ["", *row.cells[1:]]) if row.line == head[1].line else row
+    def __init__(self, name: str, data: pd.DataFrame, options: Options, from_file: bool) -> None:
+        if data.empty:
+            raise TableError(f"{name}: the table is empty")
+        self.from_file, grouped = from_file, data.index.nlevels == 2 and data.shape[1] == 1
+        index, numbered = data.index, data.columns.dtype.kind == "i" and 0 in data.columns
+        if grouped and not any(index.names):
+            data = data.rename_axis(["row", "item"])
+        self.levels = index.nlevels * (any(data.index.names) and data.shape[1] <= WIDEST_PAIRS)
+        self.header = not numbered or self.levels > 0
+        self.titles = [*data.index.names[: self.levels], *data.columns.tolist()]
+        self.data = data.set_axis(range(self.levels, len(self.titles)), axis=1)
+        self.index = index.tolist()
+        self.indexed = not (index.name is None and index.dtype.kind == "i" and 0 in index)
+        sample = zip(*(self._cells(k, SAMPLE_ROWS) for k in range(len(self.titles))), strict=True)
+        names = [[str(title).strip() for title in self.titles]] * self.header
+        super().__init__(name, [*names, *(list(map(as_text, cells)) for cells in sample)], options)
+        if self.numbers[: self.levels] != list(
+            range(self.levels)
+        ):  # a part of the index is dropped
+            self.levels, self.index, self.indexed = 0, None, False
 
-    return Sheet(sheet.name, rows, delimiter=sheet.delimiter)
+    def _cells(self, number: int, count: int | None = None) -> pd.Series:
+        if number not in self.data:
+            return self.data.index.get_level_values(number)[:count].to_series()
+        return self.data[number].iloc[:count]
+
+    def label(self, k: int) -> Any:
+        return self.titles[self.numbers[k]]
+
+    def numeric(self, wanted: list[int]) -> pd.DataFrame:
+        kinds = {number: dtype.kind for number, dtype in self.data.dtypes.items()}
+        found = [k for k in wanted if kinds.get(self.numbers[k], "O") in "biuf"]
+        return self.data[[self.numbers[k] for k in found]].set_axis(found, axis=1)
+
+    def load(self, wanted: list[int], header: bool) -> list[Column]:
+        return [typed_column(self._cells(self.numbers[k]), self.from_file) for k in wanted]
+
+    def line(self, index: int, header: bool) -> str:
+        return "the names" if index == HEADER else f"record {index + 1}"
 
 
-def with_corner(frame: Frame) -> Frame:
-    """R writes no name for its column of row names."""
-    (line, cells), *rest = frame.head
-    short = len(cells) == frame.width - 1
-    return dataclasses.replace(frame, head=[Row(line, ["", *cells]), *rest]) if short else frame
-
-
-def names_a_pair(names: list[str], body: list[list[str]]) -> bool:
-    """Whether a header names two columns as ids, wherever they stand."""
-    ids = [k for k, name in enumerate(names) if names_an_id(name)]
-    if len(names) > WIDEST_PAIRS:
-        wanted = any(map(names_a_row, names)) and any(map(names_an_item, names))
-        ids = ids if wanted and 2 * len(ids) < len(names) else []
-    ids = [k for k in ids if names[k].lower() != "id" or len(ids) == 2]
-    ids = [k for k in ids if share(is_binary, [c for cells in body for c in cells[k : k + 1]]) < 1]
-    return len(ids) > 1
-
-
-def is_pairs(frame: Frame, options: Options) -> bool:
-    if options.layout is not None:
-        return options.layout == "pairs"
-    if options.row_column is not None or options.item_column is not None:
-        return True
-    first = frame.head[0].cells
-    if len(first) == frame.width and names_a_pair(first, [row.cells for row in frame.head[1:]]):
-        return True
-    body = [row.cells for row in frame.head[1:] if len(row.cells) == frame.width] or [first]
-    wordy = [share(is_word, column) > 0.9 for column in zip(*body, strict=True)]
-    if len(body) > 2 and len(first) == frame.width and sum(wordy) > 1:
-        return True  # a matrix has one column of labels at most
-    if frame.width < 2 or len(first) < frame.width or not first[0]:
-        return False
-    if not is_word(first[1]) and body != [first]:
-        body = [first, *body]
-    left, right = ([cells[k] for cells in body] for k in (0, 1))
-    if share(is_word, right) > 0.5 or all(map(names_an_id, first[:2])):
-        return True
-    values = [cell for cells in body for cell in cells[1:]]
-    whole = all(
-        float(number(cell) or 0).is_integer() for cell in right if cell and not is_word(cell)
+def _parsed(raw: bytes, delimiter: str, numbers: list[int], width: int) -> pd.DataFrame | None:
+    read = functools.partial(
+        pd.read_csv, sep=delimiter, header=None, na_filter=False, skipinitialspace=True
     )
-    repeats = len(set(left)) < len(left)
-    distinct = len(set(zip(left, right, strict=True))) >= 0.9 * len(left)
-    if share(is_binary, right) >= 0.8 or not whole or "" in right or frame.width > WIDEST_PAIRS:
+    try:
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            table = read(io.BytesIO(raw)) if _is_plain_integers(raw, delimiter) else None
+        if table is None or any(table[k].dtype != np.int64 for k in numbers):
+            # With all columns read, the parser itself refuses a row that is too long.
+            kinds = dict.fromkeys(range(width), "S1") | dict.fromkeys(numbers, "str")
+            table = read(io.BytesIO(raw), dtype=kinds, low_memory=False)
+    except (ValueError, KeyError):
+        return None
+    delimiters = raw.count(delimiter.encode())
+    if b'"' in raw:
+        data = np.frombuffer(raw, np.uint8)
+        quoted = np.logical_xor.accumulate(data == 34)
+        delimiters = int(np.count_nonzero((data == ord(delimiter)) & ~quoted))
+    return table if table.shape[1] == width and delimiters == len(table) * (width - 1) else None
+
+
+def _is_plain_integers(raw: bytes, delimiter: str) -> bool:
+    """Whether every cell is a number that reads back as it was typed."""
+    if raw.translate(None, b"0123456789.\n" + delimiter.encode()):
         return False
-    if (repeats and distinct) or (frame.width == 2 and share(is_binary, values) < 0.5):
-        return True
-    if len(set(right)) > 20 and frame.width <= 4:
-        return True
-    if share(is_binary, values) >= 0.9 or (repeats and not distinct and share(is_word, left) == 0):
-        return False
-    if frame.width > 4 and not repeats:
-        return False
-    raise TableError(
-        f"{frame.sheet.name}: this may be a matrix or a list of pairs; pass --layout matrix or "
-        "--layout pairs (or --layout lists, if each line lists a row's items)"
-    )
+    data = np.frombuffer(b"\n" + raw + b"\n", np.uint8)
+    digits = (data >= 48) & (data <= 57)
+    return not np.any((data[1:-1] == 48) & digits[2:] & ~digits[:-2] & (data[:-2] != 46))

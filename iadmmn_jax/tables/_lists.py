@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ._cells import is_binary, shape_of, share
+from ._columns import column_of
 from ._names import names_an_id
 from ._table import Interactions, Options, TableError, binarise, from_counts, from_entries
 from .formats._sheet import SAMPLE_ROWS, Row, Sheet
-from .pairs._columns import column_of
 
 LAYOUTS = ("lists", "counted-lists")
 _ID = re.compile(r"[^\s,;]*\d[^\s,;]*")
@@ -113,6 +113,8 @@ def _check_counts(sheet: Sheet, rows: list[Row], at: int) -> None:
 
 
 def read_lists(sheet: Sheet, layout: str, options: Options) -> Interactions:
+    if options.drop_columns:
+        raise TableError(f"{sheet.name}: lists have no columns, so --drop-column does not apply")
     packed = _is_packed(_sample(sheet), asked=options.layout == "lists")
     rows, counted = _lines(sheet, options, packed), layout == "counted-lists"
     firsts, lengths = [row.cells[0] for row in rows], np.array([len(row.cells) for row in rows])

@@ -58,7 +58,8 @@ def _unlike_columns(
     name: str, values: np.ndarray, rows: Labels, columns: Labels, options: Options
 ) -> list[int]:
     """Those to leave out. Where that is unsure it asks, and warns if told to keep one."""
-    found, left_out = _unlike.edge_columns(values, columns), []
+    found = dict.fromkeys(_unlike.annotations(values, columns), False)
+    found, left_out = found | _unlike.edge_columns(values, columns), []
     unlabelled, told = is_unlabelled(rows), options.layout or options.row_labels is False
     for k, sure in found.items():
         title = columns[k] if columns else None
@@ -68,12 +69,20 @@ def _unlike_columns(
             options.note(f"{name}: {which} holds ids or codes, and is not fitted")
             left_out.append(k)
         elif told:
-            options.note(f"warning: {name}: {which} is unlike the others, but is fitted as data")
+            options.note(
+                f"warning: {name}: {which} is unlike the others, but is fitted as data; "
+                "--drop-column leaves it out"
+            )
         else:
-            remedy = "pass --row-labels if it holds ids" if labels else "remove it if it is a code"
+            remedy = (
+                "pass --row-labels if it holds ids"
+                if labels
+                else "pass --drop-column if it is no data"
+            )
+            more = [repr(columns[j]) for j in found if columns and j > k and not found[j]]
             raise TableError(
                 f"{name}: {which} is unlike the others; {remedy}, or pass --layout matrix to keep "
-                "it"
+                "it" + f". The same holds for {', '.join(more)}" * bool(more)
             )
     return left_out
 

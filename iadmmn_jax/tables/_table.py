@@ -24,7 +24,7 @@ def with_keywords(message: str) -> str:
     """The same advice for a caller in Python, who has arguments in place of flags."""
 
     def keyword(flag: re.Match[str]) -> str:
-        name = flag["name"].replace("-", "_")
+        name = flag["name"].replace("-", "_").replace("drop_column", "drop_columns")
         if name in ("header", "row_labels"):
             return f"{name}={not flag['no']}"
         value = flag["value"] or ""
@@ -50,6 +50,7 @@ class Options:
     threshold: float | None = None
     row_column: str | None = None
     item_column: str | None = None
+    drop_columns: list[str] | None = None
     member: str | None = None
     confidence: str | None = None  # if given, the values are counts
     note: Callable[[str], None] = lambda message: None

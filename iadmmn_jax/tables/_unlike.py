@@ -37,6 +37,22 @@ def edge_columns(values: np.ndarray, titles: Sequence[Any] | None) -> dict[int, 
     return {}
 
 
+def annotations(values: np.ndarray, titles: Sequence[Any] | None) -> list[int]:
+    """The few named columns that are constant, or have fractions, where the others do not."""
+    if titles is None or len(values) < _RISING or not all(isinstance(t, str) for t in titles):
+        return []
+    sample = np.ma.masked_invalid(np.asarray(values[:: -(-len(values) // _SAMPLE)], float))
+    filled = 2 * sample.count(0) > len(sample)
+    constant = (sample.min(0) == sample.max(0)) & (sample.max(0) != 0) & (sample.max(0) != 1)
+    fractions = np.ma.filled(sample % 1 != 0, False)
+    kinds = (
+        (np.ma.filled(constant, False),) * 2,
+        (fractions.any(0), 2 * fractions.sum(0) > len(sample)),
+    )
+    odd = [found & filled for some, found in kinds if 3 * some.sum() <= len(titles)]
+    return np.flatnonzero(np.any(odd, 0)).tolist() if odd else []
+
+
 def _verdict(column: np.ndarray, rest: np.ndarray, title: Any) -> bool | None:
     """None if the column is like the `rest`, and True if it surely is not."""
     known = rest[np.isfinite(rest)]

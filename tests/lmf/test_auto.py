@@ -20,7 +20,8 @@ TRAIN = ALL & ~HIDDEN
 
 
 def ndcg(scores):
-    return _metrics.ndcg(HIDDEN, scores, ~TRAIN, 10)
+    rows = HIDDEN.any(1)
+    return _metrics.gains(np.where(TRAIN, -np.inf, scores)[rows], HIDDEN[rows].nonzero(), 10).mean()
 
 
 @pytest.mark.heavy
@@ -97,8 +98,18 @@ def test_the_stored_formats_of_version_2_open(tmp_path):
     assert len(after) > len(before) == 2 and after[:2] == before
 
 
-def test_a_checkpoint_of_version_3_that_ran_out_of_time_goes_on(tmp_path, capsys):
-    (path := tmp_path / "saved").write_bytes((FIXTURES / "checkpoint-v3.npz").read_bytes())
+@pytest.mark.long
+def test_a_search_of_version_2_begins_again_on_a_table_that_is_now_sampled(tmp_path, monkeypatch):
+    monkeypatch.setattr(_sample, "_WHOLE", 0)
+    monkeypatch.setattr(_sample, "_shape", lambda m, n: (m - 10, n))
+    (path := tmp_path / "saved").write_bytes((FIXTURES / "checkpoint-v2.npz").read_bytes())
+    resumed = LogisticMF.auto(rank=8, c=2.0).fit(TRAIN, checkpoint=path, resume=True)
+    assert resumed.objective_ == LogisticMF.auto(rank=8, c=2.0).fit(TRAIN).objective_
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_checkpoint_that_ran_out_of_time_goes_on(version, tmp_path, capsys):
+    (path := tmp_path / "saved").write_bytes((FIXTURES / f"checkpoint-v{version}.npz").read_bytes())
     model = LogisticMF.auto(rank=8, c=2.0).fit(TRAIN, checkpoint=path, resume=True)
     assert "the best of 3 trials" in capsys.readouterr().err and model.status_ == 0
 

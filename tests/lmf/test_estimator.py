@@ -173,8 +173,10 @@ def test_metrics_match_scikit_learn_with_ties(seed):
     found = _metrics.precision_and_auc(scores[truth], np.array_split(scores[~truth], 3))
     expected = metrics.average_precision_score(*flat), metrics.roc_auc_score(*flat)
     assert found == pytest.approx(expected)
-    ndcg = _metrics.ndcg(truth, scores, np.ones_like(truth), 5)
-    assert ndcg == pytest.approx(metrics.ndcg_score(truth, scores, k=5))
+    ties_lost = scores - 0.5 * truth + 0.1 * rng.random(truth.shape)
+    gains = _metrics.gains(ties_lost.copy(), truth.nonzero(), 5)
+    assert gains.mean() == pytest.approx(metrics.ndcg_score(truth, ties_lost, k=5))
+    assert not _metrics.gains(np.zeros(truth.shape), truth.nonzero(), 5).any()
 
 
 @pytest.mark.long

@@ -1,12 +1,9 @@
 """Memory limits, clusters and the command's cache."""
 
-import os
-
 import jax
 import pytest
 
 from iadmmn_jax._util import _memory
-from iadmmn_jax.cli import _runtime
 from iadmmn_jax.lmf.fitting import _placement
 
 
@@ -42,13 +39,3 @@ def test_under_slurm_a_process_keeps_all_its_devices(monkeypatch):
     with pytest.raises(ConnectingError):
         _placement.join("localhost:1,2,1")
     assert xla_bridge.CUDA_VISIBLE_DEVICES.value == "all"
-
-
-def test_the_compile_cache_keeps_its_newest_programs(tmp_path, monkeypatch):
-    for age in range(5):
-        (path := tmp_path / f"jit_{age}-cache").write_bytes(bytes(100))
-        os.utime(path, (1000 - age, 1000 - age))
-    (tmp_path / "notes").write_bytes(bytes(999))
-    monkeypatch.setattr(_runtime, "_CACHE_BYTES", 250)
-    _runtime._trim(tmp_path)
-    assert sorted(p.name for p in tmp_path.iterdir()) == ["jit_0-cache", "jit_1-cache", "notes"]

@@ -19,7 +19,7 @@ from iadmmn_jax.lmf._settings import DEFAULTS
 from iadmmn_jax.lmf.fitting import _driver, _fit, _representations
 from iadmmn_jax.lmf.fitting._placement import Placement
 from iadmmn_jax.lmf.fitting._task import Task
-from iadmmn_jax.lmf.selection import _large_folds
+from iadmmn_jax.lmf.selection import _folds
 
 from .test_estimator import MASK, Y
 
@@ -141,7 +141,7 @@ def test_counts_in_the_problem_are_the_estimator_s():
 def test_large_folds_part_the_table_and_score_like_scikit_learn(seed, over):
     rng, covered = np.random.default_rng(seed), 0
     U, V = rng.integers(-2, 3, (30, 2)) / 2, rng.integers(-2, 3, (2, 24)) / 2  # with ties
-    for training, score in _large_folds.folds(task_of(Y, MASK), over, 3, 5, rng):
+    for training, score in _folds.by_groups(task_of(Y, MASK), over, 3, 5, rng):
         held = training.fold_keys[0][:, None] == training.fold_keys[1]
         covered, held = covered + held, held & MASK
         assert not (training.table.dense()[held] == 1).any()

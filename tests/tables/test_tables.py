@@ -133,7 +133,7 @@ def test_layouts(read, text, options, expected, rows):
         ("alice,tea\nbob,coffee\n", {}, "--header or --no-header"),
         ("5,3,4\n4,2,5\n3,5,2\n", {"threshold": 4}, "--layout"),
         ('user,item\na,"x\nb,y\nc,z\n', {}, "line 2: a quotation mark"),
-        (",a\n東京都,1\n".encode("cp932"), {}, "line 2: .* --encoding"),
+        (",a\n東京都,1\n".encode("cp932"), {}, "--encoding"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0", {}, "binary file"),
     ],
 )

@@ -66,7 +66,7 @@ def test_columns_of_codes(read, capsys):
     votes = (counts() > 0).astype(int)
     assert_holds(read(votes.assign(party=[100, 200] * 7).to_csv()), votes)
     assert "'party' holds ids or codes" in capsys.readouterr().err
-    with pytest.raises(ValueError, match="'year' is unlike the others; remove it"):
+    with pytest.raises(ValueError, match="'year' is unlike the others; pass drop_columns"):
         read(counts().assign(year=[2001, 2002] * 7).to_csv(), threshold=1)
 
 
@@ -187,3 +187,57 @@ def test_auto_refuses_a_table_that_cannot_fit():
     Y = sparse.coo_array((np.ones(2), ([0, 1], [0, 1])), shape=(10**9, 10**9))
     with pytest.raises(MemoryError, match="needs about"):
         LogisticMF.auto().fit(Y)
+
+
+@pytest.fixture(params=["csv", "parquet", "xlsx", "frame"])
+def read_as(request, tmp_path):
+    def read(frame, **options):
+        if request.param == "frame":
+            return read_interactions(frame, **options)
+        path = tmp_path / f"table.{request.param}"
+        getattr(frame, f"to_{request.param}".replace("xlsx", "excel"))(path, index=False)
+        return read_interactions(path, **options)
+
+    return read
+
+
+def test_annotations_are_named_and_can_be_dropped(read_as, capsys):
+    frame = counts(shape=(14, 9))
+    table = frame.reset_index(names="pond").assign(depth=np.arange(14) % 5 + 0.5)
+    table.insert(3, "species", 9)
+    with pytest.raises(ValueError, match=r"'species' is unlike.*drop_columns.*'depth'"):
+        read_as(table, threshold=1)
+    assert read_as(table, threshold=1, layout="matrix").shape == (14, 11)
+    assert "'depth' is unlike the others, but is fitted" in capsys.readouterr().err
+    assert_holds(read_as(table, threshold=1, drop_columns=["depth", 4]), frame)
+    with pytest.raises(ValueError, match="drop_columns= height is none of column 1"):
+        read_as(table, drop_columns="height")
+
+
+def test_two_columns_of_labels(read_as):
+    frame = counts(shape=(12, 7))
+    frame.index = pd.MultiIndex.from_product([list("ABC"), ["AC", "CG", "GA", "TC"]])
+    table = frame.reset_index(names=["change", "context"])
+    with pytest.raises(ValueError, match=r"As a matrix.* as pairs.*'context' = 'AC'"):
+        read_as(table, threshold=1)
+    assert_holds(read_as(table, threshold=1, layout="matrix"), frame, map(" ".join, frame.index))
+
+
+def test_a_word_for_0_does_not_spoil_a_column_of_text(read_as):
+    frame = (counts() > 0).astype(int)
+    table = frame.assign(name=frame.index, formula=["NO", *("C" * k + "O" for k in range(1, 14))])
+    assert_holds(read_as(table, layout="matrix"), frame)
+    with pytest.raises(ValueError, match=r"(record 5|line 6), column 2: 'one' is not a number"):
+        read_as(table.assign(site1=[*"0101", "one", *"0" * 9]), layout="matrix")
+
+
+def test_a_dropped_column_keeps_the_numbers_of_the_others(read_as):
+    log = pd.DataFrame({"shop": list("xyzx"), "user": list("aabb"), "item": list("pqpq"), "n": 1})
+    table = read_as(log, drop_columns=[1], item_column=3)
+    assert table.taken["item"]["column"] == 3 and table.column_labels == ["p", "q"]
+
+
+def test_repeated_entries_of_a_sparse_file_are_summed(tmp_path):
+    repeats = sparse.coo_array((np.int8([100, 100, 1]), ([0, 0, 1], [1, 1, 0])), shape=(2, 2))
+    sparse.save_npz(path := tmp_path / "counts.npz", repeats)
+    assert read_interactions(path, threshold=150).dense().tolist() == [[0, 1], [0, 0]]

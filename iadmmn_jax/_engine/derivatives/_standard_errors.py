@@ -17,7 +17,6 @@ from jax.scipy.linalg import cho_solve
 from jax.tree_util import Partial
 
 from iadmmn_jax._engine._solution import Solution
-from iadmmn_jax._local.solvers._conjugate_gradients import solve_to
 from iadmmn_jax._model._diagonals import FIRST_SWEEPS, equilibrate
 from iadmmn_jax._model._model import Model, Reduced, TracedProblem
 from iadmmn_jax._model._packing import as_blocks, cast_floats, through, unpack
@@ -25,6 +24,7 @@ from iadmmn_jax._model._problem import Problem
 from iadmmn_jax._model.binding._bind import trace_problem
 from iadmmn_jax._tracing._closure import as_tree, trace_function
 from iadmmn_jax._util._checks import is_traced
+from iadmmn_jax._util._conjugate_gradients import solve_to
 from iadmmn_jax._util._hardware import full_precision
 from iadmmn_jax._util._trees import Blocks, Tree, is_complex, largest, probe, ravelled, size, tmap
 
@@ -173,4 +173,5 @@ def _polished(slope: Callable[[Array], Array], point: Array) -> tuple[Array, Arr
             jnp.where(going, count - 1, 0),
         )
 
-    return lax.while_loop(lambda c: c[2] > 0, step, (point, error_at(point), _NEWTON_STEPS))[:2]
+    start = point, error_at(point), jnp.int32(_NEWTON_STEPS)
+    return lax.while_loop(lambda carry: carry[2] > 0, step, start)[:2]

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from optax import tree as ot
 
-from iadmmn_jax._local.solvers._conjugate_gradients import solve_to
 from iadmmn_jax._model._curvature import fixed_point_system, hessian_product
 from iadmmn_jax._stopping._gradient import with_subgradient
+from iadmmn_jax._util._conjugate_gradients import solve_to
 from iadmmn_jax._util._trees import (
     Blocks,
     LinearMap,

@@ -225,12 +225,11 @@ def _tile_sums(left: Array, right: Array, keys: Any, entries: Any, loss: EntryLo
     slopes = put_right(zeros.slope, own.slope)
     gradients = slopes @ right, slopes.T @ left
     if loss.exponential:
+        assert own.curvature is not None
         change = jnp.where(listed, own.curvature - own.slope, 0)
         return Sums(total[None], *gradients, *_products(places, change, left, right))
-    curvatures, totals = (
-        put_right(zeros.curvature, own.curvature),
-        [total, jnp.sum(jnp.abs(slopes))],
-    )
+    curvatures = put_right(zeros.curvature, own.curvature)
+    totals = [total, jnp.sum(jnp.abs(slopes))]
     return Sums(jnp.stack(totals), *gradients, curvatures @ right, curvatures.T @ left)
 
 

@@ -115,14 +115,8 @@ class Driver:
 def _note_time(each: float, steps: tuple[int, int]) -> None:
     """Say how long the usual range of `steps` will take, at `each` seconds."""
     if each * steps[1] > _LEAST_SECONDS:
-        least, most = (_duration(each * count) for count in steps)
+        least, most = (tqdm.format_interval(each * count) for count in steps)
         tell(
             f"a step over this table takes about {each:.2g} s, so expect {least} to {most} for "
             f"the usual {steps[0]} to {steps[1]} steps"
         )
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 90:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

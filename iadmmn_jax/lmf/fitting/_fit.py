@@ -25,7 +25,7 @@ from ._representations import (
 from ._task import Task
 
 _SMALL_FIT = 2**28  # bytes; XLA spreads a larger fit over the cores well enough by itself
-_USUAL_STEPS, _USUAL_LOOSE_STEPS, _LOOSE = (100, 1000), (10, 50), 1e-3  # by the tolerance
+_USUAL_STEPS, _USUAL_LOOSE_STEPS, _LOOSE = (100, 1000), (20, 200), 1e-3  # by the tolerance
 _LEAST_WORK = 1e9  # multiplications in h, from which a fit says how long it will take
 
 

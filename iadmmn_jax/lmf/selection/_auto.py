@@ -11,7 +11,7 @@ from iadmmn_jax.lmf.fitting import _fit
 from iadmmn_jax.lmf.fitting._task import Task
 from iadmmn_jax.tables._table import MISSING
 
-from . import _large_folds
+from . import _folds
 from ._holdout import PARTS
 from ._spectrum import largest_useful_ridge
 from ._trials import TOL, Trial, Trials
@@ -105,8 +105,8 @@ class Search:
 
     def _narrower(self, params: Params) -> int | None:
         """Where the ridge leaves factors idle, it has already chosen the rank."""
-        binds = self.trials.best.fills_rank or self.trials.saved.of_version_2
-        return params["rank"] // 2 if binds and params["rank"] >= 2 * _LEAST_RANK else None
+        narrowable = self.trials.best.fills_rank and params["rank"] >= 2 * _LEAST_RANK
+        return params["rank"] // 2 if narrowable else None
 
     def run(self) -> None:
         self.follow_ridges()
@@ -136,7 +136,7 @@ class Search:
         task = self.task._replace(params=params | {"n_starts": 1, "tol": TOL})
         rng, scores = np.random.default_rng(params["seed"]), []
         count = min(PARTS, max(task.table.shape))
-        for training, score in _large_folds.folds(task, "pairs", count, 1, rng):
+        for training, score in _folds.by_groups(task, "pairs", count, 1, rng):
             saved = _fit.open_checkpoint(training, self.trials.placement)
             factors = _fit.fit(training, saved, progress=False).factors
             assert factors is not None

@@ -21,7 +21,7 @@ from ._sample import noise, sample_of
 from ._spectrum import spectral_start
 from ._trials import OutOfTimeError, Trials
 
-_MOST_RANK, _MOST_RANK_IN_VERSION_2 = 512, 128  # the second is for that version's checkpoints
+_MOST_RANK = 512
 _MOST_WORK = 2e11  # multiplications in the logits, to which the rank may rise: 10 s a step on a CPU
 # The ranking gains about 1% between these two, so the tolerance follows the work of a step.
 _TIGHTEST, _TOL_AT_MOST_WORK = 0.005, 0.05
@@ -46,7 +46,11 @@ class Chooser:
         task = self.task = self.task._replace(table=self.task.table.without_zeros())
         saved, defaults = self.saved, task.params | {name: DEFAULTS[name] for name in self.open}
         require_memory(task._replace(params=defaults), Representation.TILED, saved.placement)
-        sample = task if saved.of_version_2 else sample_of(task)
+        sample = sample_of(task)
+        first = min(FIRST_RANK, *task.table.shape) if "rank" in self.open else task.params["rank"]
+        saved.keep_shared_trials(
+            first + bool(defaults["biases"] or "biases" in self.open), sample is task
+        )
         choice = Choice(defaults, None)
         reason = "there are too few ones to hold out, so it keeps the defaults"
         if parts := holdouts(sample.table, task.params["seed"]):
@@ -81,8 +85,6 @@ class Chooser:
         return self.trials is not None and self.trials.task is not self.task
 
     def _most_rank(self) -> int:
-        if self.saved.of_version_2:
-            return _MOST_RANK_IN_VERSION_2
         # It is kept, as the free memory may differ by the time that a fit resumes.
         if self.saved.most_rank is not None:
             return self.saved.most_rank

@@ -5,14 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from iadmmn_jax.lmf._predictor import Predictor
+from iadmmn_jax.lmf._predictor import Predictor, in_parts
 from iadmmn_jax.tables._table import Interactions
+
+from . import _metrics
 
 PARTS = 10  # a holdout hides one of so many parts of the ones
 _ENOUGH_PAIRS = 2000  # a table with fewer in one part gets several holdouts
 _MOST_ROWS = 4000  # that are scored; more would cost time and tell no more
 _DEPTH = 30  # of NDCG: less noisy than at 10, with nearly the same best settings
-_SCORES_AT_ONCE = 2**22
 
 
 def marked(table: Interactions, which: np.ndarray) -> sparse.csr_array:
@@ -28,27 +29,16 @@ def gains_of_rows(
     depth: int,
     measure: str = "ndcg",
 ) -> np.ndarray:
-    """For each of the `rows`, the measure of its `wanted` columns. A tie counts against.
+    """For each of the `rows`, the measure of its `wanted` columns.
 
     The two matrices have a row for each of `rows`.
     """
-    n, gains = wanted.shape[1], []
-    asked, depth = depth, min(depth, n)
-    kept, height = min(depth + 1, n), max(1, _SCORES_AT_ONCE // n)
-    discounts = np.r_[
-        1 / np.log2(np.arange(2, depth + 2)) if measure == "ndcg" else np.ones(depth), 0
-    ]
-    for part in (slice(at, at + height) for at in range(0, len(rows), height)):
+    parts = []
+    for part in in_parts(*wanted.shape):
         logits = predictor.logits(rows[part])
         logits[excluded[part].nonzero()] = -np.inf
-        owners, columns = wanted[part].nonzero()
-        scores = logits[owners, columns]
-        logits.partition(n - kept)
-        ranks = np.sum(~(logits[owners, n - kept :] < scores[:, None]), 1) - 1
-        gains.append(np.bincount(owners, discounts[ranks], len(logits)))
-    counts = np.diff(wanted.indptr)
-    ideal = discounts.cumsum()[np.minimum(counts, depth) - 1]
-    return np.concatenate(gains) / {"ndcg": ideal, "recall": counts, "precision": asked}[measure]
+        parts.append(_metrics.gains(logits, wanted[part].nonzero(), depth, measure))
+    return np.concatenate(parts)
 
 
 class Holdout(NamedTuple):

@@ -1,18 +1,15 @@
-"""Ranking metrics. Tied scores share their credit, as in scikit-learn."""
+"""Ranking metrics."""
 
 from collections.abc import Iterable
 
 import numpy as np
 
 
-def _tie_groups(truth: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The positives, and all entries, in each group of equal scores from the highest down."""
-    group = np.unique(-scores, return_inverse=True)[1]
-    return np.bincount(group, truth), np.bincount(group)
-
-
 def precision_and_auc(of_ones: np.ndarray, of_zeros: Iterable[np.ndarray]) -> tuple[float, float]:
-    """The average precision and the AUC, from the scores. Those of the zeros come in parts."""
+    """The average precision and the AUC, from the scores. Those of the zeros come in parts.
+
+    Tied scores share their credit, as in scikit-learn.
+    """
     levels, hits = np.unique(of_ones, return_counts=True)
     below, tied, zeros = np.zeros(len(levels)), np.zeros(len(levels)), 0
     for ordered in map(np.sort, of_zeros):
@@ -24,13 +21,21 @@ def precision_and_auc(of_ones: np.ndarray, of_zeros: Iterable[np.ndarray]) -> tu
     return float(precision), float(hits @ (below + tied / 2) / (ones * zeros or np.nan))
 
 
-def ndcg(truth: np.ndarray, scores: np.ndarray, candidates: np.ndarray, k: int) -> float:
-    """The mean over the rows that have a positive among their candidates."""
-    discounts = np.zeros(truth.shape[1] + 1)
-    discounts[1 : k + 1] = 1 / np.log2(np.arange(2, min(k, truth.shape[1]) + 2))
-    reach, gains = discounts.cumsum(), []
-    for row in np.flatnonzero((truth & candidates).any(1)):
-        hits, sizes = _tie_groups(truth[row, candidates[row]], scores[row, candidates[row]])
-        gain = np.sum(hits / sizes * np.diff(reach[sizes.cumsum()], prepend=0))
-        gains.append(gain / reach[int(hits.sum())])
-    return float(np.mean(gains)) if gains else np.nan
+def gains(
+    scores: np.ndarray, wanted: tuple[np.ndarray, ...], k: int, measure: str = "ndcg"
+) -> np.ndarray:
+    """For each row, the measure at `k` of its `wanted` entries, of which it must have one.
+
+    A tie counts against, and a score of -inf is no candidate. The rows of `scores` are reordered.
+    """
+    (owners, columns), n = wanted, scores.shape[1]
+    depth, own = min(k, n), scores[owners, columns]
+    discounts = np.r_[
+        1 / np.log2(np.arange(2, depth + 2)) if measure == "ndcg" else np.ones(depth), 0
+    ]
+    scores.partition(first := max(n - depth - 1, 0))
+    ranks = np.sum(~(scores[owners, first:] < own[:, None]), 1) - 1
+    counts = np.bincount(owners, minlength=len(scores))
+    ideal = discounts.cumsum()[np.minimum(counts, depth) - 1]
+    whole = {"ndcg": ideal, "recall": counts, "precision": k}[measure]
+    return np.bincount(owners, discounts[ranks], len(scores)) / whole

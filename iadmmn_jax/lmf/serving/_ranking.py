@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
+from iadmmn_jax.lmf._predictor import in_parts
 from iadmmn_jax.lmf.storage._model_file import Fitted
 
-_SCORES_AT_ONCE = 2**22
 Lists = list[list[tuple[Any, float]]]
 
 
@@ -16,9 +16,9 @@ def _best(
     scores_of: Callable[[np.ndarray], np.ndarray], owners: np.ndarray, width: int, k: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each owner, the places of its k highest scores above -inf, and those scores."""
-    k, height = min(k, width), max(1, _SCORES_AT_ONCE // max(width, 1))
-    for start in range(0, len(owners), height):
-        block = scores_of(owners[start : start + height])
+    k = min(k, width)
+    for part in in_parts(len(owners), width):
+        block = scores_of(owners[part])
         for scores, best in zip(block, np.argpartition(-block, k - 1)[:, :k], strict=True):
             best = best[np.lexsort((best, -scores[best]))]
             best = best[scores[best] > -np.inf]

@@ -14,9 +14,10 @@ from iadmmn_jax.lmf.fitting._placement import Placement
 
 from . import _archive
 
-KIND, VERSION = "iadmmn checkpoint", 3
+KIND, VERSION = "iadmmn checkpoint", 4
 _SECONDS_APART = 2.0
-_OF_SEARCH = ("of_version_2", "most_rank", "cut_short")
+_OF_SEARCH = ("most_rank", "cut_short")
+_OLDER = {"of_version_2": True}  # as version 3 marks a search that version 2 began
 _SINCE_VERSION_2 = {name: DEFAULTS[name] for name in ("bias_reg", "count_power", "confidence")}
 
 
@@ -48,7 +49,7 @@ class Checkpoint:
         self.job, self.path, self.placement = job, path, placement
         self.trials: list[dict[str, Any]] = []  # what the search of `auto` has found so far
         self.trial_arrays: _archive.Arrays = {}  # of the trials that it may still go on from
-        self.of_version_2 = False  # whether that search is to go on by the rules that began it
+        self._of_an_older_search = False
         self.most_rank: int | None = None  # that it may choose
         self.cut_short = False  # whether it ran out of time
         self.running: dict[int, StartRecord] = {}  # within a leg; these are not saved
@@ -72,6 +73,17 @@ class Checkpoint:
                 if other.status is not None and k != self.best:
                     self.starts[k] = dataclasses.replace(other, factors=None)
             self.save_if_due()
+
+    def keep_shared_trials(self, width: int, unsampled: bool) -> None:
+        """Version 2's search took today's steps until it tried another rank, and took no sample.
+
+        Past that, it and the fit that followed from it begin again.
+        """
+        widths = {array.shape[1] for name, array in self.trial_arrays.items() if "_U" in name}
+        begun = any(record.curve for record in self.starts)
+        if self._of_an_older_search and (begun or widths != {width} or not unsampled):
+            self.trials, self.trial_arrays, self.starts = [], {}, [StartRecord()] * len(self.starts)
+        self._of_an_older_search = False
 
     def save_if_due(self) -> None:
         if time.monotonic() - self._saved >= _SECONDS_APART:
@@ -106,7 +118,9 @@ class Checkpoint:
                     f"{self.job.get(name)}; restore that, or fit without resuming"
                 )
         self.trials = facts.get("trials", [])
-        self.of_version_2 = bool(self.trials)
+        self._of_an_older_search = bool(self.trials) and facts.get("search", _OLDER).get(
+            "of_version_2"
+        )
         for name in _OF_SEARCH if "search" in facts else ():
             setattr(self, name, facts["search"][name])
         self.trial_arrays = {name: v for name, v in arrays.items() if name.startswith("trial")}

@@ -57,7 +57,7 @@ class Custom(FeasibleIteration[Iterate, Blocks], Periodic[Iterate, Blocks]):
         objective = sum(parts[1:], parts[0])
         change = jnp.abs(iterate.objective - objective)
         moving = still_gaining(change, magnitude(parts), goal.first_objective, goal.tol)
-        tested = by_products(model, x, goal, due=~(goal.hurried & moving))
+        tested = by_products(model, x, goal, due=~(goal.unread & moving))
         return Check(
             record=Record(x, objective, Residuals(tested.residual, zero, zero), tested.steps),
             finite=all_finite((objective, x)) & ~jnp.isnan(tested.residual),

@@ -27,9 +27,7 @@ from ._sparse import as_tiles, by_rows
 from ._starts import start_for
 
 _TOL = 1e-2  # of a fold's fit; a lower one moves its held-out loss far less than another fold does
-_REVIVAL = (
-    0.1  # of a fresh start, added to a neighbour's fit, whose ridge may have killed a component
-)
+_REVIVAL = 0.1  # of a fresh start, added to a neighbour's fit, whose ridge may have killed a column
 
 
 class Choice(NamedTuple):
@@ -139,11 +137,10 @@ def _dense_folds(key: Array, _: Any, whole: Table, rank: int, folds: int) -> Ite
     for fold in range(folds):
         held, kept = dealt == fold, (dealt != fold) & (dealt >= 0)
         filled = np.where(kept, values, values.ravel()[np.argmax(kept)])
-        training = dataclasses.replace(
-            whole, entries=jax.device_put(Observations(filled, weights * kept))
-        )
-        held = Observations(whole.entries.values, jnp.asarray(weights * held))
-        yield _Fold(training, start_for(key, training, rank), held)
+        entries = Observations(*jax.device_put((filled, weights * kept)))
+        training = dataclasses.replace(whole, entries=entries)
+        held_out = Observations(whole.entries.values, jnp.asarray(weights * held))
+        yield _Fold(training, start_for(key, training, rank), held_out)
 
 
 def _weights_of(whole: Table) -> np.ndarray:

@@ -128,6 +128,12 @@ def _place(name: str, row: int, column: int) -> str:
 
 
 def _from_sparse(name: str, matrix: Any, options: Options, **labels: Any) -> Interactions:
+    matrix = matrix.astype(
+        bool if matrix.dtype == bool else float
+    )  # a copy, whose sums cannot wrap
+    if options.confidence is None:  # counts are checked before they are summed
+        matrix.sum_duplicates()
+
     def place(k: int) -> str:
         return _place(name, matrix.row[k], matrix.col[k])
 

@@ -1,6 +1,5 @@
 """A text file or a workbook as rows of text."""
 
-import codecs
 import contextlib
 import csv
 import dataclasses
@@ -13,18 +12,17 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import charset_normalizer
+
 from iadmmn_jax.tables._table import Options, TableError
 
 from ._source import LARGEST_TEXT, Source
 
 SAMPLE_ROWS = 200
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Other code pages are too often taken for each other in a table, which has little text.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252"]
+_MOST_MESS = 0.5  # a table has far more signs than the prose that the library expects
+_GARBLED = re.compile(r"[\x80-\u2122]{4}|\A[^\n\r]*\Z")  # a run of accents, or no line's end
 _NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _LONG_SEPARATOR = re.compile(r"(?i:<sep>)|[-=]>|[:|;~^#@$*!]{2,}")
 _STAND_IN = "\x01"  # for a long separator, as the fast parsers take one character
@@ -49,29 +47,27 @@ class Sheet:
         return f"{self.name}, line {line}" + ("" if column is None else f", column {column + 1}")
 
 
+def _encoding(source: Source, raw: bytes, options: Options) -> str:
+    """Bytes that are UTF-8 are so on purpose, though another reading may look tidier."""
+    matches = charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=_MOST_MESS)
+    found = min(matches, key=lambda m: ("utf_8" not in m.could_be_from_charset, m), default=None)
+    guessed = found is not None and not (found.bom or "utf_8" in found.could_be_from_charset)
+    if found is None or (guessed and _GARBLED.search(str(found))):
+        raise TableError(f"{source.name}: this is a binary file, or text that needs --encoding")
+    if found.encoding == "cp1252":
+        options.note(f"{source.name} is not UTF-8; read as cp1252 (--encoding changes that)")
+    return found.encoding
+
+
 def decode(source: Source, options: Options) -> str:
     path, raw = source.name, source.read()
-    encoding = options.encoding or next((e for mark, e in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in (head := raw[:4096]):
-        even, odd = head[::2].count(0), head[1::2].count(0)
-        if max(even, odd) < len(head) / 4 or min(even, odd) > len(head) / 20:
-            raise TableError(f"{path}: this is a binary file, not a table of a known kind")
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
+    encoding = options.encoding or _encoding(source, raw, options)
     try:
-        try:
-            text = raw.decode(encoding or "utf-8")
-        except UnicodeDecodeError:
-            if encoding is not None:
-                raise
-            text = raw.decode("cp1252")
-            # Western text has no run of accents, and does not hold UTF-8 by chance.
-            if re.search(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]", raw):
-                raise
-            options.note(f"{path} is not UTF-8; read as cp1252 (--encoding changes that)")
+        text = raw.decode(encoding)
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise TableError(
-            f"{path}, line {line}: not {error.encoding} text; pass --encoding"
+            f"{path}, line {line}: not {encoding} text; pass another --encoding"
         ) from None
     except LookupError:
         raise TableError(f"--encoding: {encoding!r} is not a known encoding") from None

@@ -10,8 +10,7 @@ import zlib
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-import psutil
-
+from iadmmn_jax._util import _memory
 from iadmmn_jax.tables._table import Options, TableError
 
 from ._foreign import HEAD, refuse_foreign
@@ -50,7 +49,7 @@ class Source(NamedTuple):
             return file.read(count)
 
     def check_size(self, unpacked: int) -> None:
-        free = psutil.virtual_memory().available
+        free = _memory.on_host()
         limit, advice = free // _MEMORY_PER_ARRAY_BYTE, ""
         if self.suffix not in ARRAY_SUFFIXES:
             limit = min(LARGEST_TEXT, free // _MEMORY_PER_BYTE)

@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 
 from iadmmn_jax.tables._cells import is_word, numbers, share
+from iadmmn_jax.tables._columns import Column
+from iadmmn_jax.tables._frame import Frame
+from iadmmn_jax.tables._layout import names_a_pair, two_readings
 from iadmmn_jax.tables._names import may_name_an_id, names_a_rating, names_a_row, names_an_item
 from iadmmn_jax.tables._plausible import check_pairs
 from iadmmn_jax.tables._table import (
@@ -17,15 +20,19 @@ from iadmmn_jax.tables._table import (
     from_entries,
 )
 
-from ._columns import Column, Columns
-from ._roles import Reader, Roles
+from ._roles import Columns, Reader, Roles
 
 _FEWEST_BEFORE, _WIDEST_RECORD = 3, 7  # columns of numbers; with fewer, they may be a pair's
+_MOST_MEASURES = 3  # beside a pair that no header names, such as a rating and two coordinates
 
 
 def _report(table: Columns, roles: Roles, loaded: dict[int, Column], options: Options) -> Any:
     def facts(k: int) -> dict[str, Any]:
-        return {"column": k + 1, "name": table.title(k) or None, "count": len(loaded[k].labels)}
+        return {
+            "column": table.number(k),
+            "name": table.title(k) or None,
+            "count": len(loaded[k].labels),
+        }
 
     def words(k: int, what: str) -> str:
         return f"{len(loaded[k].labels):,} {what} from {table.describe(k)}"
@@ -69,15 +76,23 @@ def _check(reader: Reader, roles: Roles, options: Options) -> None:
         )
 
 
-def read_pairs(table: Columns, options: Options) -> Interactions:
-    reader = Reader(table, options)
-    if not (options.layout or options.row_column or options.item_column) and _has_late_labels(
-        reader
+def _measures(reader: Reader) -> int:
+    """How many columns after the first two hold numbers that are no times and no ids."""
+    numeric = (k for k in reader.loaded if k > 1 and not may_name_an_id(reader.table.title(k)))
+    return sum(bool(reader.cells[k]) and share(is_word, reader.cells[k]) == 0 for k in numeric)
+
+
+def read_pairs(frame: Frame, options: Options) -> Interactions:
+    reader = Reader(table := Columns(frame, options), options)
+    guessed = not (options.layout or options.row_column or options.item_column)
+    if guessed and _has_late_labels(reader):
+        raise two_readings(frame, "a column of text never repeats, and the others hold numbers")
+    if (
+        guessed
+        and not names_a_pair(table.names, frame.head[1:])
+        and _measures(reader) > _MOST_MEASURES
     ):
-        raise TableError(
-            f"{table.name}: a column of text never repeats, and the others hold numbers, so this "
-            "may be a matrix with its labels there; pass --layout matrix, or --layout pairs"
-        )
+        raise two_readings(frame, "many columns hold numbers, of which pairs would use one")
     roles, loaded = reader.roles(), reader.loaded
     _check(reader, roles, options)
     for k in (roles.row, roles.item):
@@ -86,7 +101,9 @@ def read_pairs(table: Columns, options: Options) -> Interactions:
             raise TableError(f"{table.name}, {table.line(index)}: a label or a cell is missing")
     taken = _report(table, roles, loaded, options)
     (rows, row_labels), (items, item_labels) = loaded[roles.row], loaded[roles.item]
-    place = functools.partial(table.place, k=roles.item if roles.value is None else roles.value)
+    place = functools.partial(
+        frame.place, header=table.header, k=roles.item if roles.value is None else roles.value
+    )
     values, threshold = np.ones(len(rows), np.int8), options.threshold
     if roles.value is not None:
         codes, cells = loaded[roles.value]

@@ -7,6 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from iadmmn_jax.tables._cells import is_word, number, share
+from iadmmn_jax.tables._columns import Column
+from iadmmn_jax.tables._frame import HEADER, Frame
+from iadmmn_jax.tables._layout import pairs_have_header
 from iadmmn_jax.tables._names import (
     may_name_an_id,
     names_a_row,
@@ -16,8 +19,6 @@ from iadmmn_jax.tables._names import (
     names_an_item,
 )
 from iadmmn_jax.tables._table import Options, TableError
-
-from ._columns import Column, Columns
 
 _EVIDENCE = 8  # pairs, or repeats of a label, before a pattern in them is believed
 _FEW_LABELS = 10  # a column with no more may hold ratings, or kinds of event
@@ -33,6 +34,31 @@ class Roles(NamedTuple):
     row: int
     item: int
     value: int | None
+
+
+class Columns:
+    """A frame of pairs, column by column."""
+
+    def __init__(self, frame: Frame, options: Options) -> None:
+        self.frame, self.name = frame, frame.name
+        self.header = frame.width > 1 and pairs_have_header(frame, options)
+        self.names = frame.head[0] if self.header else []
+        body = [cells for cells in frame.head if cells != self.names]
+        if frame.width < 2 or not body:
+            raise TableError(f"{self.name}, {self.line(HEADER)}: there are no pairs to read")
+        self.samples = list(map(list, zip(*body, strict=True)))
+
+    def title(self, k: int) -> str:
+        return self.names[k] if self.names else ""
+
+    def number(self, k: int) -> int:
+        return self.frame.numbers[k] + 1
+
+    def describe(self, k: int) -> str:
+        return f"column {self.number(k)}" + (f" ({self.title(k)})" if self.title(k) else "")
+
+    def line(self, index: int) -> str:
+        return self.frame.line(index, self.header)
 
 
 def _is_fraction(cell: str) -> bool:
@@ -55,18 +81,14 @@ class Reader:
             raise TableError(f"{table.name}: the row, the item and the value need a column each")
 
     def _asked(self, flag: str, wanted: str | None) -> int | None:
-        for names in (self.table.names, [str(k + 1) for k in self.every]):
-            if wanted in names:
-                return names.index(wanted)
-        if wanted is not None:
-            known = ", ".join(map(self.table.describe, self.every))
-            raise TableError(f"{self.table.name}: {flag} {wanted} is none of {known}")
-        return None
+        if wanted in self.table.names:
+            return self.table.names.index(wanted)
+        return None if wanted is None else self.table.frame.find(flag, wanted)
 
     @functools.cached_property
     def loaded(self) -> dict[int, Column]:
         wanted = [k for k in self.every if k in self.asked or k < 2 or not self._is_aside(k)]
-        return dict(zip(wanted, self.table.load(wanted), strict=True))
+        return dict(zip(wanted, self.table.frame.load(wanted, self.table.header), strict=True))
 
     def _named(self, k: int) -> bool:
         return may_name_an_id(self.table.title(k))

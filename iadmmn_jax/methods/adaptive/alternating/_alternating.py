@@ -93,7 +93,7 @@ class Alternating(RowSecant):
         now = Round(*stacked)
         x = select(swept & ~(now.gain > 0), lowest, iterate.x)
         wanted, blank = (
-            ~((now.going > 0) & goal.hurried),
+            ~((now.going > 0) & goal.unread),
             iterate.survey._replace(objective=now.objective),
         )
         survey = only_if(wanted, lambda x: self.survey(x, goal.steps), x, blank)

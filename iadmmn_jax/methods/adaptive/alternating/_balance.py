@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from iadmmn_jax._local.solvers._conjugate_gradients import fixed_cg
 from iadmmn_jax._model.low_rank._low_rank import LowRank
+from iadmmn_jax._util._conjugate_gradients import fixed_cg
 from iadmmn_jax._util._linalg import diagonal_of
 from iadmmn_jax._util._trees import Blocks, ratio
 from iadmmn_jax.methods.adaptive.secant._local import F_curvature

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from iadmmn_jax._local.solvers._conjugate_gradients import fixed_cg
 from iadmmn_jax._model.low_rank._jacobian import Jacobian, Reach
+from iadmmn_jax._util._conjugate_gradients import fixed_cg
 from iadmmn_jax._util._linalg import along, diagonal_of, inverse_factor
 from iadmmn_jax._util._trees import Tree, eps_of, leaves, ratio
 

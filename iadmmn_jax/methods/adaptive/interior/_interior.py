@@ -23,7 +23,7 @@ from iadmmn_jax._util._vectors import greatest, summed, sums
 from iadmmn_jax.methods._base import Check, Record, Stepwise
 from iadmmn_jax.methods.adaptive._constrained import Constrained
 
-from . import _mehrotra, _search
+from . import _newton, _search
 from ._barrier import CENTRAL, SLIGHT, Barrier, Point
 from ._local import Local
 from ._newton import Direction, System
@@ -41,7 +41,7 @@ _SHORT = 0.2  # a search that ends under this share of its step raises the cauti
 _LEAST_CAUTION, _CAUTION_FACTOR = 1e-6, 10
 _RUNAWAY = 1e6  # the worth of the violation, over the objective's first scale
 _OVERSTATED = 1e4  # the most that the test takes that scale for, over the first objective
-_INSISTING = 4  # checks near the end at which a point must pass with its active entries exact
+_STRICT_CHECKS = 4  # checks near the end at which a point must pass with its active entries exact
 
 
 class Iterate(NamedTuple):
@@ -162,7 +162,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         share = self.model.scalar(0)
         if not self.linear:
             damping, share = system.convexified(damping, iterate.convexifying)
-        system.factor(damping, bold=~iterate.singular)
+        system.factor(damping, least_shift=~iterate.singular)
         return local, system, share
 
     def _softening(self, iterate: Iterate, local: Local) -> Array:
@@ -175,12 +175,12 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
 
     def check(self, iterate: Iterate, goal: Goal) -> Check[Findings]:
         local, system, share = self._linearised(iterate)
-        predictor = _mehrotra.predict(system)
+        predictor = _newton.predict(system)
         outlook = _outlook(local, predictor.move)
         tol = jnp.where(goal.tol > 0, goal.tol, default_tolerance(self.model.dtype))
         unresolved = local.unresolved(predictor.move) if self.quadratic else 0
         # The last digits of the active entries are asked for only while they may come cheaply.
-        exact = (share == 0) & (iterate.closing < _INSISTING)
+        exact = (share == 0) & (iterate.closing < _STRICT_CHECKS)
         record, closing, allowed_gap = self._tested(
             iterate, local, outlook.decrement + unresolved, exact, goal._replace(tol=tol)
         )
@@ -240,7 +240,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         scale = _optimality.objective_scale(local.objective, local.terms, first)
         remaining = _optimality.remaining(local.gap, decrease, scale, exact)
         closing = iterate.closing + (remaining < tol)
-        shown, residuals = local.shown(scale, tol, insists=exact & (closing > 0))
+        shown, residuals = local.shown(scale, tol, strict=exact & (closing > 0))
         if self.linear and not local.barrier.kinked.any():
             lost = _optimality.lost_in_rounding(local.noise, scale)
             remaining = jnp.maximum(remaining, 2 * default_tolerance(self.model.dtype) * lost)
@@ -259,7 +259,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         """
         local = found.local
         gaps = (
-            _mehrotra.wanted_gap(local, found.predictor),
+            _newton.wanted_gap(local, found.predictor),
             0 if self.quadratic else jnp.minimum(local.gap, found.outlook.lag),
             _DAMPED * local.gap * (found.convexifying > 0),
             _BEYOND * found.allowed_gap,
@@ -272,7 +272,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         """With the share of the violation that the move removes, by the linearisation."""
         local, barrier, mu = found.local, found.local.barrier, self._next_mu(found)
         searched = not self.quadratic
-        (move, unmet), primal, dual = _mehrotra.correct(
+        (move, unmet), primal, dual = _newton.correct(
             local, found.system, found.predictor, mu, searched
         )
         (extent,) = local.extents(barrier.values(move))

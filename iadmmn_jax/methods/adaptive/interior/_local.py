@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from iadmmn_jax._model._magnitudes import magnitudes_at
 from iadmmn_jax._model._program import NonlinearProgram
-from iadmmn_jax._model._stakes import stakes_at
 from iadmmn_jax._stopping import _optimality
 from iadmmn_jax._stopping._feasibility import RowScales, beyond_rounding, row_weight, spread_of
 from iadmmn_jax._stopping._goal import Residuals, default_tolerance
@@ -109,7 +109,7 @@ class Local:
         """Its height. That is no more than a move of each entry by its length or spread changes."""
         model, x = self.program.model, self.program.blocks(self.values)
         F = model.F(x)
-        height = stakes_at(model, x, model.h(x), (F, self.losses, self.smooth - F)).height
+        height = magnitudes_at(model, x, model.h(x), (F, self.losses, self.smooth - F)).height
         return jnp.fmin(height, self.program.entries * self.cost + self.swing + self.losses)
 
     @property
@@ -136,12 +136,12 @@ class Local:
         slopes = beyond_rounding(self.residual + image + multipliers, self.eps * abs(self.gradient))
         return summed(slopes * self._sizes(self.program.blocks(self.values))[2])
 
-    def shown(self, scale: Array, tol: Array, insists: Array) -> tuple[PrimalDual, Residuals]:
+    def shown(self, scale: Array, tol: Array, strict: Array) -> tuple[PrimalDual, Residuals]:
         """The point to return, with its active entries exact, and its residuals."""
         program, barrier, model = self.program, self.barrier, self.program.model
         rows, n, units = program.is_row, program.unknowns, barrier.units
         harmless = _HARMLESS * row_weight(model.dtype) * tol * units.lengths + self.rounding
-        within = jnp.where(insists, jnp.inf, harmless)
+        within = jnp.where(strict, jnp.inf, harmless)
         x, evaluated, slope = program.blocks(self.values), self.evaluated, self.residual
         reach, spread, own = self.reach, self.spread, self.reach
         if model.has_terms:
@@ -165,7 +165,7 @@ class Local:
         gain = summed(jnp.abs(self.multipliers[n:]) * beyond_rounding(violation, scales.rounding))
         worth = scales.worth(jnp.maximum(gain, summed(self.worths(0))), self.multipliers[n:], scale)
         # Errors of a few roundings add up if they share a sign, and another step removes those.
-        net = jnp.where(insists, jnp.abs(summed(self.multipliers[n:] * violation)), 0)
+        net = jnp.where(strict, jnp.abs(summed(self.multipliers[n:] * violation)), 0)
         worth = jnp.maximum(worth, relative(net, _optimality.gap_scale(scale, exact=False)))
         feasibility = jnp.maximum(greatest(scales.errors(violation)), worth)
 

@@ -1,5 +1,7 @@
 """Newton's system for the barrier problem: its inertia, its factors and its directions.
 
+Mehrotra's predictor chooses the barrier weight mu, and his corrector bends the step.
+
     [ H + W + damping    J'          ] [ dx ]
     [ J                  -1/W - give ] [ dy ]
 
@@ -14,8 +16,8 @@ from jax import Array, lax
 
 from iadmmn_jax._sparse._inertia import leads_to_minimum
 from iadmmn_jax._sparse._saddle_point import SaddlePoint
-from iadmmn_jax._util._trees import eps_of, member, stored
-from iadmmn_jax._util._vectors import greatest
+from iadmmn_jax._util._trees import eps_of, member, ratio, select, stored
+from iadmmn_jax._util._vectors import greatest, summed
 
 from ._barrier import Point
 from ._local import Local
@@ -23,6 +25,8 @@ from ._local import Local
 # The damping is a share of the diagonal that H lacks to be dominant, so it follows the multipliers.
 _FIRST_SHARE, _RAISE, _RELIEF = 1e-2, 4, 4
 _MOST_SHARE = 2  # at 1, H is semidefinite
+
+_LEAST_FRACTION, _MOST_FRACTION = 0.99, 0.9999  # of the way to a bound that a step may go
 
 
 class Direction(NamedTuple):
@@ -67,8 +71,8 @@ class System:
         lack = sums * (1 - 4 * eps_of(sums)) - 2 * self.hessian.diagonal()
         return jnp.where(self.rows, 0, jnp.maximum(lack, 0))
 
-    def factor(self, damping: Array, bold: Array) -> None:
-        self.damping, self.solve = damping, self._matrix(damping).solver(bold)
+    def factor(self, damping: Array, least_shift: Array) -> None:
+        self.damping, self.solve = damping, self._matrix(damping).solver(least_shift)
 
     def directions(self, changes: Array, residual: Array) -> Direction:
         """One for each set of wanted `changes` in the products of gap and force."""
@@ -89,3 +93,43 @@ class System:
         values, multipliers = jnp.where(rows, other, solution), jnp.where(rows, solution, -other)
         move = stored(barrier.direction(self.point, changes, *stored((values, multipliers))))
         return Direction(move, jnp.where(rows, values - barrier.values(move), 0))
+
+
+class Proposal(NamedTuple):
+    direction: Direction
+    primal: Array  # the longest steps along it
+    dual: Array
+
+
+def predict(system: System) -> Direction:
+    """The direction for mu = 0."""
+    return system.direction(-system.point.gaps * system.point.forces, system.residual)
+
+
+def wanted_gap(local: Local, predictor: Direction) -> Array:
+    """The further the predictor could cut the gap, the less centring the step needs."""
+    barrier, point, move = local.barrier, local.point, predictor.move
+    of_gaps, of_forces = barrier.swapped(*barrier.longest_steps(point, move, 1))
+    after = summed((point.gaps + of_gaps * move.gaps) * (point.forces + of_forces * move.forces))
+    return local.gap * jnp.minimum(ratio(after, local.gap), 1) ** 3
+
+
+def correct(
+    local: Local, system: System, predictor: Direction, mu: Array, descend: bool
+) -> Proposal:
+    """The corrector is left out where it shortens the step, or if `descend`, turns it uphill."""
+    barrier, point = local.barrier, local.point
+    plain, second_order = (
+        mu - point.gaps * point.forces,
+        predictor.move.gaps * predictor.move.forces,
+    )
+    both = system.directions(jnp.stack([plain, plain - second_order]), local.residual)
+    fraction = jnp.clip(1 - ratio(mu * barrier.pairs, local.gap), _LEAST_FRACTION, _MOST_FRACTION)
+    primal, dual = jax.vmap(lambda move: barrier.longest_steps(point, move, fraction))(both.move)
+    shorter = jnp.minimum(primal, dual)
+    helps = shorter[1] >= shorter[0]
+    if descend:
+        slopes = jax.vmap(lambda move: summed(local.slopes_along(move, mu)))(both.move)
+        helps &= (slopes[1] < 0) | (slopes[0] >= 0)
+    proposals = Proposal(both, primal, dual)
+    return stored(select(helps, member(proposals, 1), member(proposals, 0)))

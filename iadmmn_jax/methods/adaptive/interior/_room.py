@@ -1,7 +1,7 @@
 """How far inside its bounds a linear or quadratic program starts.
 
-An infeasible start must be as large as the solution, or its steps jam against the bounds (Wright,
-Primal-Dual Interior-Point Methods, chapter 6). A short first predictor shows by how much it is not.
+An infeasible start must be as large as the solution, or its steps jam against the bounds. A short
+first predictor shows by how much it is not.
 """
 
 from typing import NamedTuple, Self

@@ -19,10 +19,15 @@ from iadmmn_jax._util._trees import Blocks, Tree, all_finite, dot, fill, largest
 from iadmmn_jax.methods._base import Check, Record, Stepwise
 from iadmmn_jax.methods._feasible import FeasibleIteration
 
-from . import _evidence, _hessian
-from ._damping import Damping
+from ._step_control import (
+    Damping,
+    Trial,
+    evidence_after,
+    first_hessian,
+    hessian_after,
+    short_of_bounds,
+)
 from ._test import Evidence, ModelTest
-from ._trial import Trial
 
 _MOST_DAMPED = 0.3  # of a step's decrease; with more, the step says little of what is left
 
@@ -66,7 +71,7 @@ class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
         return Iterate(
             x=x,
             damping=Damping.first(model, x),
-            hessian=_hessian.first(model),
+            hessian=first_hessian(model),
             evidence=Evidence.none(model, x),
             lipschitz=scalar(1),
             mistrust=scalar(1),
@@ -122,7 +127,7 @@ class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
         iterate, test, problem, step, remaining = check.findings
         local, residual = test.local, test.first.residuals.worst
         if local.constrained:
-            point = _evidence.short_of_bounds(step.point, local.x, iterate.evidence)
+            point = short_of_bounds(step.point, local.x, iterate.evidence)
             step = step._replace(point=point)
         second, steps = test.second, test.first.steps
         aside = nudge(local.x, second.curvature, second.height, local.model.magnify(check.gained))
@@ -131,7 +136,7 @@ class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
         trial = Trial(local, problem, step, test.scales, iterate.evidence.noise)
         adapted = iterate._replace(
             damping=iterate.damping.after(trial),
-            hessian=_hessian.after(trial),
+            hessian=hessian_after(trial),
             mistrust=trial.mistrust,
         )
         # An undamped step says nothing about the damped ones, and nor does a nudge.
@@ -141,7 +146,7 @@ class Joint(FeasibleIteration[Iterate, Proposal], Stepwise[Iterate, Proposal]):
         wandering = residual > iterate.residual
         return iterate._replace(
             x=select(taken, step.point, iterate.x),
-            evidence=_evidence.after(iterate.evidence, trial, test.goal.start, wandering),
+            evidence=evidence_after(iterate.evidence, trial, test.goal.start, wandering),
             lipschitz=self.model.scalar(jnp.where(jnp.isfinite(step.lipschitz), step.lipschitz, 1)),
             residual=residual,
             refuted=jnp.where(taken, -1, iterate.refuted),

@@ -7,8 +7,8 @@ from jax import Array
 from optax import tree as ot
 
 from iadmmn_jax._local._quadratic import Quadratic, Step, Subproblem
+from iadmmn_jax._model._magnitudes import entry_height
 from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._model._stakes import entry_height
 from iadmmn_jax._stopping._decrease import SecondCondition, undamped_problem
 from iadmmn_jax._stopping._goal import Goal, Residuals, default_tolerance
 from iadmmn_jax._stopping._gradient import first_condition, typical_size
@@ -62,7 +62,7 @@ class ModelTest:
             model,
             local.x,
             local.objective,
-            local.stakes.size,
+            local.magnitudes.size,
             local.gradient,
             self.scales,
             self.goal,
@@ -103,9 +103,9 @@ def _curvature(local: Quadratic) -> Blocks:
 def _height(local: Quadratic) -> Array:
     """Rows that x does not reach add a constant too. A matrix shows them."""
     if not (local.is_matrix and local.model.G_elementwise):
-        return local.stakes.height
+        return local.magnitudes.height
     reached = tmap(
         lambda r, w: jnp.where(r > 0, w, 0), local.reach(fill(local.x, 1)), local.multiplier
     )
     of_G = total(tmap(entry_height, reached, local.G_weights, local.h))
-    return jnp.fmin(local.stakes.height, of_G + magnitude((local.F, local.f)))
+    return jnp.fmin(local.magnitudes.height, of_G + magnitude((local.F, local.f)))

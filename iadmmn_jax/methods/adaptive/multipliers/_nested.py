@@ -12,8 +12,8 @@ from jax import Array
 from optax import tree as ot
 
 from iadmmn_jax._local._quadratic import Quadratic
+from iadmmn_jax._model._magnitudes import magnitudes_at
 from iadmmn_jax._model._model import Reduced
-from iadmmn_jax._model._stakes import stakes_at
 from iadmmn_jax._model._y_terms import Envelope
 from iadmmn_jax._stopping._feasibility import Violations
 from iadmmn_jax._stopping._goal import Goal, default_tolerance
@@ -116,7 +116,7 @@ class Nested(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
         z, subgradient = Envelope(self.g, iterate.multiplier, penalty).split(y)
         parts = (model.F(x), model.f(x), self.g.value_near(y, z), model.G(y))
 
-        violation, objective = ot.sub(y, z), stakes_at(model, x, y, parts).height
+        violation, objective = ot.sub(y, z), magnitudes_at(model, x, y, parts).height
         point = PrimalDual(x, z, subgradient, penalty)
         rows, scales, seen = self.tested_rows(point, y, local.reach, iterate.seen, objective, False)
         residuals = inner.record.residuals._replace(feasibility=rows)

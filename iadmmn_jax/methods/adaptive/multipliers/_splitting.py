@@ -15,11 +15,10 @@ from jax.flatten_util import ravel_pytree
 from optax import tree as ot
 
 from iadmmn_jax._local._scales import dual_norm, pooled_scales
-from iadmmn_jax._local.solvers._conjugate_gradients import fixed_cg
 from iadmmn_jax._model._convexity import is_convex_at
 from iadmmn_jax._model._curvature import hessian_product, power_iteration, push_forward, unit_probe
 from iadmmn_jax._model._diagonals import mean_diagonal, row_reach
-from iadmmn_jax._model._stakes import stakes_at
+from iadmmn_jax._model._magnitudes import magnitudes_at
 from iadmmn_jax._model._y_terms import Envelope
 from iadmmn_jax._stopping._by_products import confirmed
 from iadmmn_jax._stopping._feasibility import Violations
@@ -27,6 +26,7 @@ from iadmmn_jax._stopping._goal import Goal
 from iadmmn_jax._stopping._gradient import first_condition
 from iadmmn_jax._stopping._verdict import Progress
 from iadmmn_jax._tracing.analyses._structure import has_dense_product
+from iadmmn_jax._util._conjugate_gradients import fixed_cg
 from iadmmn_jax._util._trees import (
     Blocks,
     LinearMap,
@@ -200,10 +200,10 @@ class Splitting(Constrained[Iterate, Findings], Periodic[Iterate, Findings]):
         force = dual_norm(multiplier, penalty) + dual_norm(slope, curvature)
         steps = tmap(jnp.reciprocal, curvature)
         pooled = pooled_scales(x, curvature, steps, force)
-        value, stakes = sum(parts[1:], parts[0]), stakes_at(model, x, y, parts)
-        measured = first_condition(model, x, value, stakes.size, gradient, pooled, goal)
+        value, magnitudes = sum(parts[1:], parts[0]), magnitudes_at(model, x, y, parts)
+        measured = first_condition(model, x, value, magnitudes.size, gradient, pooled, goal)
 
-        violation, objective = ot.sub(y, z), stakes.height
+        violation, objective = ot.sub(y, z), magnitudes.height
         point = PrimalDual(x, z, multiplier, penalty)
         reach = functools.partial(row_reach, model.h, x)
         rows, scales, seen = self.tested_rows(

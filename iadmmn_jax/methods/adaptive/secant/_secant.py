@@ -213,6 +213,7 @@ class Secant(FeasibleIteration[Iterate, Findings], Periodic[Iterate, Findings]):
         nudged = nudge(survey.point, survey.diagonal, survey.height, check.gained)
         # Far out, the objective grows as a power of x, and a loss is too flat to show the way in.
         far = dot(survey.gradient, survey.point) > jnp.abs(survey.objective)
+        far &= search.refusals == 0  # or rounds of one step would try nothing else
         leap = ot.sub(self.pack(aim), survey.point)
         leap = select(check.nudges, nudged, select(far, ot.scale(-0.5, survey.point), leap))
         search = select(

@@ -12,16 +12,16 @@ from ._curvature import gradient_and_diagonal
 from ._model import Reduced
 
 
-class Stakes(NamedTuple):
+class Magnitudes(NamedTuple):
     """Each is a sum over F, G and the terms."""
 
     size: Array  # of their values, without any constant that their programs add; for rounding
     height: Array  # how far they lie above their own minima, at the most; for what is left to gain
 
 
-def stakes_at(
+def magnitudes_at(
     model: Reduced, x: Blocks, h: Tree, parts: tuple[Array, ...], G_height: Any = None
-) -> Stakes:
+) -> Magnitudes:
     """`parts` add up to the objective: F, the terms, and G. A `G_height` saves a pass over h.
 
     A constant can also hide in a formula, as in exp(y) - count y. So a sum of functions of one
@@ -34,7 +34,7 @@ def stakes_at(
     height = jnp.maximum(
         jnp.fmin(F, _height_of_F(model, x)) + jnp.fmin(G, G_height), eps_of(F) * (F + G)
     )
-    return Stakes(sum(terms, F + G), sum(terms, height))
+    return Magnitudes(sum(terms, F + G), sum(terms, height))
 
 
 def _height_of_F(model: Reduced, x: Blocks) -> Any:
