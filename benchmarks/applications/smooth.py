@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 import iadmmn_jax as ia
-from benchmarks.cases import instances, nist
+from benchmarks.cases import can_run, instances, nist
 from benchmarks.tools import peers
 from benchmarks.tools.timing import report, seconds
 
@@ -83,7 +83,7 @@ def _nist_run(model, optimistix, data, start):
 
 
 def regressions(quick):
-    if quick or not nist.FOLDER.exists():
+    if quick or not can_run("the NIST regressions"):
         return
     runs = []
     for name, model in nist.MODELS.items():

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from benchmarks.cases import SHARED
+from benchmarks.cases import can_run
 from benchmarks.cases.factorizations import (
     Case,
     densest,
@@ -56,7 +56,7 @@ def tuning() -> list[Case]:
         *_part("lastfm", densest, 400, 600, (32, 2, 8), (32, 5, 2), (8, 1, 1)),
         *_part("lastfm", random_users, 400, 900, (32, 2, 4), (32, 10, 4), (64, 4, 1)),
     ]
-    return seeded + (real if SHARED.exists() else [])
+    return seeded + (real if can_run("the real logistic factorizations") else [])
 
 
 def held_out() -> list[Case]:
@@ -73,4 +73,4 @@ def held_out() -> list[Case]:
         *_part("citeulike", densest, 700, 1000, (32, 5, 4), (64, 2, 2)),
         *_part("citeulike", random_users, 800, 1200, (32, 5, 2), (16, 10, 4)),
     ]
-    return seeded + (real if SHARED.exists() else [])
+    return seeded + (real if can_run("the real logistic factorizations") else [])

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import expit
 
-from benchmarks.cases import SHARED
+from benchmarks.cases import SHARED, can_run
 
 
 def drug_target(name: str, part: str = "admat_dgc") -> pd.DataFrame:
@@ -153,7 +153,7 @@ def cases(quick: bool) -> list[Case]:
         _uniform(200, 1000, 0.25),
         _uniform(1000, 200, 0.125),
         _uniform(1000, 200, 0.25),
-        *(real if SHARED.exists() else []),
+        *(real if can_run("the real factorizations") else []),
         Case("planted 2000x2000", lambda seed: planted(2000, 2000, seed), 10, 1.0, 8.0),
         Case("power law 1000x1700", lambda seed: ratings(1000, 1700, seed), 30, 2.0, 4.0),
     ]

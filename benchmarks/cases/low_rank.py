@@ -17,7 +17,7 @@ from jax.scipy.special import xlogy
 from scipy import sparse
 
 import iadmmn_jax as ia
-from benchmarks.cases import SHARED
+from benchmarks.cases import SHARED, can_run
 from benchmarks.cases.factorizations import densest, table
 
 ROWS, COLUMNS = 500, 700
@@ -338,7 +338,9 @@ MODELS = {
 def _half(which):
     return [
         Case(model, data, rank, build)
-        for model, (build, *halves) in (MODELS.items() if SHARED.exists() else ())
+        for model, (build, *halves) in (
+            MODELS.items() if can_run("the other low-rank models") else ()
+        )
         for data in halves[which]
         for rank in (TENSOR_RANKS if model in ("masked CP", "RESCAL") else RANKS)
     ]

@@ -3,7 +3,7 @@
 import numpy as np
 
 import iadmmn_jax as ia
-from benchmarks.cases import SHARED
+from benchmarks.cases import can_run
 from benchmarks.cases.factorizations import drug_target
 from benchmarks.tools.timing import report
 from iadmmn_jax.lmf.selection._metrics import precision_and_auc
@@ -25,7 +25,7 @@ def _as_zeros(Y, similarities, repeats):
 
 def run_drug_target(out, quick):
     rows = []
-    for name in NRLMF if SHARED.exists() and not quick else ():
+    for name in NRLMF if can_run("nr and gpcr") and not quick else ():
         Y, both = drug_target(name), [drug_target(name, f"simmat_{side}") for side in ("dg", "dc")]
         for over, given in (("pairs", both), ("pairs", []), ("rows", both), ("columns", both)):
             best = ia.LogisticMF().evaluate(Y, None, *given, over=over, repeats=5).iloc[0]

@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from threadpoolctl import threadpool_limits
 
 import iadmmn_jax as ia
-from benchmarks.cases import SHARED
+from benchmarks.cases import can_run
 from benchmarks.cases.factorizations import drug_target, gowalla_split, interactions, ratings
 from benchmarks.tools.timing import report
 
@@ -146,7 +146,7 @@ def splits(quick):
     if quick:
         return {"seeded": Split.of(ratings(60, 80, seed=0))}
     sets = {"seeded": Split.of(ratings(6000, 3000, seed=1, density=1 / 18, rank=16))}
-    if SHARED.exists():
+    if can_run("Last.fm, citeulike and Gowalla"):
         sets |= {name: Split.of(interactions(name), 128) for name in ("lastfm", "citeulike")}
         sets["gowalla"] = Split(*gowalla_split(), 128, "Recall@20")
     return sets
@@ -161,5 +161,5 @@ def run(out, quick):
         ("partial_fit", small, functools.partial(growth, **given)),
     ):
         report(out, title, [{"set": name} | row_of(split) for name, split in chosen.items()])
-    if SHARED.exists() and not quick:
+    if can_run("nr and gpcr") and not quick:
         report(out, "auto_drug_target", list(map(_drug_target_row, ("nr", "gpcr"))))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 import iadmmn_jax as ia
-from benchmarks.cases import SHARED
+from benchmarks.cases import can_run
 from benchmarks.cases.factorizations import drug_target, paper_start, planted, uniform
 from benchmarks.tools import peers
 from benchmarks.tools.timing import in_turns, report, warm_seconds
@@ -85,7 +85,7 @@ def _growth(quick):
 
 def _batches(quick):
     sets = [("planted 26x54", planted(26, 54, 0, 3), 10, 5.0, 0.125, 4 if quick else 32)]
-    if not quick and SHARED.exists():
+    if not quick and can_run("nr and gpcr"):
         sets = [
             ("nr", drug_target("nr"), *sets[0][2:]),
             ("gpcr", drug_target("gpcr"), 20, 5.0, 0.5, 32),

@@ -11,7 +11,7 @@ from jax import lax
 from scipy import sparse
 
 import iadmmn_jax as ia
-from benchmarks.cases import SHARED
+from benchmarks.cases import can_run
 from benchmarks.cases import low_rank as models
 from benchmarks.tools.races import GAP, fewest_steps
 from benchmarks.tools.timing import in_turns, release_programs, report
@@ -158,7 +158,7 @@ def _rows(name, model, peers):
 
 
 def _all_rows(quick):
-    if quick or not SHARED.exists():
+    if quick or not can_run("the real tables"):
         sets = [("seeded", np.random.default_rng(0).poisson(2, (20, 30)) * 1.0, 2)]
     else:
         names = zip(("citeulike", "gowalla"), models.RANKS, strict=True)
@@ -167,7 +167,7 @@ def _all_rows(quick):
         for name, model, peers in _contests(counts, rank):
             yield from _rows(f"{name}, {data}, r={rank}", model, peers)
             release_programs()
-    if quick or not SHARED.exists():
+    if quick or not can_run("the real tables"):
         return
     for rank in models.RANKS:
         model = models.listed_squares("filmtrust", rank).on_device()

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import iadmmn_jax as ia
+from benchmarks.cases import can_run
 from benchmarks.cases import low_rank as models
 from benchmarks.cases.factorizations import planted
 from benchmarks.tools.races import GAP, fewest_steps
@@ -70,7 +71,7 @@ def spellings(model):
 
 def run(out, quick):
     """Each to 0.1% of its own minimum. Only the intercept, which has no ridge, changes that."""
-    large = models.SHARED.exists() and not quick
+    large = can_run("citeulike") and not quick
     model = models.masked_logistic("citeulike", 12).on_device() if large else _small_model()
     model = model._replace(data={"weights": jnp.ones_like(model.data["Y"])} | model.data)
     chosen = dict(list(spellings(model).items())[: 1 if quick else None])

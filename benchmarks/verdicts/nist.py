@@ -3,7 +3,7 @@
 import jax
 
 import iadmmn_jax as ia
-from benchmarks.cases import nist
+from benchmarks.cases import can_run, nist
 from benchmarks.tools.timing import report
 from benchmarks.verdicts.tally import tally
 
@@ -22,7 +22,7 @@ def _rows(name):
 
 
 def run(out, quick):
-    if not nist.FOLDER.exists():
+    if not can_run("the NIST regressions"):
         return
     with jax.enable_x64():
         rows = [row for name in (["DanWood"] if quick else nist.MODELS) for row in _rows(name)]

@@ -165,7 +165,7 @@ def solve(
     stop: _stops.Rule | None = None,
     callback: _stops.Rule | None = None,
 ) -> Solution:
-    """Find a stationary point, in one jitted loop. Works inside `jit`, `vmap` and `grad`.
+    """Find a stationary point, by a compiled loop. Works inside `jit`, `vmap` and `grad`.
 
     Args:
         problem: What to minimise.
