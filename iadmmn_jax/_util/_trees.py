@@ -20,10 +20,15 @@ LinearMap = Callable[[Tree], Tree]
 tmap = jax.tree.map
 leaves = jax.tree.leaves
 total: Callable[[Tree], Array] = ot.sum
-size, select = ot.size, ot.where
+select = ot.where
 # JAX's own annotations of these two name a class that mypy cannot see.
 flatten: Callable[..., tuple[list[Any], Any]] = jax.tree.flatten
 structure_of: Callable[..., Any] = jax.tree.structure
+
+
+def size(tree: Tree) -> int:
+    """Unlike optax's, it takes the shapes of arrays too."""
+    return sum(leaf.size for leaf in leaves(tree))
 
 
 def dot(a: Tree, b: Tree) -> Array:

@@ -99,7 +99,10 @@ def pairs_have_header(frame: Frame, options: Options) -> bool:
         number(c) is None and column and share(is_word, column) < 0.5 for c, column in paired[2:]
     ):
         return True
-    if len(first) > 2 and first[2] and not is_word(first[2]) and first[2].lower() != "y":
+    if len(first) > 2 and first[2].lower() in ("y", "n"):  # a name, or yes and no
+        if columns[2] and not any(map(str.isalpha, columns[2])):
+            return True
+    elif len(first) > 2 and first[2] and not is_word(first[2]):
         return False
     if all(map(names_an_id, first[:2])) and not any(cell in column for cell, column in paired[:2]):
         return True

@@ -65,8 +65,11 @@ def test_starts_and_ready_made_data_that_would_be_lost(fate):
     data = LOST[fate]
     with pytest.raises(ValueError, match=f"x0.*{fate}"):
         ia.solve(mean_of(1.0), data)
-    with pytest.raises(ValueError, match=f"X.*{fate}"):
-        ia.problems.nmf(data[None])
+    if np.ma.is_masked(data):
+        assert ia.problems.nmf(data[None]).args.entries.weights.tolist() == [[True, False, True]]
+    else:
+        with pytest.raises(ValueError, match=f"X.*{fate}"):
+            ia.problems.nmf(data[None, :2])
     with pytest.raises(ValueError, match=f"intensities.*{fate}"):
         ia.problems.phase_retrieval(np.eye(3), data)
     with pytest.raises(ValueError, match=f"targets.*{fate}"):
@@ -111,14 +114,14 @@ def test_large_whole_numbers_fit_in_64_bits(x64):
 
 def test_large_whole_numbers_as_measurements_and_bounds():
     reads = LOST["would wrap round"]
-    np.testing.assert_array_equal(ia.problems.nmf(reads[None]).args.X[0], reads)
+    np.testing.assert_array_equal(ia.problems.nmf(reads[None]).args.entries.values[0], reads)
     problem = ia.Problem(F=lambda x, _: jnp.sum(x**2), f=ia.prox.box(reads, 1e300))
     np.testing.assert_allclose(ia.solve(problem, 2 * reads).x, reads, rtol=1e-6)
 
 
 @pytest.mark.parametrize("container", CONTAINERS)
 def test_ready_made_data_in_any_container(container):
-    np.testing.assert_array_equal(ia.problems.nmf(container(X)).args.X, X)
+    np.testing.assert_array_equal(ia.problems.nmf(container(X)).args.entries.values, X)
     np.testing.assert_array_equal(ia.problems.phase_retrieval(container(X), X[:, 0]).args.A, X)
     np.testing.assert_array_equal(ia.problems.logistic_mf(container(1.0 * (X > 0))).args[0], X > 0)
     starts = (ia.problems.factorization_start(jax.random.key(0), v, 2) for v in (X, container(X)))

@@ -178,7 +178,7 @@ def test_sampled_negatives_are_distinct_and_unlisted(negatives):
         (lambda: problems.regression(jnp.dot, np.ones(2), [1, 1], weights=[1, -1]), "weights"),
         (lambda: problems.phase_retrieval(np.ones((3, 2)), [1, 2]), "intensities has shape"),
         (lambda: problems.conductivity(np.ones((1, 4, 4)), [[4, 0]], [[1.0]], 1), "sensors"),
-        (lambda: problems.nmf([[1, np.nan]]), "X must be finite"),
+        (lambda: problems.nmf([[1, np.inf]]), "X must be finite"),
         (lambda: problems.sparse_mf(np.eye(2), -1), "weight"),
         (lambda: problems.logistic_mf_entries([0], [RANK], [1], (1, RANK)), "columns must be in"),
     ],

@@ -237,6 +237,11 @@ def test_a_dropped_column_keeps_the_numbers_of_the_others(read_as):
     assert table.taken["item"]["column"] == 3 and table.column_labels == ["p", "q"]
 
 
+def test_a_column_of_counts_named_n_is_not_read_as_no(read_as):
+    counts = pd.DataFrame({"bird": ["wren", "wren", "rook"], "site": ["moor", "wood", "moor"]})
+    assert read_as(counts.assign(n=[3, 1, 2]), threshold=1).row_labels == ["wren", "rook"]
+
+
 def test_repeated_entries_of_a_sparse_file_are_summed(tmp_path):
     repeats = sparse.coo_array((np.int8([100, 100, 1]), ([0, 0, 1], [1, 1, 0])), shape=(2, 2))
     sparse.save_npz(path := tmp_path / "counts.npz", repeats)
