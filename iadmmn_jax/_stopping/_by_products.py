@@ -18,7 +18,7 @@ from iadmmn_jax._model._magnitudes import magnitudes_at
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._util._conjugate_gradients import truncated_cg
 from iadmmn_jax._util._rounding import relative, rounding
-from iadmmn_jax._util._trees import Blocks, dot, eps_of, fill, only_if, stored, tmap
+from iadmmn_jax._util._trees import Blocks, after, dot, eps_of, fill, only_if, stored, tmap
 
 from ._decrease import SecondCondition, is_exact_fit
 from ._goal import Goal, Residuals, default_tolerance, floor_weight
@@ -58,7 +58,9 @@ def _test(model: Reduced, x: Blocks, goal: Goal) -> Tested:
     h, eps, zeros = model.h(x), eps_of(x), fill(x, 0)
     parts = model.F(x), model.f(x), model.G(h)
     objective, magnitudes = sum(parts[1:], parts[0]), magnitudes_at(model, x, h, parts)
-    gradient, hessian = jax.linearize(jax.grad(model.smooth), x)
+    tol = jnp.maximum(goal.tol, default_tolerance(model.dtype))
+    exact = is_exact_fit(magnitudes.height, h, gradient_and_diagonal(model.G, h)[1], tol)
+    gradient, hessian = jax.linearize(jax.grad(model.smooth), after(objective + exact, x))
     curvature = equilibrate(hessian, zeros, zeros, jnp.int32(FIRST_SWEEPS), jnp.int32(0))
     natural = tmap(jnp.reciprocal, stand_in(curvature, gradient, magnitudes.size))
     steps = tuple(
@@ -71,9 +73,7 @@ def _test(model: Reduced, x: Blocks, goal: Goal) -> Tested:
     second = SecondCondition(magnitudes.height, typical_size(x, goal.start, eps), curvature)
     scale = 2 * magnitudes.height + floor_weight(model.dtype) ** 2 * second.extent
     first = jnp.sqrt(relative(dot(slope, ot.mul(steps, slope)), scale))
-    tol = jnp.maximum(goal.tol, default_tolerance(model.dtype))
     underflows = (scale * tol**2 < jnp.finfo(model.dtype).tiny) & (second.extent > 0)
-    exact = is_exact_fit(magnitudes.height, h, gradient_and_diagonal(model.G, h)[1], tol)
 
     # Newton's move, along what the terms leave free and in units where the Hessian's rows are 1.
     aim, roots = ot.sub(x, ot.mul(steps, gradient)), tmap(jnp.sqrt, steps)

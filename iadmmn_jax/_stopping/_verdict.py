@@ -98,7 +98,7 @@ class Verdict(NamedTuple):
 
         noise, fall = rounding(before.objective), before.objective - now.objective
         negligible, blind = tol * unit + noise, noise > _BLIND * tol * unit
-        bought = now.residuals.feasibility * progress.height  # at most, by violating constraints
+        bought = now.residuals.feasibility * unit / NEGLIGIBLE  # at most, by violating constraints
         lower = (fall > negligible + jnp.where(stuck, 0, 2 * bought)) | blind & stuck & ~(
             residual < tol
         )

@@ -8,6 +8,7 @@ from scipy.optimize import linprog, minimize
 
 import iadmmn_jax as ia
 from iadmmn_jax import prox
+from iadmmn_jax.methods.adaptive.multipliers import _splitting
 from tests.common import assert_same, close_to
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -147,11 +148,25 @@ def test_a_path_round_a_disc_from_a_line_through_it():
         assert solution.converged and solution.objective == close_to(length**2 / 31, 5e-3)
 
 
-@pytest.mark.parametrize("weight", [10.0, 0.1])
-def test_a_group_lasso_in_uneven_units_meets_its_dual(weight):
+def test_an_image_under_a_fourier_transform_gets_no_basis():
+    problem = ia.Problem(
+        lambda x, _: x - jnp.roll(x, 1, 0),
+        F=lambda x, seen: jnp.sum(jnp.fft.irfft2(0.5 * jnp.fft.rfft2(x) - seen) ** 2),
+        g=prox.group_l2(axis=0),
+        args=np.ones((48, 25)),
+    )
+    state = jax.eval_shape(lambda: ia.init(problem, np.zeros((48, 48))))
+    assert state._form == "splitting" and state._iterate.basis is None
+
+
+@pytest.mark.parametrize(("weight", "large"), [(10.0, False), (0.1, False), (10.0, True)])
+def test_a_group_lasso_in_uneven_units_meets_its_dual(weight, large, monkeypatch):
+    if large:  # the basis then comes late; another shape has the program compiled anew
+        monkeypatch.setattr(_splitting, "_MOST_IN_A_BASIS", 100)
+    rows = 80 + large
     rng = np.random.default_rng(1)
-    A = rng.normal(size=(80, 300)) * 10 ** rng.uniform(0, 3, 300)
-    b = A[:, :9] @ rng.normal(size=9) + rng.normal(size=80)
+    A = rng.normal(size=(rows, 300)) * 10 ** rng.uniform(0, 3, 300)
+    b = A[:, :9] @ rng.normal(size=9) + rng.normal(size=rows)
     problem = ia.Problem(
         lambda x, _: x.reshape(-1, 3),
         F=lambda x, a: jnp.sum((a[0] @ x - a[1]) ** 2) / 2,
@@ -163,6 +178,7 @@ def test_a_group_lasso_in_uneven_units_meets_its_dual(weight):
     dual *= weight / np.linalg.norm((dual @ A).reshape(-1, 3), axis=1).max()
     assert solution.converged and solution.form == "splitting"
     assert solution.objective == close_to(dual @ b - dual @ dual / 2, 1e-4)
+    assert not large or solution.steps > _splitting._STEPS_BEFORE_A_LARGE_BASIS
 
 
 def test_bad_terms_name_the_argument():

@@ -62,8 +62,8 @@ def test_it_ends_no_higher_than_ipopt(case):
         pytest.param(curved_programs.orbit(150), 100, id="short steps that gain"),
         pytest.param(curved_programs.cam(150), 150, id="runaway multipliers"),
         pytest.param(curved_programs.catalyst(400), 50, id="damped to the end"),
-        # Rounding picks one of two paths, which take 26 steps and 45 to 54.
-        pytest.param(curved_programs.robot_arm(1000), 60, id="long horizon and a border"),
+        # Rounding picks one of two paths, which take 26 steps and 45 to 54, and the nudge 17 more.
+        pytest.param(curved_programs.robot_arm(1000), 75, id="long horizon and a border"),
         pytest.param(programs.battery(500), 20, id="from a corner"),
     ],
 )

@@ -71,6 +71,8 @@ class Search:
 
     def run(self, longest: Array, funnel: Array) -> Found:
         """The trials are the longest step, the same with a correction, and then halves."""
+        # After a nudge the point can lie outside the funnel, where no step would be accepted.
+        funnel = jnp.where(self.violation > funnel, _FIRST_FUNNEL * self.violation, funnel)
 
         def attempt(last: _Trial) -> _Trial:
             trial = when(last.judged > 0, lambda last: self._following(last, longest), last)

@@ -2,7 +2,7 @@
 
 It splits z from y = h(x). The x step takes a few conjugate-gradient iterations on the augmented
 Lagrangian, or with terms f_i one proximal step on a bound of it. The z step is g's proximal map.
-Up to a few thousand unknowns, the iterations run in a basis that makes them exact.
+Up to a few thousand unknowns, the iterations can run in a basis that makes them exact.
 """
 
 import functools
@@ -25,7 +25,6 @@ from iadmmn_jax._stopping._feasibility import Violations
 from iadmmn_jax._stopping._goal import Goal
 from iadmmn_jax._stopping._gradient import first_condition
 from iadmmn_jax._stopping._verdict import Progress
-from iadmmn_jax._tracing.analyses._structure import has_dense_product
 from iadmmn_jax._util._conjugate_gradients import fixed_cg
 from iadmmn_jax._util._trees import (
     Blocks,
@@ -57,10 +56,9 @@ _SHARE_OF_X = 0.1  # its bound overstates how far a smooth change of x moves the
 _SETTLING = 100  # steps over which the penalty's changes halve; they must die out for convergence
 # With a basis, each change costs a factorization, so small ones are left out, and may then last.
 _LEAST_CHANGE, _SETTLING_IN_A_BASIS = 2, 1000
-_MOST_IN_A_BASIS, _MOST_IN_A_DENSE_BASIS = (
-    1024,
-    4096,
-)  # unknowns: 0.1 s and 4 s to factor on 2 cores
+_MOST_IN_A_BASIS, _MOST_IN_A_REGRESSION = 1024, 4096  # unknowns: 0.1 s and 4 s to factor on 2 cores
+_DESIGN_ROWS = 32  # an array with this many numbers for each unknown is taken for a design matrix
+_STEPS_BEFORE_A_LARGE_BASIS = 2000  # they cost about one factorization, and most runs end sooner
 _COLUMNS = 256  # of the basis, whose products are held at once
 _SHIFT = 8  # roundings of a sum over a row, which keep the matrix definite
 _RIDGE = 0.75  # a power of the rounding unit; it bounds the basis where x is not determined
@@ -79,6 +77,11 @@ class Iterate(NamedTuple):
     violations: Violations
     cost: Array
     basis: Array | None  # B B' is about the inverse of the x step's Hessian
+
+    @property
+    def delay(self) -> int:
+        """The steps before the basis is used."""
+        return _STEPS_BEFORE_A_LARGE_BASIS * (size(self.x) > _MOST_IN_A_BASIS)
 
     @property
     def penalty(self) -> Tree:
@@ -110,10 +113,9 @@ class Splitting(Constrained[Iterate, Findings], Periodic[Iterate, Findings]):
         return lambda move: backward(self._held(ot.mul(weights, forward(move))))[0]
 
     def _has_basis(self, x: Blocks) -> bool:
-        """A large one pays only where the products with the Hessian are dense too."""
-        traced = self.model.traced
-        dense = any(has_dense_product(f.body.jaxpr) for f in (traced.F, traced.h, traced.G) if f)
-        limit = _MOST_IN_A_DENSE_BASIS if dense else _MOST_IN_A_BASIS
+        """A large one does not pay for an image or a series, whose steps cost so much less."""
+        most = max(jnp.size(leaf) for leaf in jax.tree.leaves(self.model.traced) or [0])
+        limit = _MOST_IN_A_REGRESSION if most >= _DESIGN_ROWS * size(x) else _MOST_IN_A_BASIS
         return not self.model.has_terms and size(x) <= limit
 
     def _hessian(self, iterate: Iterate) -> LinearMap:
@@ -142,11 +144,16 @@ class Splitting(Constrained[Iterate, Findings], Periodic[Iterate, Findings]):
         refined = lax.linalg.triangular_solve(factor, basis * scale, lower=True, transpose_a=True)
         return iterate._replace(basis=jnp.where(all_finite(refined), refined, basis))
 
-    def _scaling(self, iterate: Iterate) -> LinearMap:
+    def _scaled(self, iterate: Iterate, steps: Array, slope: Blocks) -> Blocks:
+        def by_arrays() -> Blocks:
+            return ot.div(slope, iterate.curvature)
+
+        def by_basis() -> Blocks:
+            return ravel_pytree(slope)[1](basis @ (ravelled(slope) @ basis))
+
         if (basis := iterate.basis) is None:
-            return functools.partial(ot.mul, tmap(jnp.reciprocal, iterate.curvature))
-        unravel = ravel_pytree(iterate.x)[1]
-        return lambda slope: unravel(basis @ (ravelled(slope) @ basis))
+            return by_arrays()
+        return lax.cond(steps < iterate.delay, by_arrays, by_basis) if iterate.delay else by_basis()
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
         model, x = self.model, self.first_point(x, y)
@@ -182,9 +189,8 @@ class Splitting(Constrained[Iterate, Findings], Periodic[Iterate, Findings]):
             lengths = tuple(model.steps_for(i, block) for i, block in enumerate(lengths))
             x = model.prox_all(ot.sub(x, ot.mul(lengths, gradient)), lengths)
         else:
-            x = ot.add(
-                x, fixed_cg(self._hessian(iterate), gradient, self._scaling(iterate), _CG_STEPS)
-            )
+            scaled = functools.partial(self._scaled, iterate, steps)
+            x = ot.add(x, fixed_cg(self._hessian(iterate), gradient, scaled, _CG_STEPS))
         relaxed = ot.add_scale(iterate.z, _RELAXATION, ot.sub(model.h(x), iterate.z))
         z, multiplier = Envelope(self.g, iterate.multiplier, penalty).split(relaxed)
         return iterate._replace(x=x, z=z, multiplier=multiplier)
@@ -233,12 +239,12 @@ class Splitting(Constrained[Iterate, Findings], Periodic[Iterate, Findings]):
         of_x *= 1 if self.model.has_terms else _SHARE_OF_X
         of_z = jnp.maximum(norm(self._held(ot.mul(roots, dz))), of_x)
         of_u = norm(ot.div(du, roots))
-        settling = _SETTLING if iterate.basis is None else _SETTLING_IN_A_BASIS
+        in_basis = (steps >= iterate.delay) & (iterate.basis is not None)
+        age = jnp.where(in_basis, (steps - iterate.delay) / _SETTLING_IN_A_BASIS, steps / _SETTLING)
         wanted = jnp.where((of_z == 0) & (of_u == 0), 1, ratio(of_u, iterate.rho * of_z, jnp.inf))
-        share = 0.5 / (1 + (steps.astype(of_z.dtype) / settling) ** 2)
+        share = 0.5 / (1 + age.astype(of_z.dtype) ** 2)
         change = jnp.clip(wanted, _MOST_CHANGE**-2, _MOST_CHANGE**2) ** share
-        if iterate.basis is not None:
-            change = jnp.where(jnp.maximum(change, 1 / change) > _LEAST_CHANGE, change, 1)
+        change = jnp.where(in_basis & (jnp.maximum(change, 1 / change) <= _LEAST_CHANGE), 1, change)
         iterate = iterate._replace(
             x=select(check.nudges, nudged, iterate.x),
             rho=jnp.clip(iterate.rho * change, eps_of(change) ** 2, eps_of(change) ** -2),
@@ -246,7 +252,7 @@ class Splitting(Constrained[Iterate, Findings], Periodic[Iterate, Findings]):
             seen=sizes,
             violations=iterate.violations.after(violation, iterate.weights),
         )
-        stale = (change != 1) | (steps == 0)
+        stale = in_basis & (change != 1) | (steps == iterate.delay)
         return iterate if iterate.basis is None else when(stale, self._refined, iterate)
 
 
