@@ -160,6 +160,8 @@ def test_an_image_under_a_fourier_transform_gets_no_basis():
 
 
 @pytest.mark.parametrize(("weight", "large"), [(10.0, False), (0.1, False), (10.0, True)])
+@pytest.mark.heavy
+@pytest.mark.long
 def test_a_group_lasso_in_uneven_units_meets_its_dual(weight, large, monkeypatch):
     if large:  # the basis then comes late; another shape has the program compiled anew
         monkeypatch.setattr(_splitting, "_MOST_IN_A_BASIS", 100)

@@ -68,7 +68,7 @@ def _first_call(name):
 @pytest.mark.long
 @pytest.mark.parametrize(("name", "budget"), [("logistic", 288), ("Poisson", 345), ("NMF", 308)])
 def test_the_rounds_of_a_factorization_keep_their_budget_of_kernels(name, budget, monkeypatch):
-    """Each takes about 10 ms to compile. A budget is up to a tenth above the count with JAX 0.12."""
+    """Each takes about 10 ms to compile. A budget is up to a tenth above JAX 0.12's count."""
     calls, rounds = [], _direct.rounds
     monkeypatch.setattr(
         _direct, "rounds", lambda *given: calls.append(rounds.lower(*given)) or rounds(*given)
