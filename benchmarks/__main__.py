@@ -53,6 +53,7 @@ def main() -> None:
     add("--half", choices=("held-out", "tuning"), help="wait: the half (default: held-out)")
     add("--commits", nargs="+", default=[], help="wait: other commits to run beside this one")
     add("--match", default="", help="wait: a regular expression for the names of the cases")
+    add("--share", type=float, default=1.0, help="claims: the share of its seeds to run")
     add("--seeds", type=int, default=3, help="speed: seeds for us and L-BFGS")
     add("--other-seeds", type=int, default=3, help="speed: seeds for the peers other than L-BFGS")
     add("--fraction", type=float, default=0.03, help="paper: share of its time budget; 1 is all")
@@ -71,6 +72,7 @@ def main() -> None:
     extras = {
         "speed": ["seeds", "other_seeds"],
         "wait": ["half", "commits", "match"],
+        "claims": ["share"],
         "paper": ["fraction", "trials", "reg"],
     }
     for name in options.suites or SUITES:

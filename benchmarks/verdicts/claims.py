@@ -1,6 +1,7 @@
 """Whether `converged` is true: of each family as it stands, and under `changes`."""
 
 import functools
+import math
 from collections import Counter
 
 from threadpoolctl import threadpool_limits
@@ -38,13 +39,13 @@ def families():
     return found
 
 
-def _run(out, quick, suite, change):
+def _run(out, quick, share, suite, change):
     rows, whole = [], Counter()
     with threadpool_limits(1):
         for name, (tally, counts) in families().items():
             if quick and name not in QUICK:
                 continue
-            count = 3 if quick else counts[change is changes.changed]
+            count = 3 if quick else math.ceil(share * counts[change is changes.changed])
             for precision in PRECISIONS[:1] if quick else PRECISIONS:
                 found = tally(precision, range(FIRST_SEED, FIRST_SEED + count), change=change)
                 whole.update(found)
@@ -55,6 +56,6 @@ def _run(out, quick, suite, change):
     report(out, suite, [*rows, {"family": "all", **whole}])
 
 
-def run(out, quick):
-    _run(out, quick, "claims", changes.unchanged)
-    _run(out, quick, "changed_claims", changes.changed)
+def run(out, quick, share=1.0):
+    _run(out, quick, share, "claims", changes.unchanged)
+    _run(out, quick, share, "changed_claims", changes.changed)
