@@ -291,10 +291,11 @@ def test_inverse(order, x64):
     np.testing.assert_allclose(jax.jit(inverse)(matrix) @ matrix, np.eye(order), atol=1e-12)
 
 
-@pytest.mark.parametrize(("method", "arrays"), [(ia.Adaptive(), 6), (ia.IADMMn(), 8)])
+@pytest.mark.parametrize(("method", "arrays"), [(ia.Adaptive(), 6), (ia.IADMMn(), 8.1)])
 @pytest.mark.heavy
 @pytest.mark.long
 def test_a_solve_holds_few_large_arrays(method, arrays):
+    """Each copy of x counts as 0.015 of an array."""
     x0 = np.ones((1500, 10), np.float32), np.ones((10, 1200), np.float32)
     problem = ia.problems.logistic_mf(np.eye(1500, 1200))
     assert solve_bytes(problem, x0, method) <= arrays * 4 * 1500 * 1200

@@ -148,11 +148,12 @@ class Splitting(Constrained[Iterate, Findings], Periodic[Iterate, Findings]):
         def by_arrays() -> Blocks:
             return ot.div(slope, iterate.curvature)
 
+        if (basis := iterate.basis) is None:
+            return by_arrays()
+
         def by_basis() -> Blocks:
             return ravel_pytree(slope)[1](basis @ (ravelled(slope) @ basis))
 
-        if (basis := iterate.basis) is None:
-            return by_arrays()
         return lax.cond(steps < iterate.delay, by_arrays, by_basis) if iterate.delay else by_basis()
 
     def start(self, x: Blocks, y: Tree, multiplier: Tree) -> Iterate:
