@@ -6,6 +6,8 @@ import pkgutil
 import time
 from pathlib import Path
 
+import jax  # noqa: F401  # before the package, or a first solve inside `jit` compiles twice
+
 from iadmmn_jax.cli._arguments import DEVICES
 from iadmmn_jax.cli._runtime import choose_device, platforms_for
 

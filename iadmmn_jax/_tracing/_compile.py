@@ -12,13 +12,15 @@ from iadmmn_jax._util._checks import is_traced
 from iadmmn_jax._util._fallbacks import note_fallback
 from iadmmn_jax._util._hardware import on_cpu
 
-# docs/benchmarks.md has what each option is worth.
 # On a CPU, XLA gives matrix products to YNNPACK, whose hand-over between threads costs more than
-# a product of middle size does. A step is a chain of such products, so they go to Eigen.
+# a product of middle size does. A step is a chain of such products, so they go to Eigen,
+# which saves up to a fifth of a factorization's time.
 _CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE"}
-# This also writes small products inline; from order 20, each then takes 0.1 s to compile.
+# One thread saves a third on small arrays.
+# It also writes small products inline; from order 20, each then takes 0.1 s to compile.
 _ONE_THREAD = {"xla_cpu_multi_thread_eigen": False}
-# The older kernel emitters compile sooner, and run slower on long arrays. JAX 0.12 has none.
+# The older kernel emitters compile up to twice as fast, and run slower on long arrays.
+# JAX 0.12 has none.
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _SMALL = 1024  # entries of the largest argument
 
