@@ -50,11 +50,11 @@ class Monitor(NamedTuple):
             *(Point(record.objective, record.residuals) for record in (check.record, self.best)),
             steps=steps,
             period=iteration.period,
-            stuck=check.failed | lost | ~check.finite & (not iteration.recovers),
+            stuck=check.failed | lost | ~check.finite,
             tol=tol,
         )
         passes = (verdict.nudged_at == steps) | verdict.converged
-        better = check.finite & ~kept & (passes | iteration.prefers(check.record, self.best, tol))
+        better = check.finite & ~kept & (passes | iteration.prefers(check.record, self.best))
         best = select(stored(better | (steps == 0)), check.record, self.best)
         gain = self.objective - best.objective
         moved = (gain if iteration.descends else jnp.abs(gain)) > rounding(best.objective)
@@ -81,7 +81,7 @@ class Monitor(NamedTuple):
             Status.NOT_FINITE_START: ~check.finite & (steps == 0),
             Status.UNBOUNDED: check.unbounded,
             Status.CONVERGED: self.verdict.converged & (residual < tol),
-            Status.DIVERGED: ~check.finite & (check.failed | (not iteration.recovers)),
+            Status.DIVERGED: ~check.finite,
             Status.INFEASIBLE: check.infeasible,
             Status.SETTLED: check.settled < tol,
             Status.LINE_SEARCH_FAILED: stuck & ~near,

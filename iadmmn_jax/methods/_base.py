@@ -62,7 +62,6 @@ class Iteration(abc.ABC, Generic[Iterate, Findings]):
     patience: int  # checks without progress before a solve counts as stalled
     descends = False  # whether only a lower objective is progress, and not any change in it
     finds_rays = False  # whether its checks alone tell that the objective is unbounded
-    recovers = False  # whether it can come back from a point that is not finite
 
     def period_at(self, steps: Array) -> Any:
         """A check is due where `steps` is a multiple of this."""
@@ -84,7 +83,7 @@ class Iteration(abc.ABC, Generic[Iterate, Findings]):
         """The shapes of a check's record. Overriding this saves tracing the check twice."""
         return jax.eval_shape(lambda: self.check(iterate, goal).record)
 
-    def prefers(self, new: Record, old: Record, tol: Array) -> Any:
+    def prefers(self, new: Record, old: Record) -> Any:
         """Whether to return the finite `new` in place of `old`."""
         return True
 

@@ -8,7 +8,7 @@ from optax import tree as ot
 
 from iadmmn_jax._model._model import Reduced
 from iadmmn_jax._stopping._goal import Goal, Residuals
-from iadmmn_jax._util._rounding import relative, rounding
+from iadmmn_jax._util._rounding import relative
 from iadmmn_jax._util._trees import Blocks, Tree, norm
 from iadmmn_jax.methods._base import Findings, Iterate, Iteration, Record
 
@@ -45,14 +45,3 @@ class FeasibleIteration(Iteration[Iterate, Findings]):
             error = norm(ot.add(h, original.coupling.apply(y)))
             residuals = residuals._replace(feasibility=relative(error, scale))
         return x, y, original.multiplier_at(y), residuals
-
-
-class NonmonotoneIteration(FeasibleIteration[Iterate, Findings]):
-    """Its checked points may be worse than earlier ones, or not finite. It returns the best."""
-
-    recovers = True
-
-    def prefers(self, new: Record, old: Record, tol: Array) -> Any:
-        # A converged point may be a little worse than the best: by rounding in a sum that cancels.
-        slack = jnp.where(new.residuals.worst < tol, tol * jnp.abs(old.objective), 0)
-        return new.objective <= old.objective + rounding(old.objective) + slack

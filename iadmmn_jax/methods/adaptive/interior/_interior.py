@@ -360,7 +360,7 @@ class Interior(Constrained[Iterate, Findings], Stepwise[Iterate, Findings]):
     def objective(self, point: Any) -> Array:
         return self.program.objective(point.x)
 
-    def prefers(self, new: Record, old: Record, tol: Array) -> Any:
+    def prefers(self, new: Record, old: Record) -> Any:
         """Near the end, rounding may spoil a point that nearly passed."""
         near = default_tolerance(self.model.dtype) ** 0.5
         lower = new.objective < old.objective - near * jnp.abs(old.objective)

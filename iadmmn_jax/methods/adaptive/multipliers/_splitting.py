@@ -114,7 +114,7 @@ class Splitting(Constrained[Iterate, Findings], Periodic[Iterate, Findings]):
 
     def _has_basis(self, x: Blocks) -> bool:
         """A large one does not pay for an image or a series, whose steps cost so much less."""
-        most = max(jnp.size(leaf) for leaf in jax.tree.leaves(self.model.traced) or [0])
+        most = max(map(jnp.size, jax.tree.leaves(self.model.traced)), default=0)
         limit = _MOST_IN_A_REGRESSION if most >= _DESIGN_ROWS * size(x) else _MOST_IN_A_BASIS
         return not self.model.has_terms and size(x) <= limit
 
